@@ -1,0 +1,44 @@
+cmake_minimum_required(VERSION 3.25)
+project(nmraid VERSION 1.0.0 DESCRIPTION "Software RAID with any number of parities" LANGUAGES CXX)
+
+option(NMRAID_TESTS "Build the tests and benchmarks" OFF)
+set(NMRAID_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
+
+if(NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE Release CACHE STRING "Build type" FORCE)
+endif()
+set(CMAKE_CXX_FLAGS_RELEASE "-O2")
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin)
+
+add_compile_options(-Wall -Wextra -Wpedantic -Wshadow -Wconversion -Wno-sign-conversion
+                    -Wnon-virtual-dtor -Wno-missing-field-initializers -Werror)
+if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+  # GCC 12 reports overlaps inside std::string that cannot happen (GCC bug 105329).
+  add_compile_options(-Wno-restrict)
+endif()
+if(NMRAID_SANITIZE)
+  add_compile_options(-O1 -g1 -fsanitize=${NMRAID_SANITIZE} -fno-sanitize-recover=all)
+  add_link_options(-fsanitize=${NMRAID_SANITIZE})
+endif()
+
+include(GNUInstallDirs)
+find_package(PkgConfig REQUIRED)
+find_package(Threads REQUIRED)
+find_package(spdlog REQUIRED)
+
+# A folder uses only the folders before it.
+foreach(folder base code io format array jobs nbd control)
+  add_subdirectory(src/${folder})
+endforeach()
+add_subdirectory(daemon)
+add_subdirectory(tools)
+add_subdirectory(systemd)
+
+if(NMRAID_TESTS)
+  enable_testing()
+  add_subdirectory(tests)
+endif()

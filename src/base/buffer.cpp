@@ -1,0 +1,145 @@
+#include "base/buffer.h"
+
+#include <sys/mman.h>
+
+#include <algorithm>
+#include <array>
+#include <bit>
+#include <cstdlib>
+#include <cstring>
+#include <mutex>
+
+#include "base/result.h"
+#include "base/size.h"
+
+namespace nmraid {
+namespace {
+
+// Keeps released memory for reuse, most recent first: it is still in the CPU's cache, and costs no
+// page faults. What it does not keep goes back to the kernel, so the heap cannot fragment.
+class Pool {
+ public:
+  uint8_t* take(unsigned order) {
+    const std::scoped_lock lock(mutex_);
+    auto& spare = spare_.at(order);
+    if (spare.empty()) return obtain(order);
+    uint8_t* memory = spare.back();
+    spare.pop_back();
+    kept_ -= kBlockSize << order;
+    return memory;
+  }
+
+  void give(unsigned order, uint8_t* memory) {
+    const std::scoped_lock lock(mutex_);
+    spare_.at(order).push_back(memory);
+    kept_ += kBlockSize << order;
+    // Sizes that have gone out of use make way first.
+    for (unsigned step = 1; kept_ > kMaxKept; ++step) {
+      const unsigned victim = (order + step) % kOrders;
+      for (auto& spare = spare_.at(victim); kept_ > kMaxKept && !spare.empty(); spare.pop_back()) {
+        release(victim, spare.back());
+        kept_ -= kBlockSize << victim;
+      }
+    }
+  }
+
+ private:
+  static constexpr unsigned kOrders = 24;
+  static constexpr unsigned kMappedFrom = 3;
+#ifdef __SANITIZE_ADDRESS__
+  static constexpr size_t kMaxKept = 0;
+  static constexpr bool kMap = false;
+#else
+  static constexpr size_t kMaxKept = 16 * kMiB;
+  static constexpr bool kMap = true;
+#endif
+
+  static uint8_t* obtain(unsigned order) {
+    const size_t size = kBlockSize << order;
+    void* memory = kMap && order >= kMappedFrom ? mmap(nullptr, size, PROT_READ | PROT_WRITE,
+                                                       MAP_PRIVATE | MAP_ANONYMOUS, -1, 0)
+                                                : std::aligned_alloc(kBlockSize, size);
+    require(memory != nullptr && memory != MAP_FAILED, "memory is available");
+    return static_cast<uint8_t*>(memory);
+  }
+
+  static void release(unsigned order, uint8_t* memory) {
+    if (kMap && order >= kMappedFrom) {
+      munmap(memory, kBlockSize << order);
+    } else {
+      std::free(memory);
+    }
+  }
+
+  std::mutex mutex_;
+  std::array<std::vector<uint8_t*>, kOrders> spare_;
+  size_t kept_ = 0;
+};
+
+// Never destroyed: hung I/O may release its buffers while the process exits.
+Pool& pool() {
+  static Pool* const instance = new Pool;
+  return *instance;
+}
+
+struct Allocation {
+  explicit Allocation(unsigned size_order) : order(size_order), memory(pool().take(order)) {}
+  Allocation(const Allocation&) = delete;
+  Allocation& operator=(const Allocation&) = delete;
+  ~Allocation() { pool().give(order, memory); }
+
+  unsigned order;
+  uint8_t* memory;
+};
+
+}  // namespace
+
+Buffer Buffer::allocate(size_t size) {
+  if (size == 0) return {};
+  const auto order = static_cast<unsigned>(std::bit_width((size - 1) / kBlockSize));
+  auto allocation = std::make_shared<Allocation>(order);
+  uint8_t* memory = allocation->memory;
+  return {std::move(allocation), memory, size};
+}
+
+Buffer Buffer::zeroed(size_t size) {
+  Buffer buffer = allocate(size);
+  std::fill_n(buffer.data(), size, 0);
+  return buffer;
+}
+
+Buffer Buffer::copy_of(Bytes bytes) {
+  Buffer buffer = allocate(bytes.size());
+  std::ranges::copy(bytes, buffer.data());
+  return buffer;
+}
+
+Buffer Buffer::shared_zeros(size_t size) {
+  // Mapped read-only, so that a stray write is a crash and not a wrong byte.
+  static void* const zeros =
+      mmap(nullptr, kMaxSharedZeros, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  require(zeros != MAP_FAILED && size <= kMaxSharedZeros, "the shared zeros are enough");
+  return borrow(static_cast<uint8_t*>(zeros), size);
+}
+
+bool Buffer::absorb(const Buffer& next) {
+  if (owner_ != next.owner_ || data_ + size_ != next.data_) return false;
+  size_ += next.size_;
+  return true;
+}
+
+size_t total_size(const Buffers& buffers) {
+  size_t total = 0;
+  for (const Buffer& buffer : buffers) total += buffer.size();
+  return total;
+}
+
+void append(Buffers& buffers, const Buffer& buffer) {
+  if (buffers.empty() || !buffers.back().absorb(buffer)) buffers.push_back(buffer);
+}
+
+void gather(const Buffers& buffers, uint8_t* target) {
+  for (const Buffer& buffer : buffers) target = std::ranges::copy(buffer.span(), target).out;
+}
+
+}  // namespace nmraid

@@ -1,0 +1,18 @@
+find_package(GTest REQUIRED)
+
+# nmraid_unit_test(NAME SOURCES file... LIBRARIES target... [LABELS label...])
+function(nmraid_unit_test name)
+  cmake_parse_arguments(ARG "" "" "SOURCES;LIBRARIES;LABELS" ${ARGN})
+  add_executable(${name} ${ARG_SOURCES})
+  target_include_directories(${name} PRIVATE ${PROJECT_SOURCE_DIR}/tests)
+  target_link_libraries(${name} PRIVATE ${ARG_LIBRARIES} GTest::gtest_main)
+  add_test(NAME ${name} COMMAND ${name} --gtest_brief=1)
+  set_tests_properties(${name} PROPERTIES LABELS "unit;${ARG_LABELS}" TIMEOUT 600)
+endfunction()
+
+foreach(folder code io format array nbd control)
+  add_subdirectory(unit/${folder})
+endforeach()
+foreach(folder sim system guest bench)
+  add_subdirectory(${folder})
+endforeach()
