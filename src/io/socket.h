@@ -1,0 +1,49 @@
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <utility>
+
+#include "base/result.h"
+
+namespace nmraid {
+
+// Owns a file descriptor.
+class Fd {
+ public:
+  Fd() = default;
+  explicit Fd(int fd) : fd_(fd) {}
+  Fd(Fd&& other) noexcept : fd_(other.release()) {}
+  Fd& operator=(Fd&& other) noexcept {
+    reset(other.release());
+    return *this;
+  }
+  ~Fd() { reset(); }
+
+  explicit operator bool() const { return fd_ >= 0; }
+  int get() const { return fd_; }
+  int release() { return std::exchange(fd_, -1); }
+  void reset(int fd = -1);
+
+ private:
+  int fd_ = -1;
+};
+
+// Listens at `path`, for its owner only. The path may be longer than a socket address holds.
+// Replaces a socket that nobody listens on; fails with `busy` when somebody does. The caller
+// unlinks the path.
+Result<Fd> listen_unix(const std::string& path);
+
+// A blocking connection to `path`, which may be long too. `not_found` when nobody listens.
+Result<Fd> connect_unix(const std::string& path);
+
+// `address` is HOST:PORT or [IPV6]:PORT. Port 0 picks a free one.
+Result<Fd> listen_tcp(const std::string& address);
+
+// The port that a TCP socket is bound to; 0 for any other socket.
+uint16_t local_port(int socket);
+
+// Two connected, blocking Unix stream sockets.
+Result<std::pair<Fd, Fd>> socket_pair();
+
+}  // namespace nmraid
