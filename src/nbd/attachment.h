@@ -5,7 +5,7 @@
 #include <string>
 
 #include "base/result.h"
-#include "io/runtime.h"
+#include "io/event_loop.h"
 #include "io/task.h"
 #include "io/volume.h"
 
@@ -35,18 +35,19 @@ struct AttachedDevice {
 };
 
 // The volume as a block device of this host: through the kernel's nbd driver, or else through
-// nbdfuse and a loop device. Calls may overlap and take turns. None blocks the runtime, and all
+// nbdfuse and a loop device. Calls may overlap and take turns. None blocks the loop, and all
 // need the NBD server to be serving.
 class Attachment {
  public:
-  // `runtime` and `volume` outlive the attachment.
-  static std::unique_ptr<Attachment> make(Runtime& runtime, Volume& volume, AttachOptions options);
+  // `loop` and `volume` outlive the attachment.
+  static std::unique_ptr<Attachment> make(EventLoop& loop, Volume& volume, AttachOptions options);
 
   // Only after detach() has succeeded or leave() has ended, with no call under way.
   virtual ~Attachment() = default;
 
   // Takes over the device of the last daemon, if it left one. Call it once, at start-up. When
-  // acknowledged writes may be lost, it makes that device fail instead, and returns an error to log.
+  // acknowledged writes may be lost, it makes that device fail instead, and returns an error to
+  // log.
   virtual Task<Status> resume(bool writes_may_be_lost) = 0;
 
   // Attaching twice gives the same device.
