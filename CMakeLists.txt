@@ -37,6 +37,7 @@ endforeach()
 add_subdirectory(daemon)
 add_subdirectory(tools)
 add_subdirectory(systemd)
+include(tools/debian/package.cmake)
 
 if(NMRAID_TESTS)
   enable_testing()

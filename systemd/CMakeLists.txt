@@ -1,0 +1,6 @@
+# The units name programs without a folder, so they work under /usr and /usr/local alike.
+install(FILES nmraid@.service nmraid-attach@.service nmraid-rejoin@.service nmraid-scrub@.service
+              nmraid-scrub@.timer
+        DESTINATION lib/systemd/system)
+install(FILES 69-nmraid.rules DESTINATION lib/udev/rules.d)
+install(PROGRAMS nmraid-shutdown DESTINATION ${CMAKE_INSTALL_SBINDIR})

@@ -1,0 +1,54 @@
+# Prometheus alert rules, for a scrape job named "nmraid".
+groups:
+  - name: nmraid
+    rules:
+      - alert: NmraidDown
+        expr: up{job="nmraid"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The nmraid daemon at {{ $labels.instance }} does not answer"
+      - alert: NmraidFailed
+        expr: nmraid_state{state="failed"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.array }} has lost more members than it bears"
+      - alert: NmraidDataLost
+        expr: nmraid_lost_bytes > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.array }} cannot recover {{ $value }} bytes"
+      - alert: NmraidNoRedundancy
+        expr: nmraid_can_lose == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.array }} cannot lose another member"
+      - alert: NmraidDegraded
+        expr: nmraid_state{state="degraded"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.array }} is degraded"
+      - alert: NmraidNotWritable
+        expr: nmraid_writable == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.array }} takes no writes"
+      - alert: NmraidMemberFailing
+        expr: nmraid_member_failing == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "Errors keep growing on member {{ $labels.member }} of {{ $labels.array }}"
+      - alert: NmraidJobStalled
+        expr: changes(nmraid_job_done_bytes[1h]) == 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.kind }} of {{ $labels.array }} is paused or makes no progress"
+      - alert: NmraidScrubOverdue
+        expr: time() - (nmraid_last_scrub_timestamp_seconds > 0) > 45 * 24 * 3600
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.array }} has not been scrubbed for 45 days"
