@@ -1,0 +1,140 @@
+#!/bin/bash
+# Runs in the guest: a volume under the kernel's nbd driver and ext4, through every kind of trouble.
+set -euo pipefail
+export PATH=/share/bin:/usr/sbin:/usr/bin
+# shellcheck source=checks.sh
+. /share/checks.sh
+device=/dev/nmraid/tank
+
+report() {
+  [ $? != 0 ] || return 0
+  echo "FAILED at: $BASH_COMMAND"
+  tail -n 40 /run/nmraid/tank.log
+  dmesg | tail -n 30
+}
+trap report EXIT
+
+start() { nmraid start tank --memory 24M; }
+
+kill_daemon() {
+  local pid
+  pid=$(daemon_pid)
+  kill -KILL "$pid"
+  eventually is_gone "$pid"
+}
+
+is_gone() { [ ! -e "/proc/$1/fd/0" ]; }
+
+step "create, attach, mkfs, mount"
+nmraid create tank /dev/vd[a-f] --parity 2 --size 704M
+start
+nmraid attach tank
+queue=/sys/block/$(basename "$(realpath $device)")/queue
+[[ $queue == /sys/block/nbd* ]]
+[ "$(cat "$queue/write_cache")" = "write back" ]
+[ "$(cat "$queue/fua")" = 1 ]
+[ -d "$queue/../mq/1" ]
+mkfs.ext4 -q -b 4096 -m 0 $device
+mount $device /mnt
+
+step "a device in use is not taken away"
+refused "mounted on /mnt" nmraid detach tank
+refused "mounted on /mnt" nmraid stop tank
+umount /mnt
+exec 7<$device
+refused "in use by process" nmraid detach tank
+exec 7<&-
+mount $device /mnt
+
+step "write three times the guest's memory"
+cp /share/large /mnt/large
+sync
+
+step "restart, stop and kill the daemon under load"
+start_load /mnt
+nmraid restart tank
+load_goes_on
+step "  restarted"
+pid=$(daemon_pid)
+kill -TERM "$pid"
+eventually is_gone "$pid"
+start
+load_goes_on
+step "  stopped and started"
+kill_daemon
+start
+load_goes_on
+step "  killed and started"
+
+step "a stall beyond the kernel's timeout costs only sockets, which are replaced"
+pid=$(daemon_pid)
+no_io_errors
+dmesg --clear
+kill -STOP "$pid"
+timed_out() { [[ $(dmesg) == *"Connection timed out"* ]]; }
+eventually timed_out
+kill -CONT "$pid"
+load_goes_on
+
+step "fail one member and pull another, under load"
+nmraid fail tank /dev/vdb
+unplug disk5
+load_goes_on
+eventually state_is degraded
+stop_load
+
+step "writes that were acknowledged but not flushed outlive kill -9"
+dd if=/share/small of=/mnt/unflushed bs=64k count=8 oflag=direct status=none
+kill_daemon
+start
+same <(head -c 512K /share/small) /mnt/unflushed
+
+step "grow while mounted"
+nmraid resize tank 768M
+grown() { [ "$(blockdev --getsize64 $device)" = $((768 << 20)) ]; }
+eventually grown
+resize2fs $device
+[ "$(df --output=size -m /mnt | tail -n 1)" -gt 704 ]
+
+step "discard gives room back"
+used() { nmraid status tank --json | sed -n 's/.*"used": \?\([0-9]*\).*/\1/p'; }
+head -c 16M /share/large >/mnt/passing
+sync
+before=$(used)
+rm /mnt/passing
+sync
+fstrim /mnt
+sync /mnt/large $device
+shrunk() { [ "$(used)" -le $((before - (8 << 20))) ]; }
+eventually shrunk
+no_io_errors
+
+step "when the cache dies with the daemon, the device fails loudly"
+cp /share/small /mnt/small
+sync
+dd if=/share/small of=/mnt/doomed bs=64k count=8 oflag=direct status=none
+kill_daemon
+rm /run/nmraid/tank.cache
+start
+refused "Input/output error" dd if=/mnt/small of=/dev/null iflag=direct bs=4k count=1
+grep -q "fails every request" /run/nmraid/tank.log
+refused "mounted on /mnt" nmraid attach tank
+umount /mnt
+nmraid attach tank
+mount $device /mnt
+cmp /share/small /mnt/small
+umount /mnt
+nmraid detach tank
+[ ! -L $device ]
+
+step "plain nbd-client"
+nbd-client -unix /run/nmraid/tank.nbd /dev/nbd7 -name tank -connections 2
+mount /dev/nbd7 /mnt
+cp /share/small /mnt/by-nbd-client
+same /share/small /mnt/by-nbd-client
+umount /mnt
+nbd-client -d /dev/nbd7
+nmraid stop tank
+
+step "done"
+echo "GUEST PASSED"
