@@ -1,0 +1,144 @@
+#include "code/gfni.h"
+
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
+
+#include <algorithm>
+#include <array>
+#include <cstdlib>
+
+#include "code/field.h"
+
+namespace nmraid::gfni {
+
+uint64_t bit_matrix(uint8_t factor) {
+  static const auto matrices = [] {
+    std::array<uint64_t, field::kSize> all{};
+    for (unsigned f = 0; f < field::kSize; ++f) {
+      for (unsigned in = 0; in < 8; ++in) {
+        const uint64_t image =
+            field::multiply(static_cast<uint8_t>(f), static_cast<uint8_t>(1U << in));
+        // Byte 7 - out selects the input bits that make output bit `out`.
+        for (unsigned out = 0; out < 8; ++out) all[f] |= (image >> out & 1) << (8 * (7 - out) + in);
+      }
+    }
+    return all;
+  }();
+  return matrices[factor];
+}
+
+#ifdef __x86_64__
+
+#define NMRAID_GFNI gnu::target("gfni,avx512f,avx512bw")
+
+namespace {
+
+constexpr size_t kVector = 64;
+constexpr __mmask64 kWholeVector = ~__mmask64{0};
+// Two vectors for each of this many rows fit in the registers.
+constexpr unsigned kMaxRowsAtOnce = 8;
+
+__mmask64 first_bytes(size_t count) {
+  return count >= kVector ? kWholeVector : (__mmask64{1} << count) - 1;
+}
+
+[[NMRAID_GFNI, gnu::always_inline]] inline __m512i times(__m512i bytes, uint64_t factor) {
+  return _mm512_gf2p8affine_epi64_epi8(bytes, _mm512_set1_epi64(static_cast<int64_t>(factor)), 0);
+}
+
+// kLanes vectors at offset `at`, of kRows outputs.
+template <unsigned kRows, unsigned kLanes>
+[[NMRAID_GFNI, gnu::always_inline]] inline void apply_vectors(Factors factors,
+                                                              const uint8_t* const* inputs,
+                                                              uint8_t* const* outputs, size_t at,
+                                                              __mmask64 mask) {
+  __m512i sums[kLanes][kRows] = {};
+  for (unsigned c = 0; c < factors.columns; ++c) {
+    const uint64_t* column = factors.cells + size_t{c} * factors.rows;
+#pragma GCC unroll 2
+    for (unsigned lane = 0; lane < kLanes; ++lane) {
+      const __m512i bytes = _mm512_maskz_loadu_epi8(mask, inputs[c] + at + lane * kVector);
+#pragma GCC unroll 8
+      for (unsigned r = 0; r < kRows; ++r) sums[lane][r] ^= times(bytes, column[r]);
+    }
+  }
+#pragma GCC unroll 8
+  for (unsigned r = 0; r < kRows; ++r) {
+    uint8_t* output = outputs[r] + at;
+#pragma GCC unroll 2
+    for (unsigned lane = 0; lane < kLanes; ++lane) {
+      _mm512_mask_storeu_epi8(output + lane * kVector, mask, sums[lane][r]);
+    }
+  }
+}
+
+template <unsigned kRows>
+[[NMRAID_GFNI]] void apply_rows(Factors factors, const uint8_t* const* inputs,
+                                uint8_t* const* outputs, size_t length) {
+  size_t at = 0;
+  for (; length - at >= 2 * kVector; at += 2 * kVector) {
+    apply_vectors<kRows, 2>(factors, inputs, outputs, at, kWholeVector);
+  }
+  for (; at < length; at += kVector) {
+    apply_vectors<kRows, 1>(factors, inputs, outputs, at, first_bytes(length - at));
+  }
+}
+
+[[NMRAID_GFNI, gnu::always_inline]] inline void accumulate_vector(uint64_t factor,
+                                                                  const uint8_t* input,
+                                                                  uint8_t* output, __mmask64 mask) {
+  const __m512i change = times(_mm512_maskz_loadu_epi8(mask, input), factor);
+  _mm512_mask_storeu_epi8(output, mask, _mm512_maskz_loadu_epi8(mask, output) ^ change);
+}
+
+[[NMRAID_GFNI]] void accumulate_row(uint64_t factor, const uint8_t* input, uint8_t* output,
+                                    size_t length) {
+  size_t at = 0;
+#pragma GCC unroll 4
+  for (; length - at >= kVector; at += kVector) {
+    accumulate_vector(factor, input + at, output + at, kWholeVector);
+  }
+  if (at < length) accumulate_vector(factor, input + at, output + at, first_bytes(length - at));
+}
+
+}  // namespace
+
+bool usable() {
+  __builtin_cpu_init();
+  return __builtin_cpu_supports("gfni") && __builtin_cpu_supports("avx512bw");
+}
+
+void apply(Factors factors, const uint8_t* const* inputs, uint8_t* const* outputs, size_t length) {
+  static constexpr std::array kByRows = {apply_rows<1>, apply_rows<2>, apply_rows<3>,
+                                         apply_rows<4>, apply_rows<5>, apply_rows<6>,
+                                         apply_rows<7>, apply_rows<8>};
+  for (unsigned first = 0; first < factors.rows; first += kMaxRowsAtOnce) {
+    const unsigned count = std::min(kMaxRowsAtOnce, factors.rows - first);
+    kByRows[count - 1]({factors.cells + first, factors.rows, factors.columns}, inputs,
+                       outputs + first, length);
+  }
+}
+
+void accumulate(const uint64_t* column, unsigned rows, const uint8_t* input,
+                uint8_t* const* outputs, size_t length) {
+  for (unsigned r = 0; r < rows; ++r) accumulate_row(column[r], input, outputs[r], length);
+}
+
+#else
+
+bool usable() {
+  return false;
+}
+
+void apply(Factors, const uint8_t* const*, uint8_t* const*, size_t) {
+  std::abort();
+}
+
+void accumulate(const uint64_t*, unsigned, const uint8_t*, uint8_t* const*, size_t) {
+  std::abort();
+}
+
+#endif
+
+}  // namespace nmraid::gfni

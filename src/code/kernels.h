@@ -1,0 +1,53 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <span>
+#include <string_view>
+#include <vector>
+
+#include "nmraid/matrix.h"
+
+// The loops over bulk data. All take any length and any alignment.
+namespace nmraid {
+
+enum class XorKernel : uint8_t { baseline, avx2, avx512 };
+enum class MultiplyKernel : uint8_t { isal, gfni };
+
+// The kernels that this processor can run, the fastest last.
+const std::vector<XorKernel>& usable_xor_kernels();
+const std::vector<MultiplyKernel>& usable_multiply_kernels();
+std::string_view to_string(MultiplyKernel kernel);
+
+using Sources = std::span<const uint8_t* const>;
+
+// target = the XOR of the sources, of which it may be one. With no sources, zeros.
+void xor_sources(uint8_t* target, Sources sources, size_t length);
+void xor_sources(XorKernel kernel, uint8_t* target, Sources sources, size_t length);
+
+// A matrix, prepared for multiplying buffers: one input for each column, one output for each row.
+class Multiplier {
+ public:
+  explicit Multiplier(Matrix matrix, MultiplyKernel kernel = usable_multiply_kernels().back());
+
+  const Matrix& matrix() const { return matrix_; }
+  size_t memory() const { return tables_.size() + bit_matrices_.size() * sizeof(uint64_t); }
+
+  // outputs = matrix * inputs. No output may overlap an input.
+  void apply(const uint8_t* const* inputs, uint8_t* const* outputs, size_t length) const;
+  // outputs += one column of the matrix * input.
+  void accumulate(unsigned column, const uint8_t* input, uint8_t* const* outputs,
+                  size_t length) const;
+
+ private:
+  bool is_plain_xor() const { return first_row_is_ones_ && matrix_.rows() == 1; }
+
+  Matrix matrix_;
+  MultiplyKernel kernel_;
+  bool first_row_is_ones_;
+  // Only the chosen kernel's form of the factors is filled.
+  std::vector<uint8_t> tables_;
+  std::vector<uint64_t> bit_matrices_;
+};
+
+}  // namespace nmraid

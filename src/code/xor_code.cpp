@@ -1,0 +1,90 @@
+#include <algorithm>
+#include <numeric>
+#include <optional>
+#include <utility>
+
+#include "code/caching_code.h"
+#include "code/xor_array.h"
+
+namespace nmraid {
+namespace {
+
+std::vector<unsigned> consecutive(unsigned first, unsigned count) {
+  std::vector<unsigned> numbers(count);
+  std::iota(numbers.begin(), numbers.end(), first);
+  return numbers;
+}
+
+class XorCode final : public CachingCode {
+ public:
+  XorCode(const Shape& shape, const XorArray& array)
+      : CachingCode(shape, array.depth()),
+        array_(array),
+        encoder_(array.solve_strips(consecutive(shape.data, shape.parity)),
+                 consecutive(data_elements(), shape.parity * depth()), elements()) {}
+
+  uint8_t coefficient(unsigned parity_element, unsigned data_element) const override {
+    require_parity(parity_element);
+    require_data(data_element);
+    const unsigned on = array_.diagonal(parity_element / depth() - shape().data, data_element);
+    return on == parity_element % depth() || on == depth();
+  }
+
+  void encode(Row row, size_t length) const override { encoder_.run(row, length); }
+
+  void patch(unsigned data_element, const uint8_t* delta, Row row, size_t length) const override {
+    require_data(data_element);
+    for (unsigned slope = 0; slope < shape().parity; ++slope) {
+      const Row strip = row.subspan((shape().data + slope) * depth(), depth());
+      const unsigned on = array_.diagonal(slope, data_element);
+      for (uint8_t* parity : on == depth() ? strip : strip.subspan(on, 1)) {
+        xor_bytes(parity, parity, delta, length);
+      }
+    }
+  }
+
+ private:
+  std::shared_ptr<const ListedPlan> make_plan(const ElementSet& known,
+                                              const std::vector<unsigned>& wanted) const override;
+  XorSchedule by_pseudo_inverse(std::span<const unsigned> lost,
+                                std::span<const unsigned> wanted) const;
+
+  XorArray array_;
+  XorSchedule encoder_;
+};
+
+XorSchedule XorCode::by_pseudo_inverse(std::span<const unsigned> lost,
+                                       std::span<const unsigned> wanted) const {
+  PseudoInverse inverse = PseudoInverse::from_checks(array_.checks());
+  for (unsigned element : lost) inverse.lose(element);
+  inverse.shorten();
+  return {to_steps(inverse.reconstruct(wanted, Reconstruction::hybrid)), wanted, elements()};
+}
+
+std::shared_ptr<const ListedPlan> XorCode::make_plan(const ElementSet& known,
+                                                     const std::vector<unsigned>& wanted) const {
+  const std::vector<unsigned> lost = list_elements(known, false);
+  std::vector<unsigned> strips;
+  for (unsigned element : lost) {
+    if (strips.empty() || strips.back() != element / depth()) strips.push_back(element / depth());
+  }
+  const bool whole_strips = lost.size() == strips.size() * depth();
+  if (!whole_strips || strips.size() > shape().parity) {
+    return xor_plan(by_pseudo_inverse(lost, wanted), wanted);
+  }
+  XorSchedule schedule(array_.solve_strips(strips), wanted, elements());
+  // The strip decoder does much the same work however little is wanted.
+  if (wanted.size() < lost.size() && strips.size() > 1) {
+    XorSchedule partial = by_pseudo_inverse(lost, wanted);
+    if (partial.accesses() < schedule.accesses()) schedule = std::move(partial);
+  }
+  return xor_plan(std::move(schedule), wanted);
+}
+
+}  // namespace
+
+std::shared_ptr<const Code> make_xor_code(const Shape& shape) {
+  return std::make_shared<XorCode>(shape, XorArray(shape));
+}
+
+}  // namespace nmraid
