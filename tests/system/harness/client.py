@@ -106,6 +106,11 @@ class Contents:
             start = hole + BLOCK
         self.verify_range(client, start, len(self.image))
 
+    def verify_readable(self, client):
+        """Each block gives its right bytes or EIO."""
+        for offset in range(0, len(self.image), BLOCK):
+            assert error_of(self.verify_range, client, offset, offset + BLOCK) in (0, errno.EIO)
+
     def verify_range(self, client, start, end):
         for offset in range(start, end, PIECE):
             expected = self.image[offset:min(end, offset + PIECE)]

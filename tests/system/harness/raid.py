@@ -2,9 +2,13 @@
 
 import os
 import signal
+from pathlib import Path
 
 from .client import Client, Contents
+from .damage import Place
 from .machine import has_ended
+from .server import file_of
+from .units import BLOCK, KiB, MiB
 from .waiting import wait_until
 
 
@@ -16,7 +20,16 @@ def flags(options):
     return words
 
 
+def blocks_in(ranges):
+    """The offset of every block in a JSON list of ranges."""
+    return [offset for item in ranges
+            for offset in range(item["offset"], item["offset"] + item["length"], BLOCK)]
+
+
 class Array:
+    # What the daemon takes beyond --memory: its code, libraries and stacks.
+    OVERHEAD = 24 * MiB
+
     def __init__(self, machine, members, name=None):
         self.machine = machine
         self.name = name or machine.array_name()
@@ -65,6 +78,17 @@ class Array:
         os.kill(self.pid, signal.SIGKILL)
         wait_until(lambda: has_ended(self.pid), "the killed daemon to end")
         return self
+
+    def forget_cache(self):
+        """Takes away what a killed daemon left for the next, as a reboot does."""
+        cache = self.machine.run_dir / f"{self.name}.cache"
+        cache.resolve().unlink()
+        cache.unlink(missing_ok=True)
+        return self
+
+    def peak_memory(self):
+        status = Path(f"/proc/{self.pid}/status").read_text()
+        return int(status.split("VmHWM:")[1].split()[0]) * KiB
 
     def log(self):
         return (self.machine.run_dir / f"{self.name}.log").read_text(errors="replace")
@@ -124,4 +148,32 @@ class Array:
         return self.restart(self.members)
 
     def row(self, offset):
-        return self.json("locate", offset)["row"]
+        """The Places of a volume offset's row: the data in order, then the parity."""
+        files = {str(member): file_of(member) for member in self.members}
+        row = [Place(files[entry["member"]], entry["offset"], entry["volume_offset"])
+               for entry in self.json("locate", offset)["row"]]
+        return sorted(row, key=lambda place: (place.volume_offset is None, place.volume_offset))
+
+    def lost(self):
+        return blocks_in(self.status()["lost"])
+
+    def bytes_moved(self, member, direction):
+        """How much the running daemon has sent ("writes") or fetched ("reads")."""
+        return self.member(member)[direction]["bytes"]
+
+    def hold_jobs(self, rate="1M"):
+        """Makes jobs so slow that a test can act in the middle of one."""
+        self.run("job", "--rate", rate)
+
+    def wait_for_progress(self, beyond=0):
+        """Returns the job, once it has done more than `beyond` bytes."""
+        def progress():
+            job = self.status()["job"]
+            assert job, "the job ended too early"
+            return job["done"] > beyond and job
+        return wait_until(progress, "the job to make progress")
+
+    def finish_jobs(self, status=0):
+        self.run("job", "--rate", "0")
+        self.run("job", "wait", status=status)
+        return self

@@ -10,6 +10,8 @@ from .waiting import wait_until
 class Server:
     """Serves a file. str() gives its URI, so it stands wherever a member's path does."""
 
+    PLUGIN = ["file"]
+
     def __init__(self, machine, file=None, options=(), parameters=()):
         self.machine = machine
         self.file = file or machine.file()
@@ -26,7 +28,7 @@ class Server:
         self.socket.unlink(missing_ok=True)
         self.process = self.machine.spawn(
             "nbdkit", "--foreground", "--unix", self.socket, "--pidfile", ready, "--threads", 4,
-            *options, "file", self.file, *parameters)
+            *options, *self.PLUGIN, f"file={self.file}", *parameters)
         wait_until(lambda: ready.exists() or self.process.poll() is not None, "nbdkit to listen")
         assert self.process.poll() is None, self.process.log.read_text()
 
@@ -45,6 +47,12 @@ class Server:
 
     def wake(self):
         self.process.send_signal(signal.SIGCONT)
+
+
+class WornDisk(Server):
+    """A server on which damage.spoil_sector() makes reads fail."""
+
+    PLUGIN = ["python", Path(__file__).with_name("worn_disk.py")]
 
 
 def file_of(member):

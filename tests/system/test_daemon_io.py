@@ -1,0 +1,61 @@
+"""How the daemon reaches its members, and the memory that it takes."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from harness import Array, MiB
+from harness.load import fio_command, fio_result
+
+
+def open_files(array):
+    return {os.readlink(link): link.name for link in Path(f"/proc/{array.pid}/fd").iterdir()}
+
+
+def test_block_devices_are_exclusive_direct_and_found_by_label(machine):
+    devices = [machine.loop(file) for file in machine.files(3)]
+    array = Array.create(machine, devices, parity=1).start().fill(8 * MiB)
+    with pytest.raises(OSError, match="busy"):
+        os.open(devices[0], os.O_RDONLY | os.O_EXCL)
+    info = Path(f"/proc/{array.pid}/fdinfo", open_files(array)[str(devices[0])]).read_text()
+    assert int(info.split("flags:")[1].split()[0], 8) & os.O_DIRECT
+
+    array.stop()
+    for hint in machine.state_dir.iterdir():
+        hint.unlink()
+    for device in devices:
+        (machine.search_dir / device.name).symlink_to(device)
+    assert array.start([]).verify().status()["state"] == "healthy"
+    array.verify_without(devices[1])
+
+
+def test_start_remembers_the_members(array):
+    assert array.fill(MiB).restart([]).verify().status()["state"] == "healthy"
+
+
+def test_runs_without_io_uring(machine, array):
+    if "anon_inode:[io_uring]" not in open_files(array):
+        assert "io_uring" in array.log(), "it fell back in silence"
+    machine.env["NMRAID_NO_IO_URING"] = "1"
+    array.restart()
+    assert "anon_inode:[io_uring]" not in open_files(array)
+    assert "io_uring" in array.log()
+    array.fill(16 * MiB)
+    with array.client() as client:
+        array.contents.scatter(client, 100)
+    array.run("fail", array.members.pop(0))
+    array.add(machine.file())
+    array.run("rebuild")
+    array.verify_without(*array.members[:2])
+
+
+@pytest.mark.parametrize("pattern", [["--rw=write", "--bs=16m"],
+                                     ["--rw=randwrite", "--bsrange=4k-128k", "--iodepth=128"]],
+                         ids=["huge_requests", "many_requests"])
+def test_memory_stays_within_the_limit(machine, pattern):
+    array = Array.create(machine, machine.files(6, 128 * MiB), parity=2).start(memory="32M")
+    job = fio_command(array.uri, 48 * MiB, "--numjobs=4", "--offset_increment=48m",
+                      "--group_reporting", "--iodepth=3", *pattern)
+    assert fio_result(machine.run(*job).stdout)["write"]["io_bytes"] > 180 * MiB
+    assert array.peak_memory() < 32 * MiB + array.OVERHEAD

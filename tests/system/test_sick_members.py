@@ -1,0 +1,115 @@
+"""Members that hang, crawl, return errors or run out of room."""
+
+import errno
+import os
+import time
+
+from harness import Array, MiB, Server, WornDisk
+from harness.client import error_of
+from harness.damage import spoil_sector
+
+
+def with_one_server(machine, **server):
+    """A 2+1 array with data, whose first member is a server."""
+    members = [Server(machine, **server), *machine.files(2)]
+    return Array.create(machine, members, parity=1).start().fill(12 * MiB)
+
+
+def test_a_hung_member_delays_neither_reads_nor_status(machine):
+    array = with_one_server(machine).restart(member_timeout=3600)
+    array.members[0].hang()
+    array.verify()
+    answer_times = []
+    for _ in range(5):
+        started = time.monotonic()
+        assert array.member(array.members[0])["state"] == "active"
+        answer_times.append(time.monotonic() - started)
+    # The best of several, since a loaded machine can delay any one.
+    assert min(answer_times) < 1
+    array.members[0].wake()
+    array.write(0, MiB).verify_without(array.members[1])
+
+
+def test_a_hung_member_is_failed_after_the_timeout(machine):
+    array = with_one_server(machine).restart(member_timeout=3)
+    array.members[0].hang()
+    array.write(MiB, 2 * MiB + 5)
+    assert array.member(array.members[0])["state"] in ("failed", "missing")
+    array.verify().restart(array.members[1:]).verify()
+
+
+def test_stop_ends_although_members_hang(machine):
+    array = Array.create(machine, [Server(machine) for _ in range(3)], parity=1)
+    array.start(member_timeout=3).fill(4 * MiB)
+    with array.client() as client:
+        array.contents.scatter(client, 20)
+    for server in array.members:
+        server.hang()
+    array.run("stop", status=1)
+    for server in array.members:
+        server.wake()
+    array.start().verify()
+
+
+def test_a_slow_member_is_read_around(machine):
+    array = with_one_server(machine).stop()
+    slow = array.members[0]
+    slow.restart(["--filter=delay"], ["rdelay=400ms"])
+    array.start()
+    before = array.member(slow)["reads"]["requests"]
+    with array.client() as client:
+        for offset in range(0, 12 * MiB, 64 * 1024):
+            array.contents.verify_range(client, offset, offset + 4096)
+    member = array.member(slow)
+    assert (member["state"], member["slow"]) == ("active", True)
+    assert member["reads"]["requests"] - before < 32, "it holds 64 of the blocks"
+
+
+def test_a_member_that_refuses_writes_is_failed(machine):
+    trigger = machine.path("trigger")
+    array = with_one_server(machine, options=["--filter=error"], parameters=[
+        "error-pwrite=EIO", "error-pwrite-rate=100%", f"error-pwrite-file={trigger}"])
+    trigger.touch()
+    array.write(5, 3 * MiB)
+    member = array.member(array.members[0])
+    assert member["state"] in ("failed", "missing") and member["errors"]["write"] > 0
+    array.verify().restart(array.members[1:]).verify()
+
+
+def test_a_bad_sector_in_a_rebuild_with_no_redundancy_left(machine):
+    disks = [WornDisk(machine) for _ in range(3)]
+    array = Array.create(machine, disks, parity=1).start().fill(8 * MiB)
+    gone, bad, _ = array.row(3 * MiB + 8192)
+    array.stop()
+    spoil_sector(bad, 3)
+    array.members = [disk for disk in disks if disk.file != gone.file]
+    array.start().add(machine.file())
+    array.run("job", "wait", status=None)
+
+    assert array.member_states() == ["active"] * 3
+    assert array.status()["job"] is None
+    assert array.lost() == [gone.volume_offset, bad.volume_offset]
+    array.run("status", "--check", status=2)
+    array.verify(lost=array.lost())
+
+
+def test_the_file_system_under_sparse_members_fills_up(machine):
+    folder = machine.mount("-t", "tmpfs", "-o", "size=128M", "small")
+    array = Array.create(machine, machine.files(3, folder=folder), parity=1)
+    array.start(memory="16M").fill(4 * MiB)
+    with open(folder / "ballast", "wb") as ballast:
+        room = os.statvfs(folder)
+        os.posix_fallocate(ballast.fileno(), 0, room.f_bavail * room.f_frsize - MiB)
+
+    with array.client() as client:
+        errors = (error_of(client.write, offset, b"x" * MiB) or error_of(client.flush)
+                  for offset in range(4 * MiB, 40 * MiB, MiB))
+        assert next(filter(None, errors), 0) == errno.ENOSPC
+        array.contents.verify(client)
+    assert array.member_states() == ["active"] * 3
+
+    (folder / "ballast").unlink()
+    array.wait_for(lambda status: not status["write_problem"], "writes to resume")
+    array.write(4 * MiB, 36 * MiB)
+    assert array.status()["state"] == "healthy"
+    array.verify_without(array.members[0])
