@@ -2,7 +2,7 @@
 
 #include <algorithm>
 #include <map>
-#include <optional>
+#include <numeric>
 #include <unordered_map>
 #include <utility>
 
@@ -22,16 +22,20 @@ struct EvaluationForm {
   std::vector<uint8_t> scales;
 };
 
+EvaluationForm vandermonde_form(unsigned rows, unsigned columns) {
+  std::vector<uint8_t> points(rows);
+  std::iota(points.begin(), points.end(), uint8_t{1});
+  return {columns, points, points};
+}
+
 EvaluationForm evaluation_form(const Code& code) {
   const Shape& shape = code.shape();
-  EvaluationForm form{shape.data + shape.slack, {}, {}};
+  if (shape.kind == CodeKind::rw) return vandermonde_form(shape.width(), shape.data + shape.slack);
+  EvaluationForm form{shape.data, {}, std::vector<uint8_t>(shape.width())};
+  const unsigned gap = shape.kind == CodeKind::rs ? kMaxRsData - shape.data : 0;
   for (unsigned i = 0; i < shape.width(); ++i) {
-    unsigned point = shape.kind == CodeKind::rw ? i + 1 : i;
-    if (shape.kind == CodeKind::rs && i >= shape.data) point += kMaxRsData - shape.data;
-    form.points.push_back(static_cast<uint8_t>(point));
+    form.points.push_back(static_cast<uint8_t>(i < shape.data ? i : i + gap));
   }
-  form.scales = form.points;
-  if (shape.kind == CodeKind::rw) return form;
 
   // coefficient(j, i) = scales[j] * lagrange(j, i) / scales[i], and one scale is free.
   const auto data_points = std::span<const uint8_t>(form.points).first(shape.data);
@@ -77,11 +81,12 @@ std::vector<uint8_t> shortest_recurrence(std::span<const uint8_t> syndrome) {
 // Locates up to half as many errors as there are checks (Mann, section 3.5).
 class ReedSolomonLocator final : public ErrorLocator {
  public:
-  ReedSolomonLocator(const Code& code, const std::vector<unsigned>& present,
+  ReedSolomonLocator(EvaluationForm form, const std::vector<unsigned>& present,
                      std::vector<unsigned> suspects)
-      : form_(evaluation_form(code)), suspects_(std::move(suspects)) {
+      : form_(std::move(form)), suspects_(std::move(suspects)) {
     const auto count = static_cast<unsigned>(present.size());
-    checks_ = Matrix(count - std::min(count, form_.dimension), code.stored_elements());
+    checks_ = Matrix(count - std::min(count, form_.dimension),
+                     static_cast<unsigned>(form_.points.size()));
     std::vector<uint8_t> points;
     points.reserve(count);
     for (unsigned strip : present) points.push_back(form_.points[strip]);
@@ -198,7 +203,12 @@ std::unique_ptr<ErrorLocator> ErrorLocator::make(const Code& code,
   if (code.shape().kind == CodeKind::xor_array) {
     return std::make_unique<BinaryLocator>(code, present, suspects);
   }
-  return std::make_unique<ReedSolomonLocator>(code, present, suspects);
+  return std::make_unique<ReedSolomonLocator>(evaluation_form(code), present, suspects);
+}
+
+std::unique_ptr<ErrorLocator> ErrorLocator::for_vandermonde(unsigned rows, unsigned columns,
+                                                            const std::vector<unsigned>& present) {
+  return std::make_unique<ReedSolomonLocator>(vandermonde_form(rows, columns), present, present);
 }
 
 }  // namespace nmraid

@@ -23,6 +23,9 @@ class ErrorLocator {
   // may be wrong. Both are ascending.
   static std::unique_ptr<ErrorLocator> make(const Code& code, const std::vector<unsigned>& present,
                                             const std::vector<unsigned>& suspects);
+  // For the generator read_write_vandermonde(rows, columns), with everything present a suspect.
+  static std::unique_ptr<ErrorLocator> for_vandermonde(unsigned rows, unsigned columns,
+                                                       const std::vector<unsigned>& present);
 
   virtual ~ErrorLocator() = default;
 

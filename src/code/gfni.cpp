@@ -47,14 +47,23 @@ __mmask64 first_bytes(size_t count) {
   return _mm512_gf2p8affine_epi64_epi8(bytes, _mm512_set1_epi64(static_cast<int64_t>(factor)), 0);
 }
 
-// kLanes vectors at offset `at`, of kRows outputs.
-template <unsigned kRows, unsigned kLanes>
+// kLanes vectors at offset `at`, of kRows outputs. Accumulating takes one column.
+template <unsigned kRows, unsigned kLanes, bool kAccumulate>
 [[NMRAID_GFNI, gnu::always_inline]] inline void apply_vectors(Factors factors,
                                                               const uint8_t* const* inputs,
                                                               uint8_t* const* outputs, size_t at,
                                                               __mmask64 mask) {
   __m512i sums[kLanes][kRows] = {};
-  for (unsigned c = 0; c < factors.columns; ++c) {
+  if constexpr (kAccumulate) {
+#pragma GCC unroll 8
+    for (unsigned r = 0; r < kRows; ++r) {
+#pragma GCC unroll 2
+      for (unsigned lane = 0; lane < kLanes; ++lane) {
+        sums[lane][r] = _mm512_maskz_loadu_epi8(mask, outputs[r] + at + lane * kVector);
+      }
+    }
+  }
+  for (unsigned c = 0; c < (kAccumulate ? 1 : factors.columns); ++c) {
     const uint64_t* column = factors.cells + size_t{c} * factors.rows;
 #pragma GCC unroll 2
     for (unsigned lane = 0; lane < kLanes; ++lane) {
@@ -73,33 +82,30 @@ template <unsigned kRows, unsigned kLanes>
   }
 }
 
-template <unsigned kRows>
+template <unsigned kRows, bool kAccumulate>
 [[NMRAID_GFNI]] void apply_rows(Factors factors, const uint8_t* const* inputs,
                                 uint8_t* const* outputs, size_t length) {
   size_t at = 0;
   for (; length - at >= 2 * kVector; at += 2 * kVector) {
-    apply_vectors<kRows, 2>(factors, inputs, outputs, at, kWholeVector);
+    apply_vectors<kRows, 2, kAccumulate>(factors, inputs, outputs, at, kWholeVector);
   }
   for (; at < length; at += kVector) {
-    apply_vectors<kRows, 1>(factors, inputs, outputs, at, first_bytes(length - at));
+    apply_vectors<kRows, 1, kAccumulate>(factors, inputs, outputs, at, first_bytes(length - at));
   }
 }
 
-[[NMRAID_GFNI, gnu::always_inline]] inline void accumulate_vector(uint64_t factor,
-                                                                  const uint8_t* input,
-                                                                  uint8_t* output, __mmask64 mask) {
-  const __m512i change = times(_mm512_maskz_loadu_epi8(mask, input), factor);
-  _mm512_mask_storeu_epi8(output, mask, _mm512_maskz_loadu_epi8(mask, output) ^ change);
-}
-
-[[NMRAID_GFNI]] void accumulate_row(uint64_t factor, const uint8_t* input, uint8_t* output,
-                                    size_t length) {
-  size_t at = 0;
-#pragma GCC unroll 4
-  for (; length - at >= kVector; at += kVector) {
-    accumulate_vector(factor, input + at, output + at, kWholeVector);
+template <bool kAccumulate>
+void apply_all(Factors factors, const uint8_t* const* inputs, uint8_t* const* outputs,
+               size_t length) {
+  static constexpr std::array kByRows = {apply_rows<1, kAccumulate>, apply_rows<2, kAccumulate>,
+                                         apply_rows<3, kAccumulate>, apply_rows<4, kAccumulate>,
+                                         apply_rows<5, kAccumulate>, apply_rows<6, kAccumulate>,
+                                         apply_rows<7, kAccumulate>, apply_rows<8, kAccumulate>};
+  for (unsigned first = 0; first < factors.rows; first += kMaxRowsAtOnce) {
+    const unsigned count = std::min(kMaxRowsAtOnce, factors.rows - first);
+    kByRows[count - 1]({factors.cells + first, factors.rows, factors.columns}, inputs,
+                       outputs + first, length);
   }
-  if (at < length) accumulate_vector(factor, input + at, output + at, first_bytes(length - at));
 }
 
 }  // namespace
@@ -110,19 +116,12 @@ bool usable() {
 }
 
 void apply(Factors factors, const uint8_t* const* inputs, uint8_t* const* outputs, size_t length) {
-  static constexpr std::array kByRows = {apply_rows<1>, apply_rows<2>, apply_rows<3>,
-                                         apply_rows<4>, apply_rows<5>, apply_rows<6>,
-                                         apply_rows<7>, apply_rows<8>};
-  for (unsigned first = 0; first < factors.rows; first += kMaxRowsAtOnce) {
-    const unsigned count = std::min(kMaxRowsAtOnce, factors.rows - first);
-    kByRows[count - 1]({factors.cells + first, factors.rows, factors.columns}, inputs,
-                       outputs + first, length);
-  }
+  apply_all<false>(factors, inputs, outputs, length);
 }
 
 void accumulate(const uint64_t* column, unsigned rows, const uint8_t* input,
                 uint8_t* const* outputs, size_t length) {
-  for (unsigned r = 0; r < rows; ++r) accumulate_row(column[r], input, outputs[r], length);
+  apply_all<true>({column, rows, 1}, &input, outputs, length);
 }
 
 #else

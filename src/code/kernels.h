@@ -2,6 +2,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <optional>
 #include <span>
 #include <string_view>
 #include <vector>
@@ -40,11 +41,19 @@ class Multiplier {
                   size_t length) const;
 
  private:
-  bool is_plain_xor() const { return first_row_is_ones_ && matrix_.rows() == 1; }
+  // How the first output is had without multiplying. In encoding it is the XOR of the data. In
+  // decoding with that parity, it is the XOR of the parity and all other data, old or new.
+  struct XorRow {
+    std::vector<unsigned> inputs;
+    bool with_other_outputs;
+  };
+
+  static std::optional<XorRow> find_xor_row(const Matrix& matrix);
+  void apply_xor_row(const uint8_t* const* inputs, uint8_t* const* outputs, size_t length) const;
 
   Matrix matrix_;
   MultiplyKernel kernel_;
-  bool first_row_is_ones_;
+  std::optional<XorRow> xor_row_;
   // Only the chosen kernel's form of the factors is filled.
   std::vector<uint8_t> tables_;
   std::vector<uint64_t> bit_matrices_;

@@ -1,10 +1,12 @@
 #include <isa-l/erasure_code.h>
 
 #include <algorithm>
+#include <array>
 #include <climits>
 #include <stdexcept>
 #include <utility>
 
+#include "code/field.h"
 #include "code/gfni.h"
 #include "code/kernels.h"
 #include "nmraid/code.h"
@@ -13,6 +15,7 @@ namespace nmraid {
 namespace {
 
 constexpr size_t kTableBytesPerFactor = 32;
+constexpr size_t kMaxXorSources = 256;
 
 int isal_length(size_t length) {
   if (length > INT_MAX) throw std::length_error("an element must be shorter than 2 GiB");
@@ -32,11 +35,23 @@ std::string_view to_string(MultiplyKernel kernel) {
   return kernel == MultiplyKernel::gfni ? "GFNI" : "ISA-L";
 }
 
+std::optional<Multiplier::XorRow> Multiplier::find_xor_row(const Matrix& matrix) {
+  if (matrix.rows() == 0 || matrix.rows() + matrix.columns() > kMaxXorSources) return std::nullopt;
+  const auto binary = [](uint8_t factor) { return factor <= 1; };
+  std::vector<uint8_t> factors(matrix.row(0).begin(), matrix.row(0).end());
+  XorRow result{{}, !std::ranges::all_of(factors, binary)};
+  for (unsigned r = 1; result.with_other_outputs && r < matrix.rows(); ++r) {
+    field::add_scaled(factors, matrix.row(r), 1);
+  }
+  if (!std::ranges::all_of(factors, binary)) return std::nullopt;
+  for (unsigned c = 0; c < matrix.columns(); ++c) {
+    if (factors[c] == 1) result.inputs.push_back(c);
+  }
+  return result;
+}
+
 Multiplier::Multiplier(Matrix matrix, MultiplyKernel kernel)
-    : matrix_(std::move(matrix)),
-      kernel_(kernel),
-      first_row_is_ones_(matrix_.rows() > 0 &&
-                         std::ranges::all_of(matrix_.row(0), [](uint8_t f) { return f == 1; })) {
+    : matrix_(std::move(matrix)), kernel_(kernel), xor_row_(find_xor_row(matrix_)) {
   const size_t cells = size_t{matrix_.rows()} * matrix_.columns();
   if (cells == 0) return;
   if (kernel_ == MultiplyKernel::isal) {
@@ -57,21 +72,37 @@ Multiplier::Multiplier(Matrix matrix, MultiplyKernel kernel)
 void Multiplier::apply(const uint8_t* const* inputs, uint8_t* const* outputs, size_t length) const {
   const unsigned rows = matrix_.rows();
   const unsigned columns = matrix_.columns();
-  if (rows == 0 || columns == 0 || is_plain_xor()) {
-    for (unsigned r = 0; r < rows; ++r) xor_sources(outputs[r], {inputs, columns}, length);
+  if (rows == 0 || columns == 0) {
+    for (unsigned r = 0; r < rows; ++r) std::fill_n(outputs[r], length, 0);
+  } else if (rows == 1 && xor_row_) {
+    apply_xor_row(inputs, outputs, length);
   } else if (kernel_ == MultiplyKernel::gfni) {
+    // All rows in one pass over the inputs.
     gfni::apply({bit_matrices_.data(), rows, columns}, inputs, outputs, length);
   } else {
-    ec_encode_data(isal_length(length), static_cast<int>(columns), static_cast<int>(rows),
-                   const_cast<uint8_t*>(tables_.data()), const_cast<uint8_t**>(inputs),
-                   const_cast<uint8_t**>(outputs));
+    const unsigned skipped = xor_row_ ? 1 : 0;
+    ec_encode_data(isal_length(length), static_cast<int>(columns), static_cast<int>(rows - skipped),
+                   const_cast<uint8_t*>(tables_.data()) + skipped * columns * kTableBytesPerFactor,
+                   const_cast<uint8_t**>(inputs), const_cast<uint8_t**>(outputs) + skipped);
+    if (xor_row_) apply_xor_row(inputs, outputs, length);
   }
+}
+
+void Multiplier::apply_xor_row(const uint8_t* const* inputs, uint8_t* const* outputs,
+                               size_t length) const {
+  std::array<const uint8_t*, kMaxXorSources> sources;
+  size_t count = 0;
+  for (unsigned column : xor_row_->inputs) sources[count++] = inputs[column];
+  for (unsigned r = 1; xor_row_->with_other_outputs && r < matrix_.rows(); ++r) {
+    sources[count++] = outputs[r];
+  }
+  xor_sources(outputs[0], {sources.data(), count}, length);
 }
 
 void Multiplier::accumulate(unsigned column, const uint8_t* input, uint8_t* const* outputs,
                             size_t length) const {
   const unsigned rows = matrix_.rows();
-  if (is_plain_xor()) {
+  if (rows == 1 && matrix_(0, column) == 1) {
     xor_bytes(outputs[0], outputs[0], input, length);
   } else if (kernel_ == MultiplyKernel::gfni) {
     gfni::accumulate(bit_matrices_.data() + size_t{column} * rows, rows, input, outputs, length);

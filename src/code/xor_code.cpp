@@ -9,6 +9,9 @@
 namespace nmraid {
 namespace {
 
+// Beyond this, looking for a cheaper plan takes far longer than running the dearer one.
+constexpr unsigned kMaxDepthToCompare = 30;
+
 std::vector<unsigned> consecutive(unsigned first, unsigned count) {
   std::vector<unsigned> numbers(count);
   std::iota(numbers.begin(), numbers.end(), first);
@@ -74,7 +77,7 @@ std::shared_ptr<const ListedPlan> XorCode::make_plan(const ElementSet& known,
   }
   XorSchedule schedule(array_.solve_strips(strips), wanted, elements());
   // The strip decoder does much the same work however little is wanted.
-  if (wanted.size() < lost.size() && strips.size() > 1) {
+  if (wanted.size() < lost.size() && strips.size() > 1 && depth() <= kMaxDepthToCompare) {
     XorSchedule partial = by_pseudo_inverse(lost, wanted);
     if (partial.accesses() < schedule.accesses()) schedule = std::move(partial);
   }

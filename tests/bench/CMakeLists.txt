@@ -1,0 +1,15 @@
+
+add_executable(bench_xor_counts kernels_xor_counts.cpp)
+target_include_directories(bench_xor_counts PRIVATE ${PROJECT_SOURCE_DIR}/src)
+target_link_libraries(bench_xor_counts PRIVATE nmraid_code)
+
+find_library(JERASURE_LIBRARY Jerasure)
+find_path(JERASURE_INCLUDE_DIR galois.h PATH_SUFFIXES jerasure)
+if(JERASURE_LIBRARY AND JERASURE_INCLUDE_DIR)
+  add_executable(bench_kernels kernels.cpp)
+  target_include_directories(bench_kernels PRIVATE ${PROJECT_SOURCE_DIR}/src)
+  target_include_directories(bench_kernels SYSTEM PRIVATE ${JERASURE_INCLUDE_DIR})
+  target_link_libraries(bench_kernels PRIVATE nmraid_code PkgConfig::nmraid_isal ${JERASURE_LIBRARY})
+else()
+  message(STATUS "bench_kernels is left out; it needs libjerasure-dev")
+endif()
