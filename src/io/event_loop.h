@@ -66,6 +66,7 @@ class EventLoop final : public Runtime {
 
   // Runs `work`, which may sleep in the kernel, on another thread, whatever `threads` is.
   Task<> run_blocking(Callback work);
+  void offload_blocking(Callback work, Callback done);
 
   // These return what the system call does, or a negative errno: -ETIMEDOUT after `limit`, and
   // -ECANCELED after cancel_io(). The descriptor, blocking or not, stays open until they end.
@@ -90,6 +91,7 @@ class EventLoop final : public Runtime {
   void submit(Operation& operation);
 
  private:
+  struct MailboxWatch;
   struct Pending;
 
   explicit EventLoop(unsigned threads);
@@ -105,7 +107,8 @@ class EventLoop final : public Runtime {
   }
 
   void turn();
-  void run_due_timers();
+  void run_posted();
+  void run_timers(TimerId newest);
   Task<int> perform(Operation request, Duration limit);
 
   unsigned threads_;
@@ -113,6 +116,7 @@ class EventLoop final : public Runtime {
   std::shared_ptr<Mailbox> mailbox_;
   std::unique_ptr<WorkerPool> compute_pool_;
   std::unique_ptr<WorkerPool> blocking_pool_;
+  std::unique_ptr<MailboxWatch> mailbox_watch_;
   std::unique_ptr<Backend> backend_;
   std::vector<Callback> posted_;
   std::vector<Callback> running_;

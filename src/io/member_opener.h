@@ -13,6 +13,8 @@
 
 namespace nmraid {
 
+class ClosingDevices;
+
 struct MemberOpenerOptions {
   // Writes fail with EROFS, and no claim is written. Readers share a file's lock.
   bool read_only = false;
@@ -47,7 +49,7 @@ class MemberOpener final : public DeviceOpener {
 
   EventLoop* loop_;
   MemberOpenerOptions options_;
-  std::shared_ptr<struct ClaimHolder> holder_;
+  std::shared_ptr<ClosingDevices> closing_;
 };
 
 }  // namespace nmraid

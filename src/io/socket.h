@@ -43,6 +43,9 @@ Result<Fd> listen_tcp(const std::string& address);
 // The port that a TCP socket is bound to; 0 for any other socket.
 uint16_t local_port(int socket);
 
+// Sends without delay, and notices within a minute that an idle peer has vanished.
+void tune_tcp(int socket);
+
 // Two connected, blocking Unix stream sockets.
 Result<std::pair<Fd, Fd>> socket_pair();
 

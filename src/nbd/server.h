@@ -2,6 +2,7 @@
 
 #include <chrono>
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <string>
 
@@ -55,7 +56,9 @@ class NbdServer {
 
   // The client's end of a connection that is past the handshake and uses simple replies, for the
   // kernel's driver. It follows the volume's size, and does not count against max_connections.
-  virtual Result<Fd> connect_in_process() = 0;
+  // Once the client hangs up, none of its writes begins, since it may have resent them elsewhere.
+  // `on_closed` runs once, from the loop, when the connection has ended, stop() included.
+  virtual Result<Fd> connect_in_process(std::function<void()> on_closed = nullptr) = 0;
   // What a handshake would announce: the kernel's NBD_ATTR_SERVER_FLAGS.
   virtual uint16_t transmission_flags() const = 0;
 

@@ -1,0 +1,155 @@
+#include "io/file_device.h"
+
+#include <sys/file.h>
+
+#include <algorithm>
+#include <cerrno>
+#include <climits>
+#include <optional>
+#include <utility>
+#include <vector>
+
+#include "io/operation.h"
+#include "io/pieces.h"
+
+namespace nmraid {
+namespace {
+
+// One request, as the system calls that it takes.
+class Transfer {
+ public:
+  Transfer(const LocalFile& file, IoRequest request)
+      : request_(std::move(request)), sector_size_(file.sector_size) {
+    pieces_.reserve(request_.buffers.size());
+    for (const Buffer& buffer : request_.buffers) {
+      if (!buffer.empty()) pieces_.push_back({buffer.data(), buffer.size()});
+    }
+    left_ = pieces_;
+    operation_.fd = file.fd.get();
+    operation_.offset = request_.offset;
+    operation_.kind = request_.kind == IoKind::read    ? Operation::Kind::read
+                      : request_.kind == IoKind::write ? Operation::Kind::write
+                                                       : Operation::Kind::sync;
+  }
+
+  bool writes() const { return request_.kind == IoKind::write; }
+
+  Operation& next_call() {
+    operation_.pieces = left_.first(std::min<size_t>(left_.size(), IOV_MAX));
+    return operation_;
+  }
+
+  // Takes the result of that call. Gives 0 or an errno once there is no more to do.
+  std::optional<int> advance(int result) {
+    if (result == -EINTR) return std::nullopt;
+    if (result < 0) return -result;
+    if (request_.kind == IoKind::flush || left_.empty()) return 0;
+    // O_DIRECT can go on only from the start of a sector.
+    const size_t progress = result - result % sector_size_;
+    if (progress == 0) return EIO;
+    operation_.offset += progress;
+    left_ = skip_bytes(left_, progress);
+    return left_.empty() ? std::optional(0) : std::nullopt;
+  }
+
+  int run_here() {
+    for (;;) {
+      if (const auto error = advance(next_call().call())) return *error;
+    }
+  }
+
+ private:
+  IoRequest request_;
+  uint32_t sector_size_;
+  std::vector<iovec> pieces_;
+  std::span<iovec> left_;
+  Operation operation_;
+};
+
+class FileDevice final : public Device {
+ public:
+  FileDevice(EventLoop& loop, LocalFile file)
+      : loop_(&loop), file_(std::move(file)), size_(file_.size(0)) {}
+
+  uint64_t size() const override { return size_ = file_.size(size_); }
+  uint32_t sector_size() const override { return file_.sector_size; }
+  bool remote() const override { return false; }
+
+  void submit(IoRequest request, Completion done) override {
+    if (const int error = refusal(request); error != 0) return done(error);
+    if (file_.in_memory) {
+      // io_uring would hand these to a kernel thread, which costs more than the copy.
+      const int error =
+          request.kind == IoKind::flush ? 0 : Transfer(file_, std::move(request)).run_here();
+      return done(error);
+    }
+    (new InFlight(*this, std::move(request), std::move(done)))->start();
+  }
+
+  void close() override {
+    closed_ = true;
+    let_go();
+  }
+
+ private:
+  // Owns itself until it completes.
+  class InFlight final : public Operation::Listener {
+   public:
+    InFlight(FileDevice& device, IoRequest request, Completion done)
+        : device_(&device), transfer_(device.file_, std::move(request)), done_(std::move(done)) {
+      ++(transfer_.writes() ? device_->writes_ : device_->others_);
+    }
+
+    void start() {
+      Operation& operation = transfer_.next_call();
+      operation.listener = this;
+      device_->loop_->submit(operation);
+    }
+
+    void completed(int result) override {
+      const std::optional<int> error = transfer_.advance(result);
+      if (!error) return start();
+      --(transfer_.writes() ? device_->writes_ : device_->others_);
+      device_->let_go();
+      const Completion done = std::move(done_);
+      delete this;
+      done(*error);
+    }
+
+   private:
+    FileDevice* device_;
+    Transfer transfer_;
+    Completion done_;
+  };
+
+  int refusal(const IoRequest& request) const {
+    if (closed_) return ENODEV;
+    if (request.kind != IoKind::write) return 0;
+    if (file_.read_only) return EROFS;
+    // A file would grow, and a block device would claim to be full.
+    const uint64_t end = request.offset + total_size(request.buffers);
+    return end > size_ && end > size() ? EIO : 0;
+  }
+
+  // A read that hangs keeps the descriptor, but not the lock.
+  void let_go() {
+    if (!closed_ || writes_ > 0 || !file_.fd) return;
+    flock(file_.fd.get(), LOCK_UN);
+    if (others_ == 0) file_.fd.reset();
+  }
+
+  EventLoop* loop_;
+  LocalFile file_;
+  mutable uint64_t size_;
+  size_t writes_ = 0;
+  size_t others_ = 0;
+  bool closed_ = false;
+};
+
+}  // namespace
+
+std::shared_ptr<Device> make_file_device(EventLoop& loop, LocalFile file) {
+  return std::make_shared<FileDevice>(loop, std::move(file));
+}
+
+}  // namespace nmraid

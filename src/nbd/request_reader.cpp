@@ -1,0 +1,52 @@
+#include "nbd/request_reader.h"
+
+#include <algorithm>
+#include <cstring>
+
+namespace nmraid::nbd {
+
+Task<std::optional<Request>> RequestReader::next() {
+  while (buffered() < kRequestSize) {
+    if (stopped_) co_return std::nullopt;
+    std::memmove(buffer_.data(), buffer_.data() + start_, buffered());
+    end_ -= std::exchange(start_, 0);
+    // One large write is mostly followed by another, whose payload should not be copied twice.
+    const size_t limit = streaming_ ? kBlockSize : buffer_.size();
+    const int got = co_await channel_->recv_some(buffer_.span().subspan(end_, limit - end_));
+    if (got <= 0) co_return std::nullopt;
+    end_ += got;
+  }
+  const uint8_t* header = buffer_.data() + start_;
+  start_ += kRequestSize;
+  if (load<uint32_t>(header) != kRequestMagic || channel_->aborted()) co_return std::nullopt;
+  const Request request{.flags = load<uint16_t>(header + 4),
+                        .command = load<Command>(header + 6),
+                        .cookie = load<uint64_t>(header + 8),
+                        .range = {load<uint64_t>(header + 16), load<uint32_t>(header + 24)}};
+  streaming_ = request.command == Command::write && request.range.length >= buffer_.size();
+  co_return request;
+}
+
+Task<bool> RequestReader::read_payload(std::span<uint8_t> into) {
+  const size_t ready = std::min(buffered(), into.size());
+  std::memcpy(into.data(), buffer_.data() + start_, ready);
+  start_ += ready;
+  return channel_->recv_all(into.subspan(ready));
+}
+
+Task<bool> RequestReader::skip_payload(uint64_t size) {
+  const size_t ready = std::min(buffered(), size);
+  start_ += ready;
+  bool alive = true;
+  for (size -= ready; alive && size > 0; size -= std::min(size, buffer_.size())) {
+    alive = co_await channel_->recv_all(buffer_.span().first(std::min(size, buffer_.size())));
+  }
+  co_return alive;
+}
+
+void RequestReader::stop() {
+  stopped_ = true;
+  channel_->interrupt();
+}
+
+}  // namespace nmraid::nbd

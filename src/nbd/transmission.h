@@ -1,0 +1,73 @@
+#pragma once
+
+#include <cstdint>
+#include <memory>
+
+#include "io/sync.h"
+#include "io/volume.h"
+#include "nbd/budget.h"
+#include "nbd/channel.h"
+#include "nbd/handshake.h"
+#include "nbd/protocol.h"
+#include "nbd/reply_queue.h"
+#include "nbd/request_reader.h"
+#include "nbd/server.h"
+
+namespace nmraid::nbd {
+
+// What all connections share.
+struct Export {
+  Volume* volume = nullptr;
+  Budget budget;
+  NbdServerStats stats;
+};
+
+// A connection after its handshake: carries out its requests side by side.
+class Transmission {
+ public:
+  // `resends`: the client repeats on another connection what this one leaves unanswered.
+  Transmission(Runtime& runtime, Export& shared, Channel& channel, Agreement agreement,
+               bool resends);
+
+  // Ends when the client has left, or after drain(), once every request taken is answered.
+  Task<> run();
+  void drain() { reader_.stop(); }
+  bool waits_for_volume() const { return requests_.running() > 0; }
+
+ private:
+  struct Write {
+    Request request;
+    uint64_t unwritten = 0;
+    Status status;
+  };
+
+  // These are false when no more requests can be taken.
+  Task<bool> take(Request request);
+  Task<bool> take_write(Request request);
+
+  Failure check(const Request& request) const;
+  bool may_modify();
+
+  Task<> write_piece(std::shared_ptr<Write> write, uint64_t offset, Buffer data, Grant grant);
+  Task<> read(Request request, Grant grant);
+  Task<> read_in_pieces(Request request);
+  Task<Status> read_pieces(Request request, bool send);
+  Task<> report_extents(Request request, Grant grant);
+  Task<> carry_out(Request request, Grant grant);
+  Task<> conclude(Request request, Status status, Grant grant);
+  void answer(const Request& request, const Status& status, Grant grant);
+  void answer(const Request& request, Failure failure, Grant grant);
+
+  Runtime* runtime_;
+  Volume* volume_;
+  NbdServerStats* stats_;
+  Channel* channel_;
+  Agreement agreement_;
+  bool resends_;
+  Allowance allowance_;
+  RequestReader reader_;
+  ReplyQueue replies_;
+  TaskGroup requests_;
+};
+
+}  // namespace nmraid::nbd
