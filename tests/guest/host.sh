@@ -4,6 +4,7 @@
 guest_dir=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
 PATH=$PATH:/usr/sbin:/sbin
 boot_modules=(virtio_pci virtio_blk 9pnet_virtio 9p crc32c_generic ext4)
+later_modules=(nbd autofs4 dm_crypt xts ecb algif_skcipher)
 
 download_kernel() {
   local package
@@ -25,7 +26,7 @@ fetch_kernel() (
   dpkg-deb -x linux-image-*.deb .
   version=$(ls lib/modules)
   depmod -b . "$version"
-  modprobe -d . -S "$version" -a --show-depends "${boot_modules[@]}" nbd autofs4 |
+  modprobe -d . -S "$version" -a --show-depends "${boot_modules[@]}" "${later_modules[@]}" |
     sed -n 's|^insmod .*/\(lib/modules/[^ ]*\).*|\1|p' | sort -u | cpio --quiet -pd ..
   cp lib/modules/"$version"/modules.{order,builtin*} "../lib/modules/$version/"
   depmod -b .. "$version"

@@ -23,7 +23,7 @@ leave_dirty() {
 
 mounted_at_boot() {
   eventually mountpoint /srv/tank
-  if dmesg | grep 'nbd.*recovery'; then die "the last shutdown did not unmount the volume"; fi
+  if dmesg | grep -E 'EXT4-fs \((nbd|dm-).*recovery'; then die "the last shutdown did not unmount the volume"; fi
   if journalctl -b | grep 'ordering cycle'; then die "the units are ordered in a cycle"; fi
 }
 
@@ -96,6 +96,24 @@ phase_whole() {
   umount /srv/tank
   e2fsck -fn $device
   no_io_errors
+
+  step "start over with LUKS, and shut down with dirty data"
+  head -c 64 /dev/urandom >/etc/nmraid/tank.key
+  cryptsetup luksFormat --batch-mode --pbkdf pbkdf2 $device /etc/nmraid/tank.key
+  echo "tank $device /etc/nmraid/tank.key luks,_netdev" >/etc/crypttab
+  sed -i "s|^$device .*|/dev/mapper/tank /srv/tank ext4 _netdev 0 2|" /etc/fstab
+  systemctl daemon-reload
+  systemctl enable nmraid-attach@tank.service remote-cryptsetup.target
+  systemctl start systemd-cryptsetup@tank.service
+  mkfs.ext4 -q /dev/mapper/tank
+  mount /srv/tank
+  leave_dirty /srv/tank/secret
+}
+
+phase_encrypted() {
+  mounted_at_boot
+  cmp /share/large /srv/tank/secret
+  refused "in use by dm-" nmraid stop tank
 }
 
 "phase_$PHASE"

@@ -1,6 +1,6 @@
 #!/bin/bash
 # usage: sudo tests/guest/systemd_test.sh [BUILD_FOLDER]
-# Boots a Debian system with systemd four times: see systemd_scenario.sh. The package is made from
+# Boots a Debian system with systemd five times: see systemd_scenario.sh. The package is made from
 # the programs in BUILD_FOLDER, where the system's image is kept for the next run.
 set -euo pipefail
 # shellcheck source=host.sh
@@ -12,7 +12,7 @@ build=$(realpath "${1:-build}")
 make_system() {
   local root=$work/root
   "$guest_dir/../../tools/install-packages.sh" boot
-  mmdebstrap --quiet --variant=essential --include="systemd-sysv,udev,kmod,e2fsprogs,mount,$1" \
+  mmdebstrap --quiet --variant=essential --include="systemd-sysv,udev,kmod,e2fsprogs,mount,cryptsetup,$1" \
     bookworm "$root"
   cp -r "$kernel/lib/modules" "$root/usr/lib/"
   mkdir "$root/share"
@@ -55,4 +55,5 @@ boot_into install disk{1..6}
 boot_into serve disk{6..1}
 boot_into degraded disk{1,2,4,5,6}
 boot_into whole disk{1..6}
-echo "All four boots passed."
+boot_into encrypted disk{1..6}
+echo "All five boots passed."

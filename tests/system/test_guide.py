@@ -1,0 +1,223 @@
+"""Runs the commands of docs/guide.md, section by section, on files and loopback addresses."""
+
+import re
+import shutil
+import urllib.request
+
+import pytest
+
+from harness import PROJECT, Array, Client, MiB, wait_until
+from harness.attached import attach, needs_block_device, remove_devices
+from harness.damage import rot
+
+SECTIONS = {
+    section.partition("\n")[0]: "".join(re.findall(r"^```sh\n(.*?)^```", section, re.M | re.S))
+    for section in (PROJECT / "docs" / "guide.md").read_text().split("\n## ")}
+TESTED = set()
+
+
+def section(title):
+    TESTED.add(title)
+    return pytest.mark.parametrize("commands", [SECTIONS[title]], ids=[""])
+
+
+class Reader:
+    """Somebody who types the commands, on a machine whose disks are files."""
+
+    def __init__(self, machine):
+        self.machine = machine
+        self.disks = dict(zip("bcdefghi", machine.files(8)))
+        self.array = Array(machine, list(self.disks.values())[:6])
+        self.port = machine.free_port()
+        for folder in "etc/nmraid", "srv", "mnt":
+            (machine.dir / folder).mkdir(parents=True)
+        machine.env["NMRAID_CONFIG_DIR"] = str(machine.dir / "etc" / "nmraid")
+
+    def with_array(self, filled=8 * MiB):
+        self.array.json("create", *self.array.members, "--parity", 2)
+        self.array.start()
+        return self.array.fill(filled) if filled else self.array
+
+    def types(self, commands):
+        for pattern, replacement in [
+            (r"(?<![\w/])/(etc|srv|mnt)/", rf"{self.machine.dir}/\1/"),
+            (r"\btank\b", self.array.name),
+            (r"/dev/sd(.)", lambda match: str(self.disks[match[1]])),
+            (r"/usr/share/doc/nmraid", str(PROJECT / "docs")),
+            (r"192\.0\.2\.", "127.0.0."),
+            (r"\b(10809|9633)\b", str(self.port)),
+            (r"\b2T\b", "32M"),
+        ]:
+            commands = re.sub(pattern, replacement, commands)
+        return self.machine.run("bash", "-euxo", "pipefail", "-c", commands).stdout
+
+    def finds_healthy(self, data=4, parity=2):
+        status = self.array.verify().status()
+        assert (status["state"], status["can_lose"]) == ("healthy", parity)
+        assert (status["code"]["data"], status["code"]["parity"]) == (data, parity)
+        return status
+
+    def state_of(self, letter):
+        states = {entry["path"]: entry["state"] for entry in self.array.status()["members"]}
+        return states.get(str(self.disks[letter]))
+
+
+@pytest.fixture
+def reader(machine):
+    made = Reader(machine)
+    yield made
+    remove_devices(made.array)
+
+
+@needs_block_device
+@section("Make an array and mount it")
+def test_make(reader, commands):
+    assert "healthy" in reader.types(commands)
+    assert reader.array.start().status()["used"] > 0
+
+
+@section("A disk died")
+def test_died(reader, commands):
+    reader.with_array().stop()
+    reader.disks["c"].unlink()
+    reader.array.start()
+    assert "degraded" in reader.types(commands)
+    reader.finds_healthy()
+    assert (reader.state_of("h"), reader.state_of("i")) == ("active", "spare")
+
+
+@section("A disk was away and is back")
+def test_back(reader, commands):
+    array = reader.with_array()
+    array.run("fail", reader.disks["c"])
+    array.write(MiB, 3 * MiB)
+    reader.types(commands)
+    reader.finds_healthy()
+
+
+@section("A disk is dying")
+def test_dying(reader, commands):
+    reader.with_array()
+    reader.types(commands)
+    reader.finds_healthy()
+    assert [reader.state_of(letter) == "active" for letter in "cdhi"] == [False, False, True, True]
+
+
+@section("The array will not start")
+def test_no_start(reader, commands):
+    array = reader.with_array().stop()
+    shutil.rmtree(reader.machine.state_dir)
+    array.refusal("start")
+    assert array.name in reader.types(commands)
+    reader.finds_healthy()
+
+
+@section("Copy out what is left")
+def test_extract(reader, commands):
+    array = reader.with_array().stop()
+    assert "rescued" in reader.types(commands)
+    with open(reader.machine.dir / "mnt" / f"{array.name}.img", "rb") as image:
+        found = image.read(8 * MiB)
+    right = [found[at:at + 4096] == array.contents.image[at:at + 4096]
+             for at in range(0, 8 * MiB, 4096)]
+    assert len(right) / 4 < sum(right) < len(right)
+
+
+@section("Scrub")
+def test_scrub(reader, commands):
+    array = reader.with_array(32 * MiB)
+    rot(array.row(0)[0])
+    reader.types(commands)
+    assert sum(entry["errors"]["checksum"] for entry in array.status()["members"]) > 0
+    reader.finds_healthy()
+
+
+@needs_block_device
+@section("Which file is lost?")
+def test_lost_file(reader, commands, rng):
+    machine, array = reader.machine, reader.with_array(filled=0)
+    tree = machine.dir / "tree"
+    tree.mkdir()
+    (tree / "unlucky").write_bytes(rng.randbytes(4 * MiB))
+    (tree / "lucky").write_bytes(rng.randbytes(MiB))
+    device = attach(array)
+    machine.run("mkfs.ext4", "-q", "-d", tree, device)
+    block = int(machine.run("debugfs", "-R", "bmap unlucky 512", device).stdout)
+    for place in array.row(block * 4096):
+        if place.volume_offset in (block * 4096, None):
+            rot(place)
+    array.run("scrub", status=3)
+    assert re.findall(r"\w*lucky", reader.types(commands)) == ["unlucky"]
+
+
+@section("Grow")
+def test_grow(reader, commands):
+    before = reader.with_array().status()["size"]
+    reader.types(commands)
+    assert reader.finds_healthy(data=5)["size"] > before
+
+
+@section("Add parity, or change the code")
+def test_add_parity(reader, commands):
+    reader.with_array()
+    reader.types(commands)
+    assert reader.finds_healthy(parity=3)["code"]["name"] == "cauchy"
+
+
+@section("Shrink, and take a disk out")
+def test_shrink(reader, commands):
+    reader.with_array()
+    reader.types(commands)
+    assert len(reader.finds_healthy(data=3)["members"]) == 5
+
+
+@section("Be told when it is sick")
+def test_monitoring(reader, commands):
+    machine = reader.machine
+    sendmail, mail = machine.dir / "sendmail", machine.dir / "mail"
+    sendmail.write_text(f"#!/bin/sh\ncat >{mail}.part && mv {mail}.part {mail}\n")
+    sendmail.chmod(0o755)
+    machine.env["PATH"] = f"{machine.dir}:{machine.env['PATH']}"
+    array = reader.with_array()
+    reader.types(commands)
+    array.run("fail", reader.disks["c"])
+    wait_until(mail.exists, "the mail")
+    assert re.search(rf"^Subject: nmraid {array.name} on .*: member_failed$", mail.read_text(), re.M)
+    assert "degraded" in mail.read_text()
+
+    no_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with no_proxy.open(f"http://127.0.0.1:{reader.port}/metrics") as page:
+        served = set(re.findall(r"^nmraid_\w+", page.read().decode(), re.M))
+    rules = (PROJECT / "docs" / "examples" / "alerts.yml").read_text()
+    assert set(re.findall(r"nmraid_\w+", rules)) - served == set()
+
+
+@needs_block_device
+@section("Encrypt with LUKS")
+def test_luks(reader, commands):
+    array = reader.with_array(filled=0)
+    reader.types(commands)
+    with Client(array.restart().uri) as client:
+        assert client.read(0, 4) == b"LUKS"
+
+
+@section("Serve a virtual machine")
+def test_virtual_machine(reader, commands):
+    array = reader.with_array()
+    image = reader.machine.dir / "mnt" / "guest.qcow2"
+    reader.machine.run("qemu-img", "create", "-f", "qcow2", image, "4M")
+    reader.machine.run("qemu-io", "-c", "write -P 7 0 4M", image)
+    assert "virtual size" in reader.types(commands)
+    array.contents.record(0, bytes([7]) * 4 * MiB)
+    array.verify()
+
+
+@section("Members on other hosts")
+def test_remote_members(reader, commands):
+    reader.types(commands)
+    reader.array.fill(4 * MiB)
+    reader.finds_healthy(data=2, parity=1)
+
+
+def test_every_section_with_commands_is_run():
+    assert TESTED == {title for title, commands in SECTIONS.items() if commands}
