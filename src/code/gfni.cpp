@@ -47,23 +47,14 @@ __mmask64 first_bytes(size_t count) {
   return _mm512_gf2p8affine_epi64_epi8(bytes, _mm512_set1_epi64(static_cast<int64_t>(factor)), 0);
 }
 
-// kLanes vectors at offset `at`, of kRows outputs. Accumulating takes one column.
-template <unsigned kRows, unsigned kLanes, bool kAccumulate>
+// kLanes vectors at offset `at`, of kRows outputs.
+template <unsigned kRows, unsigned kLanes>
 [[NMRAID_GFNI, gnu::always_inline]] inline void apply_vectors(Factors factors,
                                                               const uint8_t* const* inputs,
                                                               uint8_t* const* outputs, size_t at,
                                                               __mmask64 mask) {
   __m512i sums[kLanes][kRows] = {};
-  if constexpr (kAccumulate) {
-#pragma GCC unroll 8
-    for (unsigned r = 0; r < kRows; ++r) {
-#pragma GCC unroll 2
-      for (unsigned lane = 0; lane < kLanes; ++lane) {
-        sums[lane][r] = _mm512_maskz_loadu_epi8(mask, outputs[r] + at + lane * kVector);
-      }
-    }
-  }
-  for (unsigned c = 0; c < (kAccumulate ? 1 : factors.columns); ++c) {
+  for (unsigned c = 0; c < factors.columns; ++c) {
     const uint64_t* column = factors.cells + size_t{c} * factors.rows;
 #pragma GCC unroll 2
     for (unsigned lane = 0; lane < kLanes; ++lane) {
@@ -82,29 +73,15 @@ template <unsigned kRows, unsigned kLanes, bool kAccumulate>
   }
 }
 
-template <unsigned kRows, bool kAccumulate>
+template <unsigned kRows>
 [[NMRAID_GFNI]] void apply_rows(Factors factors, const uint8_t* const* inputs,
                                 uint8_t* const* outputs, size_t length) {
   size_t at = 0;
   for (; length - at >= 2 * kVector; at += 2 * kVector) {
-    apply_vectors<kRows, 2, kAccumulate>(factors, inputs, outputs, at, kWholeVector);
+    apply_vectors<kRows, 2>(factors, inputs, outputs, at, kWholeVector);
   }
   for (; at < length; at += kVector) {
-    apply_vectors<kRows, 1, kAccumulate>(factors, inputs, outputs, at, first_bytes(length - at));
-  }
-}
-
-template <bool kAccumulate>
-void apply_all(Factors factors, const uint8_t* const* inputs, uint8_t* const* outputs,
-               size_t length) {
-  static constexpr std::array kByRows = {apply_rows<1, kAccumulate>, apply_rows<2, kAccumulate>,
-                                         apply_rows<3, kAccumulate>, apply_rows<4, kAccumulate>,
-                                         apply_rows<5, kAccumulate>, apply_rows<6, kAccumulate>,
-                                         apply_rows<7, kAccumulate>, apply_rows<8, kAccumulate>};
-  for (unsigned first = 0; first < factors.rows; first += kMaxRowsAtOnce) {
-    const unsigned count = std::min(kMaxRowsAtOnce, factors.rows - first);
-    kByRows[count - 1]({factors.cells + first, factors.rows, factors.columns}, inputs,
-                       outputs + first, length);
+    apply_vectors<kRows, 1>(factors, inputs, outputs, at, first_bytes(length - at));
   }
 }
 
@@ -116,12 +93,14 @@ bool usable() {
 }
 
 void apply(Factors factors, const uint8_t* const* inputs, uint8_t* const* outputs, size_t length) {
-  apply_all<false>(factors, inputs, outputs, length);
-}
-
-void accumulate(const uint64_t* column, unsigned rows, const uint8_t* input,
-                uint8_t* const* outputs, size_t length) {
-  apply_all<true>({column, rows, 1}, &input, outputs, length);
+  static constexpr std::array kByRows = {apply_rows<1>, apply_rows<2>, apply_rows<3>,
+                                         apply_rows<4>, apply_rows<5>, apply_rows<6>,
+                                         apply_rows<7>, apply_rows<8>};
+  for (unsigned first = 0; first < factors.rows; first += kMaxRowsAtOnce) {
+    const unsigned count = std::min(kMaxRowsAtOnce, factors.rows - first);
+    kByRows[count - 1]({factors.cells + first, factors.rows, factors.columns}, inputs,
+                       outputs + first, length);
+  }
 }
 
 #else
@@ -131,10 +110,6 @@ bool usable() {
 }
 
 void apply(Factors, const uint8_t* const*, uint8_t* const*, size_t) {
-  std::abort();
-}
-
-void accumulate(const uint64_t*, unsigned, const uint8_t*, uint8_t* const*, size_t) {
   std::abort();
 }
 

@@ -21,8 +21,5 @@ struct Factors {
 
 // outputs = factors * inputs.
 void apply(Factors factors, const uint8_t* const* inputs, uint8_t* const* outputs, size_t length);
-// outputs += column * input.
-void accumulate(const uint64_t* column, unsigned rows, const uint8_t* input,
-                uint8_t* const* outputs, size_t length);
 
 }  // namespace nmraid::gfni

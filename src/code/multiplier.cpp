@@ -22,6 +22,13 @@ int isal_length(size_t length) {
   return static_cast<int>(length);
 }
 
+std::vector<uint8_t> isal_tables(const Matrix& matrix) {
+  std::vector<uint8_t> tables(size_t{matrix.rows()} * matrix.columns() * kTableBytesPerFactor);
+  ec_init_tables(static_cast<int>(matrix.columns()), static_cast<int>(matrix.rows()),
+                 const_cast<uint8_t*>(matrix.row(0).data()), tables.data());
+  return tables;
+}
+
 }  // namespace
 
 const std::vector<MultiplyKernel>& usable_multiply_kernels() {
@@ -55,9 +62,7 @@ Multiplier::Multiplier(Matrix matrix, MultiplyKernel kernel)
   const size_t cells = size_t{matrix_.rows()} * matrix_.columns();
   if (cells == 0) return;
   if (kernel_ == MultiplyKernel::isal) {
-    tables_.resize(cells * kTableBytesPerFactor);
-    ec_init_tables(static_cast<int>(matrix_.columns()), static_cast<int>(matrix_.rows()),
-                   matrix_.row(0).data(), tables_.data());
+    tables_ = isal_tables(matrix_);
     return;
   }
   bit_matrices_.reserve(cells);
@@ -99,13 +104,14 @@ void Multiplier::apply_xor_row(const uint8_t* const* inputs, uint8_t* const* out
   xor_sources(outputs[0], {sources.data(), count}, length);
 }
 
-void Multiplier::accumulate(unsigned column, const uint8_t* input, uint8_t* const* outputs,
-                            size_t length) const {
+Accumulator::Accumulator(Matrix matrix)
+    : matrix_(std::move(matrix)), tables_(isal_tables(matrix_)) {}
+
+void Accumulator::add(unsigned column, const uint8_t* input, uint8_t* const* outputs,
+                      size_t length) const {
   const unsigned rows = matrix_.rows();
   if (rows == 1 && matrix_(0, column) == 1) {
     xor_bytes(outputs[0], outputs[0], input, length);
-  } else if (kernel_ == MultiplyKernel::gfni) {
-    gfni::accumulate(bit_matrices_.data() + size_t{column} * rows, rows, input, outputs, length);
   } else {
     ec_encode_data_update(isal_length(length), static_cast<int>(matrix_.columns()),
                           static_cast<int>(rows), static_cast<int>(column),

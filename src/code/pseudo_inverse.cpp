@@ -45,7 +45,7 @@ void PseudoInverse::Relation::shorten_with(const Relation& check) {
   unsigned shared = 0;
   unsigned equal = 0;
   for (size_t i = 0; i < factors.size(); ++i) {
-    const unsigned both = (factors[i] != 0) & (check.factors[i] != 0);
+    const unsigned both = std::min(factors[i], check.factors[i]) != 0;
     shared += both;
     equal += both & (factors[i] == check.factors[i]);
   }

@@ -49,7 +49,7 @@ class Elements {
 enum class Operation { encode, patch, decode };
 constexpr const char* kOperationNames[] = {"encode", "patch", "decode"};
 
-// Encoding and patching for rw; decoding with as many of the first strips lost as the code allows.
+// For decoding, as many of the first strips are lost as the code allows.
 std::shared_ptr<const Plan> plan_for(const Code& code, Operation operation) {
   const Shape& shape = code.shape();
   ElementSet known(code.elements());
@@ -88,6 +88,7 @@ class Peers {
         inputs_(elements_.row.data()),
         outputs_(inputs_ + columns_),
         portable_(matrix_, MultiplyKernel::isal),
+        accumulator_(matrix_),
         tables_(32 * rows_ * columns_),
         factors_(matrix_.row(0).data(), matrix_.row(0).data() + rows_ * columns_) {
     ec_init_tables(columns_, rows_, matrix_.row(0).data(), tables_.data());
@@ -106,7 +107,7 @@ class Peers {
 
   // For a change of input 1.
   std::vector<Work> accumulate() {
-    return {[this] { portable_.accumulate(1, inputs_[1], outputs_, length_); },
+    return {[this] { accumulator_.add(1, inputs_[1], outputs_, length_); },
             [this] {
               ec_encode_data_update(length_, columns_, rows_, 1, tables_.data(), inputs_[1],
                                     outputs_);
@@ -140,6 +141,7 @@ class Peers {
   uint8_t** inputs_;
   uint8_t** outputs_;
   Multiplier portable_;
+  Accumulator accumulator_;
   std::vector<uint8_t> tables_;
   std::vector<int> factors_;
 };
@@ -209,7 +211,7 @@ void measure_lookup() {
 void measure_all(size_t length) {
   using enum CodeKind;
   std::printf("Elements of %zu bytes; multiplying with %s; GB/s of data, on one core.\n\n", length,
-              to_string(usable_multiply_kernels().back()).data());
+              std::string(to_string(usable_multiply_kernels().back())).c_str());
   std::puts("| Code | Operation | GB/s | × ISA-L | × Jerasure | × ISA-L, without GFNI |");
   std::puts("|---|---|--:|--:|--:|--:|");
   for (const Shape& shape : std::vector<Shape>{{rs, 4, 1},

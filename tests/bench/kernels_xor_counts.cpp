@@ -38,35 +38,45 @@ ElementSet without_strips(const Code& code, const List& strips) {
   return known;
 }
 
-// Over every choice of M strips and one more element: the lost data elements that come back.
-double share_recovered(const Shape& shape) {
+// Means over every choice of M strips and one more element.
+struct Outcome {
+  // Of the lost data elements, in percent.
+  double share_recovered;
+  double elements_unsolved;
+};
+
+Outcome one_beyond_tolerance(const Shape& shape) {
   const auto code = Code::get(shape);
   ElementSet data(code->elements());
   std::fill_n(data.begin(), code->data_elements(), true);
-  size_t recovered = 0;
-  size_t unsolved = 0;
+  double recovered = 0;
+  double unsolved = 0;
+  unsigned cases = 0;
   for (const List& strips : choices(shape.parity, shape.width())) {
     ElementSet known = without_strips(*code, strips);
     for (unsigned bad : list_elements(known)) {
       known[bad] = false;
       const auto plan = code->plan(known, data);
-      recovered += plan->outputs().size();
-      unsolved += plan->unsolved().size();
+      recovered += static_cast<double>(plan->outputs().size());
+      unsolved += static_cast<double>(plan->unsolved().size());
+      ++cases;
       known[bad] = true;
     }
   }
-  return 100.0 * static_cast<double>(recovered) / static_cast<double>(recovered + unsolved);
+  return {100 * recovered / (recovered + unsolved), unsolved / cases};
 }
 
 void print_shares() {
-  std::puts("Lost data blocks of a row recovered, with M strips gone and one more block bad\n");
-  std::puts("| N | xor, M = 1 | xor, M = 2 | xor, M = 3 | rs, M = 2 |\n|--:|--:|--:|--:|--:|");
-  for (unsigned data : {3, 4, 5, 7, 10}) {
-    std::printf("| %u |", data);
+  std::puts("A row with M strips gone and one more block bad: lost data blocks that come back\n");
+  std::puts("| N | M | Share that xor recovers | Blocks that stay lost, xor | The same, rs |");
+  std::puts("|--:|--:|--:|--:|--:|");
+  for (unsigned data : {4, 7, 10}) {
     for (unsigned parity : {1, 2, 3}) {
-      std::printf(" %.0f%% |", share_recovered({CodeKind::xor_array, data, parity}));
+      const Outcome ours = one_beyond_tolerance({CodeKind::xor_array, data, parity});
+      const Outcome rs = one_beyond_tolerance({CodeKind::rs, data, parity});
+      std::printf("| %u | %u | %.0f%% | %.1f | %.1f |\n", data, parity, ours.share_recovered,
+                  ours.elements_unsolved, rs.elements_unsolved);
     }
-    std::printf(" %.0f%% |\n", share_recovered({CodeKind::rs, data, 2}));
   }
 }
 

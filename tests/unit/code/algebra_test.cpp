@@ -14,7 +14,6 @@ namespace {
 
 using reference::Buffers;
 using reference::Bytes;
-using reference::pointers;
 using reference::Random;
 
 TEST(Generators, ParityRowMatchesMannsTable) {
@@ -108,9 +107,10 @@ void check_multiplier(Random& random, MultiplyKernel kernel, const Matrix& matri
   multiplier.apply(inputs.data(), outputs.data(), length);
   EXPECT_TRUE(outputs.holds(expected));
 
+  const Accumulator accumulator(matrix);
   Guarded sums(Buffers(matrix.rows(), Bytes(length)));
   for (unsigned c = 0; c < matrix.columns(); ++c) {
-    multiplier.accumulate(c, inputs.data()[c], sums.data(), length);
+    accumulator.add(c, inputs.data()[c], sums.data(), length);
   }
   EXPECT_TRUE(sums.holds(expected));
   EXPECT_TRUE(inputs.holds(contents));
