@@ -8,6 +8,7 @@
 #include <cerrno>
 #include <csignal>
 
+#include "base/log.h"
 #include "base/size.h"
 #include "io/bounded_call.h"
 
@@ -30,7 +31,7 @@ Result<Handle> begin_connecting(const std::string& uri, const TlsOptions& tls) {
   const Handle handle(nbd_create(), nbd_close);
   nbd_handle* nbd = handle.get();
   if (nbd == nullptr) return connect_error(uri);
-  // libnbd's TLS writes to its socket with no MSG_NOSIGNAL.
+  // libnbd leaves its writes to GnuTLS, which may raise this.
   if (uri.starts_with("nbds")) std::signal(SIGPIPE, SIG_IGN);
   const bool started =
       nbd_set_uri_allow_transports(nbd, LIBNBD_ALLOW_TRANSPORT_TCP | LIBNBD_ALLOW_TRANSPORT_UNIX) ==
@@ -44,6 +45,10 @@ Result<Handle> begin_connecting(const std::string& uri, const TlsOptions& tls) {
        nbd_set_tls_psk_file(nbd, tls.psk_file.c_str()) == 0) &&
       nbd_aio_connect_uri(nbd, uri.c_str()) == 0;
   if (!started) return connect_error(uri);
+  const bool by_key = !tls.psk_file.empty() || uri.find("tls-psk-file=") != std::string::npos;
+  if (uri.starts_with("nbds+unix") && !by_key) {
+    log_warning("libnbd may not check the certificate of {}, which names no host", uri);
+  }
   return handle;
 }
 
