@@ -1,0 +1,21 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "array/status.h"
+
+namespace nmraid {
+
+struct Advice {
+  std::string problem;
+  // Ready to paste into a shell, but for words in capitals. May be empty.
+  std::string command;
+};
+
+// What is wrong with an array and what to run next, the most urgent first.
+std::vector<Advice> advise(const ArrayStatus& array);
+
+uint64_t lost_bytes(const ArrayStatus& array);
+
+}  // namespace nmraid

@@ -1,0 +1,48 @@
+#pragma once
+
+#include <string>
+
+#include "control/json.h"
+#include "control/request.h"
+#include "io/event_loop.h"
+#include "jobs/engine.h"
+
+namespace nmraid {
+
+// The requests that concern the array alone, and not the daemon around it.
+class Commands {
+ public:
+  Commands(EventLoop& loop, Engine& engine, DeviceOpener& opener)
+      : loop_(&loop), engine_(&engine), opener_(&opener) {}
+
+  // The reply, as one line.
+  Task<std::string> run(Request request);
+
+ private:
+  using Reply = Task<Result<Json>>;
+
+  Reply add(Request request);
+  Reply rejoin(Request request);
+  Reply replace(Request request);
+  Reply fail_member(Request request);
+  Reply remove(Request request);
+  Reply rebuild(Request request);
+  Reply scrub(Request request);
+  Reply reshape(Request request);
+  Reply resize(Request request);
+  Reply job(Request request);
+  Reply locate(Request request);
+
+  Task<Result<Candidate>> open_newcomer(std::string path, bool force);
+  // Waits for the job if the request says so, and adds the array's state to `reply`.
+  Reply conclude(Status started, bool wait, Json reply);
+
+  EventLoop* loop_;
+  Engine* engine_;
+  DeviceOpener* opener_;
+};
+
+// The member that a request's `member` or `id` names.
+Result<MemberStatus> find_member(const ArrayStatus& array, const Request& request);
+
+}  // namespace nmraid

@@ -1,0 +1,164 @@
+#include "control/metrics.h"
+
+#include <array>
+
+#include "control/advice.h"
+#include "control/json.h"
+#include "control/names.h"
+
+namespace nmraid {
+namespace {
+
+constexpr size_t kMaxHttpHead = 8 * kKiB;
+constexpr Duration kHttpTimeout = std::chrono::seconds(5);
+
+std::string label(std::string_view name, std::string_view value) {
+  std::string escaped;
+  for (const char character : valid_utf8(value)) {
+    if (character == '\\' || character == '"' || character == '\n') escaped += '\\';
+    escaped += character == '\n' ? 'n' : character;
+  }
+  return fmt::format(",{}=\"{}\"", name, escaped);
+}
+
+class Page {
+ public:
+  explicit Page(const std::string& array_name) : common_(label("array", array_name).substr(1)) {}
+
+  void family(std::string_view name, std::string_view type, std::string_view help) {
+    name_ = fmt::format("nmraid_{}", name);
+    text_ += fmt::format("# HELP {0} {1}\n# TYPE {0} {2}\n", name_, help, type);
+  }
+
+  // `+value` prints a bool as a number.
+  template <typename Number>
+  void sample(std::string_view labels, Number value, std::string_view suffix = "") {
+    text_ += fmt::format("{}{}{{{}{}}} {}\n", name_, suffix, common_, labels, +value);
+  }
+
+  void gauge(std::string_view name, std::string_view help, uint64_t value) {
+    family(name, "gauge", help);
+    sample("", value);
+  }
+
+  std::string take() { return std::move(text_); }
+
+ private:
+  std::string common_, name_, text_;
+};
+
+void add_array(Page& page, const ArrayStatus& array) {
+  page.family("state", "gauge", "1 for the state that the array is in.");
+  for (const std::string_view state : kArrayStateNames) {
+    page.sample(label("state", state), state == name_of(array.state));
+  }
+  page.gauge("can_lose", "How many more members can go with no loss.", array.can_lose);
+  page.gauge("writable", "1 while writes work.", !array.read_only && array.write_problem.empty());
+  page.gauge("size_bytes", "Size of the volume.", array.size);
+  page.gauge("used_bytes", "Volume bytes in written stripes.", array.used);
+  page.gauge("lost_bytes", "Volume bytes that cannot be read.", lost_bytes(array));
+  page.gauge("last_scrub_timestamp_seconds", "When the last scrub ended; 0 if none has.",
+             array.last_scrub.unix_seconds);
+  page.gauge("job_paused", "1 while a job is paused.", array.job && array.job->paused);
+  page.gauge("job_eta_seconds", "Time left for the job.", array.job ? array.job->eta_seconds : 0);
+  const auto by_kind = [&](uint64_t JobStatus::* field) {
+    for (const std::string_view kind : kJobKindNames) {
+      const bool running = array.job && name_of(array.job->kind) == kind;
+      page.sample(label("kind", kind), running ? *array.job.*field : 0);
+    }
+  };
+  page.family("job_done_bytes", "gauge", "Progress of the running job.");
+  by_kind(&JobStatus::done);
+  page.family("job_total_bytes", "gauge", "Size of the running job; 0 if none runs.");
+  by_kind(&JobStatus::total);
+}
+
+std::string labels_of(const MemberStatus& member) {
+  return label("member", std::to_string(member.id)) + label("path", member.path);
+}
+
+void add_member_health(Page& page, const std::vector<MemberStatus>& members) {
+  page.family("member_state", "gauge", "1 for the state that the member is in.");
+  for (const MemberStatus& member : members) {
+    for (const std::string_view state : kMemberStateNames) {
+      page.sample(labels_of(member) + label("state", state), state == name_of(member.state));
+    }
+  }
+  page.family("member_failing", "gauge", "1 if the member's errors keep growing.");
+  for (const MemberStatus& member : members) page.sample(labels_of(member), member.failing);
+  page.family("member_slow", "gauge", "1 if reads go around the member.");
+  for (const MemberStatus& member : members) page.sample(labels_of(member), member.slow);
+  page.family("member_errors_total", "counter", "Errors of the member.");
+  for (const MemberStatus& member : members) {
+    page.sample(labels_of(member) + label("kind", "read"), member.errors.read);
+    page.sample(labels_of(member) + label("kind", "write"), member.errors.write);
+    page.sample(labels_of(member) + label("kind", "checksum"), member.errors.checksum);
+  }
+}
+
+void add_member_traffic(Page& page, const std::vector<MemberStatus>& members) {
+  page.family("member_request_seconds", "summary", "Latency of the member's requests.");
+  for (const MemberStatus& member : members) {
+    for (const auto& [operation, traffic] :
+         {std::pair{"read", member.reads}, {"write", member.writes}, {"flush", member.flushes}}) {
+      const std::string labels = labels_of(member) + label("operation", operation);
+      page.sample(labels, traffic.seconds, "_sum");
+      page.sample(labels, traffic.requests, "_count");
+    }
+  }
+  page.family("member_bytes_total", "counter", "Bytes read from and written to the member.");
+  for (const MemberStatus& member : members) {
+    page.sample(labels_of(member) + label("operation", "read"), member.reads.bytes);
+    page.sample(labels_of(member) + label("operation", "write"), member.writes.bytes);
+  }
+}
+
+void add_clients(Page& page, const NbdServerStats& clients) {
+  page.gauge("client_connections", "Open NBD connections.", clients.connections);
+  page.family("client_requests_total", "counter", "NBD requests.");
+  page.sample(label("operation", "read"), clients.reads);
+  page.sample(label("operation", "write"), clients.writes);
+  page.sample(label("operation", "flush"), clients.flushes);
+  page.family("client_bytes_total", "counter", "Bytes that NBD clients read and wrote.");
+  page.sample(label("operation", "read"), clients.bytes_read);
+  page.sample(label("operation", "write"), clients.bytes_written);
+  page.family("client_errors_total", "counter", "NBD requests that failed.");
+  page.sample("", clients.errors);
+}
+
+std::string http_response(std::string_view status, std::string_view body) {
+  return fmt::format(
+      "HTTP/1.1 {}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n"
+      "Content-Length: {}\r\nConnection: close\r\n\r\n{}",
+      status, body.size(), body);
+}
+
+}  // namespace
+
+std::string format_metrics(const ArrayStatus& array, const NbdServerStats& clients) {
+  Page page(array.name);
+  add_array(page, array);
+  add_member_health(page, array.members);
+  add_member_traffic(page, array.members);
+  add_clients(page, clients);
+  return page.take();
+}
+
+Task<> serve_metrics(EventLoop& loop, int socket, std::function<std::string()> metrics) {
+  const Duration deadline = loop.now() + kHttpTimeout;
+  std::string head;
+  std::array<uint8_t, 2048> piece{};
+  while (head.find("\r\n\r\n") == std::string::npos && head.find("\n\n") == std::string::npos) {
+    if (head.size() > kMaxHttpHead || loop.now() >= deadline) co_return;
+    const int size = co_await loop.recv(socket, piece, deadline - loop.now());
+    if (size <= 0) co_return;
+    head.append(piece.begin(), piece.begin() + size);
+  }
+  const bool found = head.starts_with("GET /metrics ") || head.starts_with("GET /metrics?");
+  const std::string response = found ? http_response("200 OK", metrics())
+                                     : http_response("404 Not Found", "Try GET /metrics\n");
+  const Bytes bytes(reinterpret_cast<const uint8_t*>(response.data()), response.size());
+  co_await loop.send_all(socket, bytes, kHttpTimeout);
+}
+
+}  // namespace nmraid

@@ -1,0 +1,33 @@
+#pragma once
+
+#include <sys/types.h>
+
+#include <string>
+#include <vector>
+
+#include "base/result.h"
+
+namespace nmraid {
+
+struct Launch {
+  // The first is the program, which is looked for in $PATH unless it has a slash. No shell runs.
+  std::vector<std::string> arguments;
+  // NAME=VALUE, besides ours. The service manager's variables are not passed on.
+  std::vector<std::string> environment;
+  // Descriptors for the standard streams; -1 means /dev/null. No other descriptor is inherited.
+  int input = -1, output = -1, errors = -1;
+};
+
+// Starts a program in a session of its own, with default signal handling.
+Result<pid_t> launch(Launch what);
+
+// The exit status, or 128 plus the signal, as a shell has it.
+int exit_status(int wait_status);
+
+// The file that this process was started from, even if an upgrade has replaced it since.
+std::string own_program();
+
+// For execv(): ends with a null, and points into `strings`.
+std::vector<char*> pointers_to(std::vector<std::string>& strings);
+
+}  // namespace nmraid
