@@ -1,0 +1,258 @@
+#include "daemon/daemon.h"
+
+#include <unistd.h>
+
+#include "array/examine.h"
+#include "base/log.h"
+#include "control/bounded.h"
+#include "control/discovery.h"
+#include "control/metrics.h"
+#include "control/names.h"
+#include "control/places.h"
+#include "control/process.h"
+#include "daemon/service_manager.h"
+#include "nmraid/control_client.h"
+
+namespace nmraid {
+namespace {
+
+constexpr size_t kMaxMetricsConnections = 16;
+// For clients, hooks and the like, which must not hold up a stop.
+constexpr Duration kCourtesy = std::chrono::seconds(5);
+// The engine bounds its own stop. This is for the case that it does not.
+constexpr Duration kLongestStop = std::chrono::minutes(9);
+
+}  // namespace
+
+Daemon::Daemon(EventLoop& loop, DaemonArguments arguments, DaemonOptions options, NameLock lock,
+               std::string deadlock_warning)
+    : loop_(&loop),
+      arguments_(std::move(arguments)),
+      options_(std::move(options)),
+      lock_(std::move(lock)),
+      deadlock_warning_(std::move(deadlock_warning)),
+      opener_(loop,
+              {.read_only = options_.read_only, .claim_offset = kClaimOffset, .tls = options_.tls}),
+      follower_(loop),
+      progress_(loop) {
+  feed_watchdog(loop, [this] {
+    if (serving() && !stopping_) notify_status(engine_->status());
+  });
+  if (options_.hook.empty()) return;
+  hook_.emplace(loop, options_.hook, arguments_.name);
+  if (access(options_.hook.c_str(), X_OK) != 0) {
+    log_warning("{}",
+                errno_error(errno, "nobody will be told of events: " + options_.hook).message);
+  }
+}
+
+Task<Status> Daemon::start() {
+  Endpoints::remove_local(arguments_.name);
+  Status started = endpoints_.open_network(options_);
+  if (started) started = co_await start_engine();
+  if (started) started = co_await start_serving();
+  if (!started) {
+    stopping_ = true;
+    // After a clean stop, the next daemon would not know to make a waiting device fail.
+    if (engine_ && engine_->writes_may_be_lost()) co_await bring_up_device();
+    co_await stop_array();
+    if (hook_) co_await ends_within(*loop_, kCourtesy, hook_->drain());
+    co_return started;
+  }
+  const ArrayStatus array = engine_->status();
+  log_info("serving {} ({}) at {}", array.name, summary(array), export_uri(array.name));
+  notify_status(array);
+  notify_ready();
+  co_return started;
+}
+
+Task<Status> Daemon::start_engine() {
+  const std::string& name = arguments_.name;
+  const Result<MemberPaths> found = co_await find_members(*loop_, name, options_);
+  if (!found) co_return found.error();
+  Result<std::vector<Candidate>> candidates =
+      co_await open_members(*loop_, opener_, name, options_.tls, found->paths);
+  if (!candidates) co_return candidates.error();
+
+  ArrayOptions array{.name = name,
+                     .uuid = found->uuid,
+                     .read_only = options_.read_only,
+                     .force = arguments_.force,
+                     .memory = options_.memory,
+                     .member_timeout = options_.member_timeout,
+                     .on_event = [this](const Event& event) { on_event(event); }};
+  if (!options_.read_only) {
+    Result<CacheFile> cache = CacheFile::open(name, MemoryPlan(options_.memory).write_cache);
+    if (cache) {
+      array.cache_memory = cache_.emplace(std::move(*cache)).memory();
+    } else if (cache.error().code == Errc::busy) {
+      co_return cache.error();
+    } else {
+      log_warning("{}; writes not yet flushed will not outlive a killed daemon",
+                  cache.error().message);
+    }
+  } else if (CacheFile::exists(name)) {
+    log_warning("the last daemon left writes that it had not flushed; a writable start shows them");
+  }
+  Result<std::unique_ptr<Engine>> engine =
+      co_await Engine::start(*loop_, opener_, std::move(array), std::move(*candidates));
+  if (!engine) co_return engine.error();
+  engine_ = std::move(*engine);
+  co_return Status();
+}
+
+Task<Status> Daemon::start_serving() {
+  const std::string& name = arguments_.name;
+  const NbdServerOptions serving{.name = name,
+                                 .memory = MemoryPlan(options_.memory).requests,
+                                 .tls = options_.tls,
+                                 .tls_verify_peer = options_.tls_verify_peer};
+  Result<std::unique_ptr<NbdServer>> server = NbdServer::create(*loop_, engine_->volume(), serving);
+  if (!server) co_return server.error();
+  export_ = std::move(*server);
+  if (Status listening = endpoints_.open_local(name); !listening) co_return listening;
+  export_->serve(std::move(endpoints_.local_export));
+  if (endpoints_.tcp_export) export_->serve(std::move(endpoints_.tcp_export));
+  if (endpoints_.metrics) {
+    const auto page = [this] { return format_metrics(engine_->status(), export_->stats()); };
+    metrics_.emplace(*loop_, std::move(endpoints_.metrics), kMaxMetricsConnections,
+                     "HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n",
+                     [this, page](int socket) { return serve_metrics(*loop_, socket, page); });
+  }
+  co_await bring_up_device();
+  member_watch_.emplace(*loop_, *engine_);
+  follower_.start(follow_changes());
+  co_await ends_within(*loop_, kCourtesy, follower_.join());
+  commands_.emplace(*loop_, *engine_, opener_);
+  control_ = std::make_unique<ControlServer>(
+      *loop_, std::move(endpoints_.control), endpoints_.group,
+      [this](Request request) { return handle(std::move(request)); });
+  co_return Status();
+}
+
+// The export works without the device, so trouble here is logged, and the daemon goes on.
+Task<> Daemon::bring_up_device() {
+  const auto connect = [this](std::function<void()> on_closed) -> Result<int> {
+    if (!export_) return fail(Errc::stopping, "{} did not start", arguments_.name);
+    Result<Fd> socket = export_->connect_in_process(std::move(on_closed));
+    if (!socket) return socket.error();
+    return socket->release();
+  };
+  attachment_ = Attachment::make(*loop_, engine_->volume(),
+                                 {.name = arguments_.name,
+                                  .uuid = engine_->status().uuid,
+                                  .run_dir = absolute_path(run_directory()),
+                                  .socket_path = run_file(arguments_.name, "nbd"),
+                                  .connect = connect});
+  const Status resumed = co_await attachment_->resume(engine_->writes_may_be_lost());
+  if (!resumed) log_error("{}", resumed.error().message);
+  if (resumed && options_.attach && !stopping_) co_await attach();
+}
+
+Task<Status> Daemon::serve() {
+  while (!stopping_) co_await progress_.wait();
+  notify_stopping(successor_.has_value());
+  co_await stop_array();
+  progress_.notify();
+  co_await ends_within(*loop_, kCourtesy, control_->stop());
+  if (hook_) co_await ends_within(*loop_, kCourtesy, hook_->drain());
+  co_return *outcome_;
+}
+
+Task<> Daemon::stop_array() {
+  // Requests under way may be waiting for a hung member, which the engine fails after its timeout.
+  const Duration patience = options_.member_timeout + kCourtesy;
+  if (attachment_) co_await ends_within(*loop_, 2 * patience, attachment_->leave());
+  if (export_) co_await ends_within(*loop_, patience, export_->stop());
+  if (metrics_) co_await ends_within(*loop_, kCourtesy, metrics_->stop());
+  co_await ends_within(*loop_, kCourtesy, follower_.join());
+  // What an earlier daemon left in the cache is on the members only after a writable run.
+  const bool written_back = engine_ && !engine_->status().read_only;
+  if (engine_) co_await ends_within(*loop_, kLongestStop, stop_engine());
+  co_await opener_.settle();
+  if (cache_ && (written_back ? bool(engine_outcome_) : !cache_->inherited())) cache_->remove();
+  Endpoints::remove_local(arguments_.name);
+  if (!successor_) unlink(run_file(arguments_.name, "start").c_str());
+  lock_.release();
+  outcome_ = engine_outcome_;
+}
+
+Task<> Daemon::stop_engine() {
+  if (member_watch_) member_watch_->update({});
+  engine_outcome_ = co_await engine_->stop();
+  if (engine_outcome_) {
+    log_info("stopped {}", arguments_.name);
+  } else if (cache_) {
+    engine_outcome_ = fail(engine_outcome_.error().code,
+                           "{}; the next start on this host, before a reboot, takes over the "
+                           "writes that are left",
+                           engine_outcome_.error().message);
+  }
+}
+
+Task<Status> Daemon::stopped() {
+  stopping_ = true;
+  progress_.notify();
+  while (!outcome_) co_await progress_.wait();
+  co_return *outcome_;
+}
+
+Task<Status> Daemon::stop(bool force) {
+  if (!stopping_) {
+    const Status detached = co_await attachment_->detach();
+    if (!detached && !force) co_return detached;
+  }
+  successor_.reset();
+  co_return co_await stopped();
+}
+
+Task<Status> Daemon::restart() {
+  const AttachedDevice* device = attachment_->device();
+  if (device != nullptr && device->driver != "nbd") {
+    const Status unused = co_await attachment_->check_unused();
+    if (!unused) {
+      co_return fail(Errc::busy, "nbdfuse cannot wait for a restart, and {}",
+                     unused.error().message);
+    }
+  }
+  if (stopping_) co_return fail(Errc::stopping, "{} is stopping", arguments_.name);
+  const DaemonArguments next = successor_arguments();
+  if (const Result<DaemonOptions> options = resolve_options(next); !options)
+    co_return options.error();
+  if (access(own_program().c_str(), X_OK) != 0) co_return errno_error(errno, own_program());
+  successor_ = next;
+  // What a failed stop leaves in the cache, the successor takes over.
+  static_cast<void>(co_await stopped());
+  co_return Status();
+}
+
+DaemonArguments Daemon::successor_arguments() const {
+  DaemonArguments next{
+      .name = arguments_.name, .config = arguments_.config, .settings = arguments_.settings};
+  next.settings["wait"] = "0";
+  next.settings["attach"] = "false";
+  const ArrayStatus array = engine_->status();
+  for (const MemberStatus& member : array.members) {
+    const bool awaited = member.state == MemberState::missing && !member.path.empty() &&
+                         (is_nbd_uri(member.path) || array.state == ArrayState::failed);
+    if (!is_away(member.state) || awaited) next.members.push_back(member.path);
+  }
+  return next;
+}
+
+void Daemon::on_signal(bool restart) {
+  if (restart) {
+    spawn(restart_for_signal());
+    return;
+  }
+  successor_.reset();
+  stopping_ = true;
+  progress_.notify();
+}
+
+Task<> Daemon::restart_for_signal() {
+  const Status restarted = co_await restart();
+  if (!restarted) log_error("cannot restart: {}", restarted.error().message);
+}
+
+}  // namespace nmraid

@@ -1,0 +1,95 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "control/commands.h"
+#include "control/hook.h"
+#include "control/server.h"
+#include "control/settings.h"
+#include "daemon/cache_file.h"
+#include "daemon/endpoints.h"
+#include "daemon/member_watch.h"
+#include "daemon/name_lock.h"
+#include "io/member_opener.h"
+#include "jobs/engine.h"
+#include "nbd/attachment.h"
+#include "nbd/server.h"
+
+namespace nmraid {
+
+// Ties one array to its sockets, its block device and its observers, from start to stop.
+//
+// It is never destroyed: a request to a hung member cannot be taken back, so the process ends
+// around it.
+class Daemon {
+ public:
+  // `deadlock_warning` is given to whoever attaches the volume.
+  Daemon(EventLoop& loop, DaemonArguments arguments, DaemonOptions options, NameLock lock,
+         std::string deadlock_warning);
+
+  // On failure, everything is let go again.
+  Task<Status> start();
+  // Ends when the daemon has stopped, and has said so to those who asked.
+  Task<Status> serve();
+
+  // As the requests `stop` with force, and `restart`.
+  void on_signal(bool restart);
+  bool serving() const { return control_ != nullptr; }
+  std::string status_line() const;
+  // For the daemon that is to take over, after a restart.
+  const std::optional<DaemonArguments>& successor() const { return successor_; }
+
+ private:
+  // daemon.cpp: starting and stopping.
+  Task<Status> start_engine();
+  Task<Status> start_serving();
+  Task<> bring_up_device();
+  Task<> stop_array();
+  Task<> stop_engine();
+  Task<Status> stop(bool force);
+  Task<Status> restart();
+  Task<Status> stopped();
+  Task<> restart_for_signal();
+  DaemonArguments successor_arguments() const;
+
+  // requests.cpp: requests and events.
+  Task<std::string> handle(Request request);
+  Task<std::string> attach();
+  void on_event(const Event& event);
+  Task<> follow_changes();
+  Task<> remember_members(ArrayStatus array);
+
+  EventLoop* loop_;
+  DaemonArguments arguments_;
+  DaemonOptions options_;
+  NameLock lock_;
+  std::string deadlock_warning_;
+
+  MemberOpener opener_;
+  Endpoints endpoints_;
+  std::optional<CacheFile> cache_;
+  std::optional<EventHook> hook_;
+  std::unique_ptr<Engine> engine_;
+  std::unique_ptr<NbdServer> export_;
+  std::unique_ptr<Attachment> attachment_;
+  std::optional<MemberWatch> member_watch_;
+  std::optional<Commands> commands_;
+  std::optional<Acceptor> metrics_;
+  std::unique_ptr<ControlServer> control_;
+
+  // Events set these, and follow_changes() acts on them outside the engine's call.
+  bool changed_ = true;
+  bool resized_ = false;
+  TaskGroup follower_;
+
+  bool stopping_ = false;
+  // Set once the members are let go.
+  std::optional<Status> outcome_;
+  Status engine_outcome_ = Error{Errc::timeout, "the array did not stop in time"};
+  Signal progress_;
+  std::optional<DaemonArguments> successor_;
+};
+
+}  // namespace nmraid

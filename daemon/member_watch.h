@@ -1,0 +1,40 @@
+#pragma once
+
+#include <map>
+#include <string>
+
+#include "io/event_loop.h"
+#include "io/socket.h"
+#include "jobs/engine.h"
+
+namespace nmraid {
+
+// An open file goes on working after it is deleted, and would take its data with it at the next
+// stop. This tells the engine at once, as it does when an unplugged disk's node disappears.
+// It lives until the process ends.
+class MemberWatch {
+ public:
+  MemberWatch(EventLoop& loop, Engine& engine);
+
+  // Watches just the members that `array` has in use.
+  void update(const ArrayStatus& array);
+
+ private:
+  struct Watched {
+    std::string path;
+    Fd node;
+    int watch = -1;
+  };
+
+  Task<> listen();
+  void add(const MemberStatus& member);
+  void report_deleted();
+  void forget(MemberId member);
+
+  EventLoop* loop_;
+  Engine* engine_;
+  Fd inotify_;
+  std::map<MemberId, Watched> watched_;
+};
+
+}  // namespace nmraid

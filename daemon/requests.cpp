@@ -1,0 +1,119 @@
+// The part of Daemon that answers requests and passes events on.
+
+#include <unistd.h>
+
+#include <algorithm>
+#include <nlohmann/json.hpp>
+
+#include "base/log.h"
+#include "control/names.h"
+#include "control/places.h"
+#include "control/remembered.h"
+#include "control/reports.h"
+#include "daemon/daemon.h"
+#include "daemon/service_manager.h"
+
+namespace nmraid {
+namespace {
+
+std::string reply_of(const Status& status, const std::string& array_name) {
+  return status ? to_line(Json{{"name", array_name}}) : error_line(status.error());
+}
+
+std::string device_reply(const AttachedDevice& device, const std::string& deadlock_warning) {
+  Json warnings = Json::array();
+  for (const std::string& warning : {device.notice, deadlock_warning}) {
+    if (warning.empty()) continue;
+    log_warning("{}", warning);
+    warnings.push_back(warning);
+  }
+  return to_line(Json{{"device", device.path},
+                      {"node", device.node},
+                      {"driver", device.driver},
+                      {"warnings", warnings}});
+}
+
+// While a member is away, a path that was known before may be where it comes back.
+void store_hint(const ArrayStatus& array) {
+  Remembered hint{array.uuid, {}};
+  const auto add = [&](const std::string& path) {
+    if (!path.empty() && std::ranges::count(hint.members, path) == 0) hint.members.push_back(path);
+  };
+  bool incomplete = false;
+  for (const MemberStatus& member : array.members) {
+    incomplete = incomplete || member.state == MemberState::missing;
+    if (member.state != MemberState::failed) add(member.path);
+  }
+  if (const Remembered old = recall(array.name); incomplete && old.uuid == array.uuid) {
+    std::ranges::for_each(old.members, add);
+  }
+  remember(array.name, hint);
+}
+
+}  // namespace
+
+std::string Daemon::status_line() const {
+  const AttachedDevice* device = attachment_->device();
+  const ServiceStatus service{.pid = getpid(),
+                              .uri = export_uri(arguments_.name),
+                              .listen = endpoints_.export_address,
+                              .metrics = endpoints_.metrics_address,
+                              .device = device != nullptr ? device->path : ""};
+  return to_line(status_json(engine_->status(), service));
+}
+
+Task<std::string> Daemon::handle(Request request) {
+  const std::string& name = arguments_.name;
+  const std::string& command = request.command;
+  if (command == "stop") co_return reply_of(co_await stop(request.force), name);
+  if (stopping_) co_return error_line(fail(Errc::stopping, "{} is stopping", name));
+  if (command == "status") co_return status_line();
+  if (command == "restart") co_return reply_of(co_await restart(), name);
+  if (command == "attach") co_return co_await attach();
+  if (command == "detach") co_return reply_of(co_await attachment_->detach(), name);
+  const AttachedDevice* device = attachment_->device();
+  if (device != nullptr && same_member(request.path, device->node)) {
+    co_return error_line(fail(Errc::refused, "{} is the volume of {} itself", request.path, name));
+  }
+  const std::string reply = co_await commands_->run(request);
+  // Whoever asked may count on the device's new size, and on a new member being remembered.
+  co_await follower_.join();
+  co_return reply;
+}
+
+Task<std::string> Daemon::attach() {
+  const Result<AttachedDevice> device = co_await attachment_->attach();
+  if (device) co_return device_reply(*device, deadlock_warning_);
+  log_error("cannot attach: {}", device.error().message);
+  co_return error_line(device.error());
+}
+
+void Daemon::on_event(const Event& event) {
+  const std::string line = event_line(event, arguments_.name, loop_->unix_seconds());
+  if (control_) control_->publish(line);
+  if (hook_) hook_->notify(event, line);
+  changed_ = true;
+  resized_ = resized_ || event.kind == "resized";
+  if (member_watch_ && follower_.running() == 0) follower_.start(follow_changes());
+}
+
+Task<> Daemon::follow_changes() {
+  co_await yield(*loop_);
+  while (std::exchange(changed_, false) && !stopping_) {
+    const ArrayStatus array = engine_->status();
+    member_watch_->update(array);
+    notify_status(array);
+    co_await remember_members(array);
+    if (std::exchange(resized_, false)) {
+      const Status told = co_await attachment_->resize();
+      if (!told) log_warning("{}", told.error().message);
+    }
+  }
+}
+
+Task<> Daemon::remember_members(ArrayStatus array) {
+  const Runtime::Callback store = [&] { store_hint(array); };
+  co_await loop_->run_blocking(store);
+}
+
+}  // namespace nmraid
