@@ -1,0 +1,4 @@
+nmraid_unit_test(control_test
+  SOURCES formats_test.cpp server_test.cpp
+  LIBRARIES nmraid_control nmraid_rescue)
+target_compile_options(control_test PRIVATE -O0)

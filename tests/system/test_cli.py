@@ -1,0 +1,250 @@
+"""The two programs as a user meets them: usage, manuals, starting, finding members, config."""
+
+import json
+import os
+import pty
+import re
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from harness import PATIENCE, PROJECT, Array, MiB, wait_until
+
+MAN = PROJECT / "docs" / "man"
+EVERYWHERE = {"--help", "--json"}
+
+
+def options_in_help(machine, *command):
+    return set(re.findall(r"^  (?:-h,)?(--[a-z-]+)", machine.run(*command, "--help").stdout, re.M))
+
+
+def options_in_manual(text):
+    """Those in the tag of a paragraph."""
+    tags = " ".join(re.findall(r"^\.TP\n(.*)", text, re.M)).replace("\\-", "-")
+    return set(re.findall(r"--[a-z-]+", tags))
+
+
+def complete(machine, *words):
+    script = ('source "$0"; COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1));'
+              '_nmraid "$1" "${@: -1}" "${@: -2:1}"; printf "%s\\n" "${COMPREPLY[@]}"')
+    done = machine.run("bash", "-c", script, PROJECT / "tools" / "completion.bash", *words)
+    return set(done.stdout.split())
+
+
+def test_help_manuals_and_completion_agree(machine):
+    top, *sections = re.split(r"^\.SS ", (MAN / "nmraid.8").read_text(), flags=re.M)
+    manual = {section.split()[0]: options_in_manual(section) for section in sections}
+    commands = re.findall(r"^  ([a-z]+) ", machine.nmraid("--help").stdout, re.M)
+    assert sorted(commands) == sorted(manual) and "create" in commands
+    assert options_in_help(machine, "nmraid") == options_in_manual(top)
+    assert complete(machine, "nmraid", "") == set(commands) | options_in_manual(top)
+
+    daemon = options_in_help(machine, "nmraidd")
+    assert daemon == options_in_manual((MAN / "nmraidd.8").read_text())
+    assert daemon == complete(machine, "nmraidd", "--")
+    manual["start"] = daemon - {"--service", "--version"}
+    for command in commands:
+        options = options_in_help(machine, "nmraid", command)
+        assert options == manual[command] | EVERYWHERE, command
+        assert options == complete(machine, "nmraid", command, "--"), command
+
+    keys = (PROJECT / "docs" / "control.md").read_text().split("The keys are `")[1].split(".")[0]
+    assert set(re.findall(r"([a-z-]+)`", keys)) == {"members"} | {
+        option[2:] for option in manual["start"] - EVERYWHERE - {"--config", "--force"}}
+
+
+def test_manuals_render_without_warnings(machine):
+    for page in ("nmraid.8", "nmraidd.8"):
+        assert machine.run("groff", "-man", "-Tutf8", "-ww", MAN / page).stderr == ""
+
+
+def test_completion_knows_arrays_and_values(machine, array):
+    assert complete(machine, "nmraid", "scrub", "--dry-run", "") == {array.name}
+    assert complete(machine, "nmraid", "job", "--rate", "1M", array.name, "pa") == {"pause"}
+    assert complete(machine, "nmraid", "reshape", array.name, "--code", "r") == {"rs", "rw"}
+
+
+@pytest.mark.parametrize("words, cause", [
+    ([], "command is required"),
+    (["frobnicate"], "frobnicate"),
+    (["create", "tank", "a", "b"], "--parity"),
+    (["create", "/dev/null", "a", "b", "--parity", "1"], "name comes before the members"),
+    (["create", "tank", "a", "b", "--parity", "-1"], "not a small count"),
+    (["create", "tank", "a", "b", "--parity", "1", "--code", "zfs"], "not rs, cauchy"),
+    (["start", "tank", "--memory", "lots"], "not a size"),
+    (["start", "tank", "--listen", "10809"], "not HOST:PORT"),
+    (["stop", "../tank"], "not an array name"),
+    (["reshape", "tank"], "--data"),
+    (["job", "tank", "stop"], "not pause"),
+    (["extract", "a", "--output", "b", "--member-map", "c=d"], "one of the members"),
+])
+def test_wrong_usage(machine, words, cause):
+    assert cause in machine.refusal(*words, status=2)
+    plain = machine.nmraid(*words, status=2)
+    assert plain.stdout == "" and cause in plain.stderr
+
+
+def test_matrix(machine):
+    assert machine.json("matrix", "--data", 3, "--parity", 2) == {
+        "rows": [[1, 1, 1], [191, 158, 109]]}
+    assert machine.nmraid("matrix", "--data", 3, "--parity", 2).stdout.split()[3] == "191"
+    rows = machine.json("matrix", "--data", 3, "--parity", 2, "--code", "xor")["rows"]
+    assert len(rows) == 4 and rows[0] == [1, 0, 1, 0, 1, 0]
+    assert "1 to 3" in machine.refusal("matrix", "--data", 3, "--parity", 4, "--code", "xor")
+
+
+def test_a_refused_create_leaves_no_file(machine):
+    (machine.dir / "here").symlink_to(".")
+    before = set(machine.dir.iterdir())
+    create = ("create", "tank", "--parity", 1, "--member-size")
+    assert "twice" in machine.refusal(*create, "64M", "a", "b", "here/a")
+    assert machine.refusal(*create, "1M", "a", "b", "c")
+    assert "no-folder" in machine.refusal(*create, "64M", "a", "b", "no-folder/c")
+    assert set(machine.dir.iterdir()) == before
+
+
+def test_odd_paths_stay_as_given(machine):
+    (machine.dir / "real").mkdir()
+    (machine.dir / "link").symlink_to("real")
+    names = ["link/a b'$(x)", "link/new\nline\033[2J", os.fsdecode(b"link/\xff\xfe")]
+    array = Array.create(machine, names, parity=1, member_size="64M").start([]).write(0, MiB)
+    paths = [bytes.fromhex(entry["path_hex"]) if "path_hex" in entry else entry["path"].encode()
+             for entry in array.status()["members"]]
+    assert paths == [os.fsencode(machine.dir / name) for name in names]
+    array.run("fail", names[2])
+    array.run("add", names[2])
+    array.wait_until_healthy()
+
+    array.run("fail", 0)
+    text = array.run("status").stdout
+    assert "\033" not in text
+    advised = next(line for line in text.splitlines() if "nmraid add" in line)
+    machine.run("sh", "-c", advised)
+    array.wait_until_healthy()
+    array.verify()
+
+
+def test_one_daemon_for_a_name_and_none_after_a_kill(machine, array):
+    assert "running already" in array.refusal("start")
+    second = machine.run("nmraidd", array.name, "--json", status=1)
+    assert json.loads(second.stdout)["error"]["code"] == "busy"
+    array.write(0, MiB).kill()
+    assert f"nmraid start {array.name}" in array.refusal("status")
+    assert machine.json("status", "--check", status=2)["unreachable"][0]["name"] == array.name
+    cache = (machine.run_dir / f"{array.name}.cache").resolve()
+    assert cache.stat().st_mode & 0o777 == 0o600
+
+    array.start([]).verify().stop()
+    assert not cache.exists()
+    assert [path.suffix for path in machine.run_dir.iterdir()] == [".log"]
+    assert machine.json("status", "--check")["stopped"] == [array.name]
+
+
+def test_a_cache_whose_run_directory_is_gone_is_swept(machine, array):
+    cache = (array.kill().socket.with_suffix(".cache")).resolve()
+    if cache.parent != Path("/dev/shm"):
+        pytest.skip("the run directory is in memory itself")
+    machine.run_dir.rename(machine.dir / "old")
+    array.run("start", env={"NMRAID_RUN_DIR": "other"})
+    assert not cache.exists()
+
+
+def test_members_are_found_by_label_and_awaited(machine):
+    members = machine.files(3, folder=machine.search_dir)
+    array = Array.create(machine, members, parity=1).start([]).write(0, MiB).stop()
+    machine.run("rm", "-r", machine.state_dir)
+    late = members[0].rename(machine.dir / "late")
+    starting = machine.spawn("nmraid", "start", array.name, "--wait", PATIENCE)
+    wait_until(lambda: "waiting for" in array.log(), "the daemon to wait")
+    late.rename(machine.search_dir / "renamed")
+    assert starting.wait(PATIENCE) == 0
+    assert array.verify().status()["state"] == "healthy"
+
+    members[1].unlink()
+    array.stop()
+    array.run("start", "--wait", 0.2)
+    assert array.verify().status()["state"] == "degraded"
+
+
+def test_start_repeats_the_daemons_warnings_and_errors(machine, array):
+    blank = machine.file()
+    warnings = array.stop().run("start", *array.members, blank, "absent").stderr
+    assert str(blank) in warnings and "absent" in warnings
+    assert array.stop().refusal("start", *array.members[:2])
+    assert "found no member" in machine.refusal("start", "unheard-of")
+
+
+def test_a_deleted_member_is_noticed_with_no_traffic(array):
+    array.members[1].unlink()
+    array.wait_for_member(array.members[1], "missing", "failed")
+    array.run("status", "--check", status=1)
+
+
+def test_rejoin_takes_back_only_members_that_are_away(machine, array):
+    away, failed, present = array.members[:3]
+    array.write(0, MiB).restart(array.members[1:]).run("fail", failed)
+    array.write(MiB, MiB)
+    for device in (failed, present, machine.file(), "absent"):
+        assert not machine.json("rejoin", device)["rejoined"]
+    assert machine.json("rejoin", away)["rejoined"]
+    array.wait_for_member(away, "active")
+    assert array.verify().member(failed)["state"] == "failed"
+
+
+def test_restart_keeps_the_process_and_reads_the_config_again(machine, array):
+    config = machine.dir / "config.json"
+    config.write_bytes(b'\xef\xbb\xbf{\r\n// small\r\n"memory": "16M"\r\n}\r\n')
+    array.restart(config=config).write(0, MiB)
+    config.write_text('{\n"metrix": "127.0.0.1:0"}')
+    assert "line 2: 'metrix'" in array.refusal("restart")
+    config.write_text('{"metrics": "127.0.0.1:0"}')
+    status = array.json("restart")
+    assert status["pid"] == array.pid and status["metrics"].startswith("127.0.0.1:")
+    array.verify()
+
+
+def test_ctrl_c_leaves_the_job_running(machine, array):
+    array.fill(32 * MiB).run("job", "--rate", "1M")
+    ours, theirs = pty.openpty()
+    scrub = machine.spawn("nmraid", "scrub", array.name, "--json", stdout=subprocess.PIPE,
+                          stderr=theirs)
+    os.close(theirs)
+    assert b"\rscrub [" in os.read(ours, 200)
+    scrub.send_signal(signal.SIGINT)
+    assert "goes on" in json.loads(scrub.stdout.read())["error"]["message"]
+    assert scrub.wait(PATIENCE) == 130
+    os.close(ours)
+    assert array.status()["job"]["kind"] == "scrub"
+    assert array.json("job", "wait", "--rate", 0)["job"] is None
+    assert array.status()["last_scrub"]["checked"] >= 32 * MiB
+
+
+def test_force_erases_the_signature_that_was_refused(machine, array):
+    disk = machine.file()
+    with open(disk, "r+b") as file:
+        # A swap signature for 64 KiB pages lies where no label does.
+        file.seek(1024)
+        file.write(b"\1\0\0\0\xff\0\0\0")
+        file.seek(65536 - 10)
+        file.write(b"SWAPSPACE2")
+    assert "swap" in array.refusal("add", disk)
+    array.run("add", disk, "--force")
+    array.stop()
+    machine.run("blkid", "--probe", disk, status=2)
+
+
+def test_extract_overwrites_only_when_told_and_keeps_holes(machine, array):
+    array.write(8 * MiB, MiB)
+    extract = ("extract", *array.members[1:], "--output")
+    assert "in use" in machine.refusal(*extract, "image")
+    array.stop()
+    image = machine.dir / "image"
+    image.write_text("precious")
+    assert "--force" in machine.refusal(*extract, image)
+    assert "member of" in machine.refusal(*extract, array.members[0], "--force")
+    assert image.read_text() == "precious"
+    machine.nmraid(*extract, image, "--force")
+    assert image.read_bytes()[:9 * MiB] == array.contents.image
+    assert image.stat().st_blocks * 512 < 2 * MiB
