@@ -38,11 +38,12 @@ class FakeTime final : public Runtime {
   T run(Task<T> task) {
     bool done = false;
     spawn(watch(task, done));
-    while (!done) {
+    while (!done && !timers_.empty()) {
       auto timer = timers_.extract(timers_.begin());
       now_ = timer.key().first;
       timer.mapped()();
     }
+    require(done, "the task ends");
     return task.await_resume();
   }
 

@@ -8,6 +8,7 @@
 #include <algorithm>
 #include <csignal>
 #include <cstdlib>
+#include <cstring>
 #include <filesystem>
 #include <fstream>
 #include <optional>
@@ -93,14 +94,20 @@ inline void make_certificates(const std::string& folder) {
 }
 
 inline Buffer random_bytes(size_t size, uint64_t seed) {
-  std::mt19937_64 random(seed);
   Buffer bytes = Buffer::allocate(size);
-  std::ranges::generate(bytes.span(), [&random] { return static_cast<uint8_t>(random()); });
+  // Word by word, with a generator that keeps sanitizers quick.
+  uint64_t word = std::mt19937_64(seed)();
+  uint8_t* data = bytes.data();
+  for (size_t at = 0; at < size; at += sizeof word) {
+    word = word * 6364136223846793005U + 1442695040888963407U;
+    const uint64_t mixed = word ^ word >> 32;
+    std::memcpy(data + at, &mixed, size - at < sizeof word ? size - at : sizeof word);
+  }
   return bytes;
 }
 
 inline bool same(Bytes one, Bytes other) {
-  return std::ranges::equal(one, other);
+  return one.size() == other.size() && std::memcmp(one.data(), other.data(), one.size()) == 0;
 }
 
 // `bytes` as pieces of `size`.

@@ -39,7 +39,7 @@ class MemoryVolume final : public Volume {
   }
   Task<Status> zero(ByteRange range, Zeroing how) override {
     const Status status = co_await enter(range);
-    if (status) std::fill_n(bytes_.data() + range.offset, range.length, 0);
+    if (status) std::memset(bytes_.data() + range.offset, 0, range.length);
     ++(how == Zeroing::release ? released : stored);
     ++unflushed;
     co_return status;
@@ -83,7 +83,9 @@ class MemoryVolume final : public Volume {
     co_return Status();
   }
 
-  Buffer bytes_ = Buffer::zeroed(kSize);
+  // calloc() touches no page, which spares every test 40 MiB of faults.
+  std::unique_ptr<void, decltype(&free)> memory_{calloc(kSize, 1), free};
+  Buffer bytes_ = Buffer::borrow(static_cast<uint8_t*>(memory_.get()), kSize);
 };
 
 // Speaks the protocol by hand, to do what libnbd will not.
