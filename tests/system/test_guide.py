@@ -182,7 +182,7 @@ def test_monitoring(reader, commands):
     reader.types(commands)
     array.run("fail", reader.disks["c"])
     wait_until(mail.exists, "the mail")
-    assert re.search(rf"^Subject: nmraid {array.name} on .*: member_failed$", mail.read_text(), re.M)
+    assert re.search(rf"\nSubject: nmraid {array.name} on .*: member_failed\n", mail.read_text())
     assert "degraded" in mail.read_text()
 
     no_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))

@@ -33,4 +33,5 @@ def remove_devices(array):
     """A device outlives a killed daemon, so one must not be left to the machine's clean-up."""
     for device in devices_of(array):
         array.machine.run("umount", "--all-targets", device, status=None)
-        array.machine.run("losetup" if "loop" in device else "nbd-client", "-d", device, status=None)
+        program = "losetup" if "loop" in device else "nbd-client"
+        array.machine.run(program, "-d", device, status=None)
