@@ -38,7 +38,8 @@ struct CreateReport {
 // What create_array() would make of members of these sizes, or why it would refuse them.
 Result<CreateReport> plan_array(const CreateOptions& options, const std::vector<uint64_t>& sizes);
 
-// Labels the members, whatever they hold. The caller has checked that they may be overwritten.
+// Labels the members, whatever they hold, and closes them.
+// The caller has checked that they may be overwritten.
 Task<Result<CreateReport>> create_array(Runtime& runtime, CreateOptions options,
                                         std::vector<Candidate> members);
 

@@ -40,8 +40,8 @@ struct MemberReport {
   std::optional<View> view;
 };
 
-// Reads only. Fails with `not_found` when the device has no label, and with `unsupported` when a
-// later release wrote it.
+// Reads only, and leaves a working device open. Fails with `not_found` when the device has no
+// label, and with `unsupported` when a later release wrote it.
 Task<Result<MemberReport>> examine_member(Runtime& runtime, Candidate candidate,
                                           Duration timeout = std::chrono::seconds(30));
 

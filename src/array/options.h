@@ -5,6 +5,7 @@
 #include <memory>
 #include <span>
 #include <string>
+#include <vector>
 
 #include "array/status.h"
 #include "base/size.h"
@@ -44,6 +45,8 @@ struct ArrayOptions {
   std::string name;
   // Tells arrays of one name apart; empty when unknown.
   std::string uuid;
+  // Remote members that could not be opened. The array keeps trying, and takes them back.
+  std::vector<std::string> unreachable;
   bool read_only = false;
   // Starts with too few members, and writes with no majority.
   bool force = false;

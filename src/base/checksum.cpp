@@ -17,7 +17,7 @@ uint64_t hash64(Bytes bytes) {
 
 uint32_t block_checksum(const uint8_t* block) {
   const auto low = static_cast<uint32_t>(hash64({block, kBlockSize}));
-  return low == 0 ? 1 : low;
+  return low < 2 ? 2 : low;
 }
 
 }  // namespace nmraid

@@ -31,7 +31,8 @@ Result<uint64_t> parse_size(std::string_view text) {
   const bool whole = text.find('.') == std::string_view::npos;
   if (!shift || parsed.ec != std::errc() || parsed.ptr != text.data() + digits ||
       (*shift == 0 && !whole)) {
-    return fail(Errc::invalid, "'{}' is not a size; write bytes, or a form like 512M or 1.5T", text);
+    return fail(Errc::invalid, "'{}' is not a size; write bytes, or a form like 512M or 1.5T",
+                text);
   }
   number *= static_cast<long double>(uint64_t{1} << *shift);
   if (number > static_cast<long double>(std::numeric_limits<int64_t>::max())) {

@@ -114,6 +114,18 @@ class TaskGroup {
 
 Task<> sleep_for(Runtime& runtime, Duration delay);
 
+// `co_await NextTurn(runtime)` lets the callbacks that are already posted run first.
+class NextTurn : public std::suspend_always {
+ public:
+  explicit NextTurn(Runtime& runtime) : runtime_(&runtime) {}
+  void await_suspend(std::coroutine_handle<> handle) const {
+    runtime_->post([handle] { handle.resume(); });
+  }
+
+ private:
+  Runtime* runtime_;
+};
+
 // Lets everything else that is ready run first, I/O completions included.
 Task<> yield(Runtime& runtime);
 

@@ -17,8 +17,8 @@ struct PromiseBase {
   struct ResumeWaiter : std::suspend_always {
     template <typename Promise>
     std::coroutine_handle<> await_suspend(std::coroutine_handle<Promise> self) noexcept {
-      const std::coroutine_handle<> waiter = self.promise().waiter;
-      return waiter ? waiter : std::noop_coroutine();
+      const std::coroutine_handle<> next = self.promise().waiter;
+      return next ? next : std::noop_coroutine();
     }
   };
 

@@ -20,6 +20,8 @@ struct AddOptions {
   bool spare = false;
   // Takes a member of another array, or of a diverged half of this one, as blank.
   bool force = false;
+  // Takes only a member that is away, and that the admin did not fail.
+  bool returning_only = false;
 };
 
 struct AddReport {

@@ -1,0 +1,17 @@
+#pragma once
+
+#include "array/load.h"
+
+namespace nmraid {
+
+// Makes a loaded store writable, or halts it. May be cut short at any point, any number of times.
+Task<> activate(Loaded loaded, uint64_t cache_id);
+
+// Makes a member active, on `drive`. Its gaps say what it lacks. The caller holds the journal's
+// lock, and has emptied the log, which the member knows nothing of.
+Task<> join_member(Store& store, MemberRef member, DriveRef drive);
+
+// Takes back a member that was away, whose drive is that of `survey`.
+Task<Status> take_back(Store& store, MemberRef member, Survey survey);
+
+}  // namespace nmraid

@@ -1,0 +1,158 @@
+#include "array/drive.h"
+
+#include <algorithm>
+#include <cerrno>
+#include <vector>
+
+#include "format/geometry.h"
+
+namespace nmraid {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr Duration kTick = 100ms;
+constexpr Duration kLeastPatience = 300ms;
+constexpr uint64_t kTicksBetweenRetries = 10;
+
+}  // namespace
+
+Drive::Drive(Runtime& runtime, Candidate candidate, Duration timeout)
+    : runtime_(runtime),
+      path_(std::move(candidate.path)),
+      device_(std::move(candidate.device)),
+      timeout_(timeout) {}
+
+void Drive::submit(IoRequest request, Patience patience, Device::Completion done) {
+  if (!open_) return done(ENODEV);
+  if (request.kind == IoKind::flush && writes_flushed_ == writes_done_) return done(0);
+  pending_.push_back({request.kind, patience, total_size(request.buffers), std::move(done)});
+  if (request.kind != IoKind::read) ++writes_pending_;
+  if (request.kind == IoKind::write) pending_.back().request = request;
+  issue(std::prev(pending_.end()), std::move(request));
+}
+
+void Drive::issue(Ticket ticket, IoRequest request) {
+  ticket->parked = false;
+  ticket->started = runtime_.now();
+  ticket->started_tick = ticks_;
+  ticket->writes_covered = writes_done_;
+  const auto self = shared_from_this();
+  device_->submit(std::move(request), [self, ticket](int error) {
+    if (self->open_) self->complete(ticket, error);
+  });
+  if (!pending_.empty()) arm();
+}
+
+void Drive::complete(Ticket ticket, int error) {
+  account(*ticket, error);
+  if (error == 0) return finish(ticket, 0);
+  const Errc cause = errc_from_errno(error);
+  if (ticket->kind == IoKind::write && cause == Errc::no_space) {
+    if (!wait_for_space_) return finish(ticket, ENOSPC);
+    ticket->parked = true;
+    const bool first = !std::exchange(ticket->short_of_space, true) && ++short_of_space_ == 1;
+    if (first && listener_.on_space) listener_.on_space();
+  } else if (ticket->kind != IoKind::read || cause == Errc::gone) {
+    static constexpr std::array kNames = {"a read failed", "a write failed", "a flush failed"};
+    give_up(errno_error(error, kNames.at(static_cast<size_t>(ticket->kind))));
+  } else {
+    finish(ticket, EIO);
+    if (!std::exchange(probing_, true)) probe(0);
+  }
+}
+
+void Drive::account(const Pending& pending, int error) {
+  const Duration now = runtime_.now();
+  Traffic& traffic = traffic_.at(static_cast<size_t>(pending.kind));
+  ++traffic.requests;
+  traffic.seconds += std::chrono::duration<double>(now - pending.started).count();
+  if (error != 0) return;
+  traffic.bytes += pending.bytes;
+  if (pending.kind == IoKind::read) {
+    read_latency_ += (now - pending.started - read_latency_) / 4;
+    last_read_ = now;
+  } else if (pending.kind == IoKind::write) {
+    ++writes_done_;
+  } else {
+    writes_flushed_ = std::max(writes_flushed_, pending.writes_covered);
+  }
+}
+
+void Drive::finish(Ticket ticket, int error) {
+  const Device::Completion done = std::move(ticket->done);
+  const bool space_again = ticket->short_of_space && --short_of_space_ == 0;
+  if (ticket->overdue) --overdue_;
+  if (ticket->kind != IoKind::read) --writes_pending_;
+  pending_.erase(ticket);
+  if (space_again && listener_.on_space) listener_.on_space();
+  if (done) done(error);
+}
+
+// A bad sector is no reason to give a drive up. Being unable to read any of its labels is.
+void Drive::probe(size_t label) {
+  const auto places = Geometry::label_blocks(device_->size());
+  if (!open_) return;
+  if (label == places.size()) return give_up(fail(Errc::io, "nothing on it can be read"));
+  submit({IoKind::read, places.at(label) * kBlockSize, {Buffer::allocate(kBlockSize)}},
+         Patience::wait, [this, label](int error) {
+           if (error != 0) return probe(label + 1);
+           probing_ = false;
+         });
+}
+
+void Drive::give_up(const Error& error) {
+  const auto self = shared_from_this();
+  open_ = false;
+  if (const auto on_failure = listener_.on_failure) on_failure(error);
+  close();
+}
+
+void Drive::close() {
+  open_ = false;
+  listener_ = {};
+  if (timer_ != 0) runtime_.cancel(std::exchange(timer_, 0));
+  while (!pending_.empty()) finish(pending_.begin(), ENODEV);
+  device_->close();
+}
+
+void Drive::wait_for_space(bool wait) {
+  wait_for_space_ = wait;
+  for (auto ticket = pending_.begin(); !wait && ticket != pending_.end();) {
+    const auto current = ticket++;
+    if (current->parked) finish(current, ENOSPC);
+  }
+}
+
+void Drive::arm() {
+  if (timer_ != 0) return;
+  timer_ = runtime_.after(kTick, [weak = weak_from_this()] {
+    if (const auto self = weak.lock()) self->tick();
+  });
+}
+
+void Drive::tick() {
+  timer_ = 0;
+  ++ticks_;
+  const Duration patience = std::max(kLeastPatience, read_latency_ * 8);
+  std::vector<Ticket> retries;
+  for (auto ticket = pending_.begin(); ticket != pending_.end(); ++ticket) {
+    const Duration age = kTick * static_cast<int64_t>(ticks_ - ticket->started_tick - 1);
+    if (ticket->parked) {
+      if (ticks_ % kTicksBetweenRetries == 0) retries.push_back(ticket);
+    } else if (age >= timeout_) {
+      return give_up(fail(Errc::timeout, "no answer in {:g} s",
+                          std::chrono::duration<double>(timeout_).count()));
+    } else if (ticket->kind == IoKind::read && age >= patience && !ticket->overdue) {
+      ticket->overdue = true;
+      ++overdue_;
+      if (ticket->patience == Patience::give_up) std::exchange(ticket->done, nullptr)(ETIME);
+    }
+  }
+  for (const Ticket ticket : retries) {
+    if (open_ && wait_for_space_) issue(ticket, ticket->request);
+  }
+  if (!pending_.empty()) arm();
+}
+
+}  // namespace nmraid

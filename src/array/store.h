@@ -1,0 +1,97 @@
+#pragma once
+
+#include <map>
+#include <memory>
+#include <set>
+#include <string>
+
+#include "array/context.h"
+#include "array/journal.h"
+#include "array/range_set.h"
+#include "array/roster.h"
+#include "array/space.h"
+#include "array/stripe_index.h"
+#include "array/stripe_locks.h"
+#include "array/stripe_map.h"
+
+namespace nmraid {
+
+// All that is known about what the members hold.
+//
+// When a write leaves that in doubt, the store halts for good: it serves what reads it can, and a
+// new store is loaded from the members as after a power cut. So there is one way to recover.
+// Whoever uses a store holds a reference to it.
+struct Store {
+  enum class Phase : uint8_t { loading, read_only, starting, writable, halted };
+
+  // `change_signal` is notified of everything that a supervisor, a job or a waiting writer acts on.
+  Store(Context store_context, Manifest newest, Signal& change_signal);
+  Store(const Store&) = delete;
+  Store& operator=(const Store&) = delete;
+
+  bool writable() const { return phase == Phase::writable; }
+  void make_read_only(std::string why);
+  void halt(std::string why);
+  // Why writes fail.
+  Error problem() const;
+  // Whether what has been written so far counts.
+  Status outcome() const { return roster.sealed() ? Status(problem()) : Status(); }
+
+  uint64_t stripes() const { return divide_up(manifest.size, context.geometry().stripe_size()); }
+  // The working memory for a whole stripe with its parity.
+  uint64_t stripe_memory() const { return space.layout(manifest.shape)->all_blocks() * kBlockSize; }
+  // Volume blocks of a stripe as bytes, cut off at the volume's end.
+  ByteRange range_of(uint64_t stripe, uint32_t first_block, uint32_t blocks) const;
+  // Two when there are too few members for a page to survive the tolerated losses and a bad sector.
+  unsigned metadata_copies() const;
+
+  void note_lost(ByteRange range);
+  // Returns whether any of it was lost.
+  bool note_whole(ByteRange range);
+  void request_repair(uint64_t stripe, const std::vector<uint32_t>& blocks);
+  void request_save();
+
+  Context context;
+  // Its members, groups and lost ranges are left empty: they live in `roster`, `space` and `lost`.
+  Manifest manifest;
+  // The highest epoch announced, and the ids of those that never began.
+  Promise promise;
+  // The last epoch known to be durable on all its members.
+  uint64_t settled_epoch = 0;
+  Roster roster;
+  Space space;
+  StripeMap map;
+  StripeIndex index;
+  StripeLocks locks;
+  // Bytes for parity and for stripes on their way. Taken after a stripe's lock.
+  Semaphore working_memory;
+  Signal& changed;
+  Signal committed;
+  Journal journal;
+  RangeSet lost;
+
+  Phase phase = Phase::loading;
+  std::string reason;
+  Duration halted_at{};
+  // The start could not read all of the map. Writing would make that loss final.
+  bool map_damaged = false;
+  // The manifest has news that need not be durable at once.
+  bool unsaved = false;
+  // Something has happened that may have brought lost blocks back.
+  bool recheck_lost = true;
+  // First writes that wait for a slot.
+  unsigned starving = 0;
+  // Damaged blocks that reads have found, by stripe.
+  std::map<uint64_t, std::set<uint32_t>> repairs;
+
+ private:
+  void member_dropped();
+  void space_changed();
+
+  bool short_of_space_ = false;
+  Duration last_loss_report_ = Duration::min();
+};
+
+using StoreRef = std::shared_ptr<Store>;
+
+}  // namespace nmraid

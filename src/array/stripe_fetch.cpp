@@ -1,0 +1,232 @@
+#include "array/stripe_fetch.h"
+
+#include <algorithm>
+#include <cerrno>
+#include <numeric>
+
+#include "base/checksum.h"
+
+namespace nmraid {
+
+std::vector<uint32_t> block_run(uint32_t first, uint32_t count) {
+  std::vector<uint32_t> blocks(count);
+  std::iota(blocks.begin(), blocks.end(), first);
+  return blocks;
+}
+
+std::vector<StripImage> whole_strips(const Roster& roster, const Stripe& stripe, unsigned limit) {
+  std::vector<StripImage> images;
+  for (uint32_t strip = 0; strip < stripe.layout().width() && images.size() < limit; ++strip) {
+    if (auto member = roster.best_source(stripe.slot->seat(strip), stripe.number, stripe.entry)) {
+      images.push_back({std::move(member), strip, 0, stripe.layout().strip_blocks()});
+    }
+  }
+  return images;
+}
+
+StripeFetch::StripeFetch(Store& store, StripeRef stripe, std::vector<StripImage> images)
+    : store_(store),
+      stripe_(std::move(stripe)),
+      layout_(stripe_->layout()),
+      table_(*stripe_->table),
+      images_(std::move(images)),
+      cell_of_(layout_.all_blocks()) {}
+
+StripeFetch::Cell& StripeFetch::cell(uint32_t block) {
+  if (cell_of_[block] == 0) {
+    cells_.emplace_back();
+    cell_of_[block] = static_cast<uint32_t>(cells_.size());
+  }
+  return cells_[cell_of_[block] - 1];
+}
+
+bool StripeFetch::zero(uint32_t block) const {
+  const bool stored = block < table_.checksums.size();
+  if (stored && table_.checksums[block] == Table::kZero) return true;
+  const auto volume_block = layout_.volume_block_of(block);
+  return volume_block ? table_.detached(*volume_block) : !stored;
+}
+
+Buffer StripeFetch::bytes(uint32_t block) const {
+  return zero(block) ? Buffer::shared_zeros(kBlockSize) : find(block)->bytes;
+}
+
+// The log comes before the home, where the block may not have arrived.
+StripeFetch::Source StripeFetch::next_source(uint32_t block, Reach reach) const {
+  if (block >= table_.checksums.size() || table_.checksums[block] == Table::kUnknown) return {};
+  const Cell* state = find(block);
+  if (state != nullptr && state->too_slow && reach == Reach::quick) return {};
+  const auto untried = [&](const Source& source) {
+    return state == nullptr || std::ranges::count(state->tried, source.key()) == 0;
+  };
+  const auto logged = std::ranges::lower_bound(stripe_->logged, block, {}, &LoggedBlock::block);
+  const Slot& slot = *stripe_->slot;
+  for (const MemberRef& member : store_.roster.members_of(slot.seat(layout_.strip_of(block)))) {
+    if (!member->drive) continue;
+    if (reach == Reach::quick &&
+        (member->missed(stripe_->number, stripe_->entry) || store_.roster.slow(*member))) {
+      continue;
+    }
+    if (logged != stripe_->logged.end() && logged->block == block) {
+      Source source{member, true, store_.context.geometry().log_start() + logged->position};
+      if (untried(source)) return source;
+    }
+    Source source{member, false, slot.home(block)};
+    if (untried(source)) return source;
+  }
+  return {};
+}
+
+bool StripeFetch::available(uint32_t block, Reach reach) const {
+  return has(block) || next_source(block, reach).member != nullptr;
+}
+
+bool StripeFetch::at_hand(uint32_t block) const {
+  return available(block, Reach::quick);
+}
+
+Task<> StripeFetch::get(std::vector<uint32_t> wanted) {
+  const auto prune = [&] { std::erase_if(wanted, [&](uint32_t block) { return has(block); }); };
+  prune();
+  if (cells_.empty()) cells_.reserve(wanted.size());
+  for (const Reach reach : {Reach::quick, Reach::anywhere}) {
+    while (!wanted.empty()) {
+      std::vector<uint32_t> reads;
+      const std::vector<Decoding> decodings = plan(wanted, reach, reads);
+      const bool all_read = co_await read(std::move(reads), reach);
+      if (all_read) decode(decodings);
+      prune();
+      if (all_read) break;
+    }
+  }
+  if (wanted.empty()) co_return;
+
+  std::set<uint32_t> rows;
+  for (const uint32_t block : wanted) rows.insert(layout_.row_of(block));
+  for (const uint32_t row : rows) co_await salvage(row);
+  prune();
+  std::vector<uint32_t> reads;
+  const std::vector<Decoding> decodings = plan(wanted, Reach::anywhere, reads);
+  if (reads.empty()) decode(decodings);
+}
+
+Task<> StripeFetch::read_stored(std::vector<uint32_t> wanted) {
+  for (;;) {
+    std::erase_if(wanted, [&](uint32_t block) {
+      if (has(block) || block >= table_.checksums.size()) return true;
+      const Source source = next_source(block, Reach::anywhere);
+      return !source.member || source.member->missed(stripe_->number, stripe_->entry);
+    });
+    if (wanted.empty()) co_return;
+    co_await read(wanted, Reach::anywhere);
+  }
+}
+
+Task<bool> StripeFetch::read(std::vector<uint32_t> blocks, Reach reach) {
+  std::vector<Run> runs;
+  for (const uint32_t block : blocks) {
+    Source source = next_source(block, reach);
+    if (!source.member || take_from_image(block, source)) continue;
+    Run* last = runs.empty() ? nullptr : &runs.back();
+    if (last != nullptr && last->source.key() == source.key() &&
+        last->first + last->count == block && last->source.place + last->count == source.place) {
+      ++last->count;
+    } else {
+      runs.push_back({std::move(source), block, 1});
+    }
+  }
+  while (!runs.empty()) runs = co_await read_runs(std::move(runs), reach);
+  co_return std::ranges::all_of(blocks, [&](uint32_t block) { return has(block); });
+}
+
+// Returns the blocks of the runs that hit a bad sector, to be read one by one.
+Task<std::vector<StripeFetch::Run>> StripeFetch::read_runs(std::vector<Run> runs, Reach reach) {
+  IoBatch batch(store_.context.runtime);
+  size_t submitted = 0;
+  for (Run& run : runs) {
+    const DriveRef drive = run.source.member->drive;
+    if (!drive) continue;
+    run.bytes = Buffer::allocate(run.count * kBlockSize);
+    batch.read(*drive, run.source.place, run.bytes,
+               reach == Reach::quick ? Patience::give_up : Patience::wait);
+  }
+  co_await batch.wait();
+  std::vector<Run> singles;
+  for (const Run& run : runs) {
+    const int error = run.bytes.empty() ? ENODEV : batch.error(submitted++);
+    Source source = run.source;
+    for (uint32_t i = 0; i < run.count; ++i, ++source.place) {
+      if (error == EIO && run.count > 1) {
+        singles.push_back({source, run.first + i, 1});
+      } else {
+        accept(run.first + i, source, error == 0 ? block_at(run.bytes, i) : Buffer(), error);
+      }
+    }
+  }
+  co_return singles;
+}
+
+bool StripeFetch::take_from_image(uint32_t block, const Source& source) {
+  if (source.in_log) return false;
+  const uint32_t place = layout_.table_blocks + block % layout_.height;
+  const auto image = std::ranges::find_if(images_, [&](const StripImage& candidate) {
+    return candidate.member == source.member && !candidate.blocks.empty() &&
+           place >= candidate.first && place < candidate.first + candidate.count;
+  });
+  if (image == images_.end()) return false;
+  accept(block, source, block_at(image->blocks, place - image->first), 0);
+  return true;
+}
+
+void StripeFetch::accept(uint32_t block, const Source& source, const Buffer& bytes, int error) {
+  Cell& state = cell(block);
+  if (error == 0 && block_checksum(bytes.data()) == table_.checksums[block]) {
+    state.bytes = bytes;
+    state.good = true;
+    return;
+  }
+  if (error == ETIME) {
+    state.too_slow = true;
+    return;
+  }
+  state.tried.push_back(source.key());
+  if (error == ENODEV || source.member->missed(stripe_->number, stripe_->entry)) return;
+  if (error != 0) state.unreadable = source;
+  // Of a logged block the home may well be old, so the log's remains are the better ones.
+  if (error == 0 && state.bytes.empty()) state.bytes = bytes;
+  if (source.in_log) return;
+  state.damaged = true;
+  errors_.emplace_back(source.member,
+                       error == 0 ? &MemberRecord::checksum_errors : &MemberRecord::read_errors);
+}
+
+Task<Buffer> StripeFetch::read_detached(uint32_t volume_block) {
+  if (!layout_.code->systematic() || table_.checksums[volume_block] == Table::kZero) {
+    co_return Buffer();
+  }
+  const size_t errors = errors_.size();
+  while (!cell(volume_block).good && next_source(volume_block, Reach::anywhere).member) {
+    co_await read(block_run(volume_block, 1), Reach::anywhere);
+  }
+  errors_.resize(errors);
+  Cell& state = cell(volume_block);
+  state.damaged = false;
+  co_return state.good ? state.bytes : Buffer();
+}
+
+std::vector<uint32_t> StripeFetch::damaged() const {
+  std::vector<uint32_t> blocks;
+  if (std::ranges::none_of(cells_, &Cell::damaged)) return blocks;
+  for (uint32_t block = 0; block < layout_.stored_blocks(); ++block) {
+    if (find(block) != nullptr && find(block)->damaged) blocks.push_back(block);
+  }
+  return blocks;
+}
+
+void StripeFetch::count_errors() {
+  for (const auto& [member, counter] : errors_) store_.roster.count_error(*member, counter);
+  if (!errors_.empty()) store_.request_save();
+  errors_.clear();
+}
+
+}  // namespace nmraid

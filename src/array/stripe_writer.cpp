@@ -1,0 +1,197 @@
+#include "array/stripe_writer.h"
+
+#include <algorithm>
+
+#include "array/stripe_encoder.h"
+
+namespace nmraid {
+namespace {
+
+// Below this, handing the work to another thread costs more than it saves.
+constexpr uint64_t kBlocksWorthAThread = 64;
+
+Error unreadable_map(Store& store, uint64_t stripe) {
+  store.halt(fmt::format("no member can read the map for stripe {}", stripe));
+  return store.problem();
+}
+
+Task<Status> commit(Store& store, StagedChange& staged) {
+  staged.leaf = co_await store.map.leaf(staged.change.stripe);
+  if (!staged.leaf) co_return unreadable_map(store, staged.change.stripe);
+  co_return co_await store.journal.commit(staged);
+}
+
+// Each strip leaves with its table in front, in as few requests as its blocks allow.
+Task<> write_strips(Store& store, const Slot& slot, const Buffer& table, Buffers blocks) {
+  const StripeLayout& layout = slot.layout();
+  IoBatch batch(store.context.runtime);
+  for (uint32_t strip = 0; strip < layout.width(); ++strip) {
+    Buffers run = table_blocks_of(layout, table, strip);
+    uint64_t start = slot.strip_start(strip);
+    const uint32_t end = (strip + 1) * layout.height;
+    for (uint32_t block = strip * layout.height; block <= end; ++block) {
+      if (block < end && !blocks[block].empty()) {
+        if (run.empty()) start = slot.home(block);
+        append(run, blocks[block]);
+      } else if (!run.empty()) {
+        store.roster.write_seat(batch, slot.seat(strip), start, run);
+        run.clear();
+      }
+    }
+  }
+  blocks = {};
+  co_await batch.wait();
+}
+
+// Slots come free with commits. When none is under way, a job has to move stripes first.
+Task<std::optional<Slot>> wait_for_slot(Store& store) {
+  for (unsigned attempt = 0; !store.roster.sealed(); ++attempt) {
+    if (auto slot = store.space.allocate()) co_return slot;
+    const bool starving = attempt >= 100;
+    if (starving) {
+      ++store.starving;
+      store.changed.notify();
+    }
+    co_await store.committed.wait_for(std::chrono::milliseconds(starving ? 1000 : 100));
+    if (starving) --store.starving;
+  }
+  co_return std::nullopt;
+}
+
+Task<Status> patch_in_place(Store& store, StripeRef stripe, const std::vector<BlockWrite>& writes,
+                            std::function<void()> on_durable) {
+  const StripeLayout& layout = stripe->layout();
+  const uint64_t rows = std::min<uint64_t>(writes.size(), layout.rows());
+  const auto memory =
+      co_await store.working_memory.acquire(rows * layout.code->elements() * 2 * kBlockSize);
+  std::optional<Patch> patch;
+  {
+    StripeFetch fetch(store, stripe);
+    patch = co_await prepare_patch(store, fetch, writes);
+    fetch.count_errors();
+    store.request_repair(stripe->number, fetch.damaged());
+  }
+  co_return co_await commit_patch(store, *stripe, std::move(*patch), std::move(on_durable));
+}
+
+Task<Status> write_to_new_slot(Store& store, uint64_t number, Slot slot, bool others_lost,
+                               const std::vector<BlockWrite>& writes,
+                               std::function<void()> on_durable) {
+  const StripeLayout& layout = slot.layout();
+  const uint64_t rows = std::min<uint64_t>(writes.size(), layout.rows());
+  const uint64_t computed = layout.code->elements() - layout.code->data_elements();
+  auto memory = co_await store.working_memory.acquire((rows * computed + 4) * kBlockSize);
+  StripeContents contents{Buffers(layout.volume_blocks), {}};
+  for (const auto& [block, bytes] : writes) contents.blocks[block] = bytes;
+  for (uint32_t block = 0; others_lost && block < layout.volume_blocks; ++block) {
+    const bool written = std::ranges::binary_search(writes, block, {}, &BlockWrite::block);
+    if (!written && store.range_of(number, block, 1).length > 0) contents.lost.push_back(block);
+  }
+  co_return co_await place_stripe(store, number, std::move(slot), std::move(contents),
+                                  std::move(memory), std::move(on_durable));
+}
+
+}  // namespace
+
+Task<Status> place_stripe(Store& store, uint64_t stripe, Slot slot, StripeContents contents,
+                          Semaphore::Permit memory, std::function<void()> on_durable) {
+  const StripeLayout& layout = slot.layout();
+  Buffers blocks = std::move(contents.blocks);
+  blocks.insert(blocks.begin(), layout.first_data_block(), Buffer());
+  blocks.resize(layout.all_blocks());
+  const auto table = std::make_shared<Table>(Table::empty(layout));
+  for (const uint32_t block : contents.lost) table->set_detached(block, true);
+
+  const PinnedStrips pins = pin_strips(store.roster, slot);
+  const auto rows = rows_with_contents(layout, pins, block_run(0, layout.rows()), blocks);
+  fill_slack(store.context.runtime, layout, pins, rows, blocks);
+  const Runtime::Callback encode = [&] {
+    encode_rows(layout, pins, rows, blocks, table->checksums);
+  };
+  if (rows.size() * layout.code->elements() >= kBlocksWorthAThread) {
+    co_await offload(store.context.runtime, encode);
+  } else {
+    encode();
+  }
+
+  StagedChange staged{.change = {stripe, slot.id(), table->hash(stripe)}, .slot = slot};
+  staged.table = table;
+  staged.on_durable = [&] {
+    for (const uint32_t block : contents.lost) store.note_lost(store.range_of(stripe, block, 1));
+    if (on_durable) on_durable();
+  };
+  const Buffer pages = encode_table(store.context.array(), *table, staged.change.table_hash);
+  co_await write_strips(store, slot, pages, std::move(blocks));
+  memory.release();
+  co_return co_await commit(store, staged);
+}
+
+Task<Status> discard_stripe(Store& store, uint64_t stripe) {
+  StagedChange staged{.change = {stripe}};
+  staged.leaf = co_await store.map.leaf(stripe);
+  if (staged.leaf && !staged.leaf->entry(stripe).written()) co_return store.outcome();
+  staged.on_durable = [&] {
+    store.note_whole(store.range_of(stripe, 0, store.context.geometry().stripe_blocks));
+  };
+  co_return co_await commit(store, staged);
+}
+
+Task<Status> commit_patch(Store& store, const Stripe& stripe, Patch patch,
+                          std::function<void()> on_durable) {
+  if (patch.table.blank(stripe.layout())) co_return co_await discard_stripe(store, stripe.number);
+  StagedChange staged{.slot = stripe.slot};
+  staged.table = std::make_shared<const Table>(patch.table);
+  staged.change = {stripe.number, stripe.entry.slot, patch.table.hash(stripe.number),
+                   std::move(patch.table)};
+  staged.on_durable = [&] {
+    for (const uint32_t block : patch.detached) {
+      store.note_lost(store.range_of(stripe.number, block, 1));
+    }
+    if (on_durable) on_durable();
+  };
+  // Where the old table says zeros, the place holds nothing that the log would have to protect.
+  std::vector<BlockWrite> direct;
+  for (BlockWrite& write : patch.writes) {
+    const bool unused = stripe.table->checksums[write.block] == Table::kZero;
+    (unused ? direct : staged.overwrites).push_back(std::move(write));
+  }
+  IoBatch batch(store.context.runtime);
+  write_to_homes(store.roster, batch, *stripe.slot, direct);
+  co_await batch.wait();
+  co_return co_await commit(store, staged);
+}
+
+Task<Status> write_volume_blocks(Store& store, uint64_t number, std::vector<BlockWrite> writes,
+                                 std::function<void()> on_durable) {
+  const std::function<void()> durable = [&] {
+    for (size_t i = 0; i < writes.size() && !store.lost.empty(); ++i) {
+      store.note_whole(store.range_of(number, writes[i].block, 1));
+    }
+    if (on_durable) on_durable();
+  };
+  const LeafRef leaf = co_await store.map.leaf(number);
+  if (!leaf) co_return unreadable_map(store, number);
+  const bool written = leaf->entry(number).written();
+  const bool whole = writes.size() == store.context.geometry().stripe_blocks;
+  const auto zeros = [](const BlockWrite& write) { return write.bytes.empty(); };
+  if ((whole || !written) && std::ranges::all_of(writes, zeros)) {
+    co_return co_await discard_stripe(store, number);
+  }
+
+  std::optional<Slot> slot;
+  if (written) {
+    const auto old_slot = store.space.find(leaf->entry(number).slot);
+    // An rw stripe stays where it is while members are away, so that their strips stay valid.
+    const bool stays = old_slot && !pin_strips(store.roster, *old_slot).kept.empty();
+    if (whole && !stays) slot = store.space.allocate();
+    if (!slot) {
+      const StripeRef stripe = co_await store.index.get(number);
+      if (stripe->table) co_return co_await patch_in_place(store, stripe, writes, durable);
+    }
+  }
+  if (!slot) slot = co_await wait_for_slot(store);
+  if (!slot) co_return store.problem();
+  co_return co_await write_to_new_slot(store, number, *slot, written && !whole, writes, durable);
+}
+
+}  // namespace nmraid

@@ -1,0 +1,152 @@
+#include "format/manifest.h"
+
+#include <algorithm>
+#include <set>
+
+#include "base/checksum.h"
+#include "format/stripe_layout.h"
+#include "format/wire.h"
+
+namespace nmraid {
+
+template <typename Wire>
+void fields(Wire& wire, Gap& gap) {
+  wire(gap.first_stripe, gap.since, gap.doubtful);
+}
+
+template <typename Wire>
+void fields(Wire& wire, MemberRecord& member) {
+  wire(member.id, member.seat, member.uuid, member.presence, member.replaced, member.size,
+       member.path, member.read_errors, member.write_errors, member.checksum_errors, member.gaps);
+}
+
+template <typename Wire>
+void fields(Wire& wire, SeatRecord& seat) {
+  wire(seat.id, seat.regions, seat.use);
+}
+
+template <typename Wire>
+void fields(Wire& wire, Ancestor& ancestor) {
+  wire(ancestor.epoch_id, ancestor.generation);
+}
+
+template <typename Wire>
+void fields(Wire& wire, MapRoot& root) {
+  wire(root.directory, root.ref);
+}
+
+template <typename Wire>
+void fields(Wire& wire, ScrubRecord& scrub) {
+  wire(scrub.checked, scrub.damaged_blocks, scrub.repaired_blocks, scrub.unix_seconds);
+}
+
+template <typename Wire>
+void fields(Wire& wire, JobsRecord& jobs) {
+  wire(jobs.paused, jobs.rate, jobs.moving, jobs.wanted_size, jobs.scrubbing, jobs.dry_run,
+       jobs.scrub_cursor, jobs.scrub, jobs.last_scrub);
+}
+
+template <typename Wire>
+void fields(Wire& wire, Checkpoint& checkpoint) {
+  wire(checkpoint.commit, checkpoint.log_id, checkpoint.previous_log_id,
+       checkpoint.previous_log_pages, checkpoint.roots);
+}
+
+template <typename Wire>
+void fields(Wire& wire, ByteRange& range) {
+  wire(range.offset, range.length);
+}
+
+template <typename Wire>
+void fields(Wire& wire, Manifest& manifest) {
+  wire(manifest.epoch, manifest.epoch_id, manifest.generation, manifest.ancestors,
+       manifest.cache_id, manifest.size, manifest.shape, manifest.spare_room, manifest.checkpoint,
+       manifest.seats, manifest.members, manifest.next_group, manifest.groups, manifest.jobs,
+       manifest.lost);
+}
+
+namespace {
+
+bool members_make_sense(const Geometry& geometry, const Manifest& manifest) {
+  std::set<SeatId> seats;
+  uint64_t regions = 0;
+  for (const SeatRecord& seat : manifest.seats) {
+    regions += seat.regions;
+    if (seat.id >= Manifest::kMaxMembers || seat.use > SeatUse::leaving ||
+        !seats.insert(seat.id).second) {
+      return false;
+    }
+  }
+  std::set<uint16_t> ids;
+  std::set<Uuid> uuids;
+  std::set<SeatId> taken;
+  for (const MemberRecord& member : manifest.members) {
+    if (member.seat != kNoSeat) taken.insert(member.seat);
+    if (member.presence > Presence::ejected || !ids.insert(member.id).second ||
+        !uuids.insert(member.uuid).second) {
+      return false;
+    }
+  }
+  return taken == seats && seats.size() >= manifest.shape.width() &&
+         ids.size() <= Manifest::kMaxMembers && regions <= geometry.max_regions();
+}
+
+// Groups are checked when the log has been replayed, since only then is it known which are in use.
+bool makes_sense(const Geometry& geometry, const Manifest& manifest) {
+  const auto root_fits = [&](const MapRoot& root) {
+    return root.directory <= leaves_that_fit(geometry.map_blocks) / kDirectoryEntries;
+  };
+  const auto range_fits = [&](const ByteRange& range) {
+    return range.offset <= manifest.size && range.length <= manifest.size - range.offset &&
+           (range.offset | range.length) % kBlockSize == 0;
+  };
+  const auto size_fits = [&](uint64_t size) {
+    return size <= geometry.max_size() && size % kBlockSize == 0;
+  };
+  return !StripeLayout::problem(geometry, manifest.shape) && size_fits(manifest.size) &&
+         size_fits(manifest.jobs.wanted_size) && manifest.next_group > 0 &&
+         std::ranges::all_of(manifest.checkpoint.roots, root_fits) &&
+         std::ranges::all_of(manifest.lost, range_fits) && members_make_sense(geometry, manifest);
+}
+
+}  // namespace
+
+const MemberRecord* Manifest::find_member(const Uuid& uuid) const {
+  const auto found = std::ranges::find(members, uuid, &MemberRecord::uuid);
+  return found == members.end() ? nullptr : &*found;
+}
+
+Buffer encode_manifest(const Uuid& array, const Geometry& geometry, Manifest manifest) {
+  auto contents = to_wire(manifest);
+  if (record_pages(contents.size()) > geometry.manifest_blocks) {
+    for (MemberRecord& member : manifest.members) member.path.clear();
+    contents = to_wire(manifest);
+  }
+  require(record_pages(contents.size()) <= geometry.manifest_blocks, "the manifest fits its area");
+  return seal_record({PageKind::manifest, array, 0, hash64(contents)}, contents);
+}
+
+uint64_t manifest_pages(const Uuid& array, const Geometry& geometry, const Buffer& block) {
+  const auto header = open_page(block);
+  if (!header || *header != PageHeader{PageKind::manifest, array, 0, header->tag}) return 0;
+  return record_pages(block) <= geometry.manifest_blocks ? record_pages(block) : 0;
+}
+
+std::optional<Manifest> decode_manifest(const Uuid& array, const Geometry& geometry,
+                                        const Buffer& blocks) {
+  const uint64_t count = manifest_pages(array, geometry, block_at(blocks, 0));
+  if (count == 0 || count * kBlockSize > blocks.size()) return {};
+  const uint64_t hash = open_page(block_at(blocks, 0))->tag;
+  Buffers pages;
+  for (uint64_t i = 0; i < count; ++i) {
+    pages.push_back(block_at(blocks, i));
+    if (open_page(pages.back()) != PageHeader{PageKind::manifest, array, i, hash}) return {};
+  }
+  const auto contents = record_contents(pages);
+  Manifest manifest;
+  if (hash64(contents) != hash || !from_wire(contents, manifest)) return {};
+  if (!makes_sense(geometry, manifest)) return {};
+  return manifest;
+}
+
+}  // namespace nmraid

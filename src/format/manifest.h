@@ -1,0 +1,144 @@
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "format/geometry.h"
+#include "format/group.h"
+#include "format/map_page.h"
+
+namespace nmraid {
+
+// Writes that a member missed: every stripe from `first_stripe` on that was last written by commit
+// `since` or a later one. With `since` 0 the member holds nothing there.
+struct Gap {
+  uint64_t first_stripe = 0;
+  uint64_t since = 0;
+  // It may have missed nothing: a power cut leaves the same traces as a slightly old copy.
+  bool doubtful = false;
+
+  bool operator==(const Gap&) const = default;
+};
+
+enum class Presence : uint8_t {
+  active,   // Gets every write.
+  missing,  // Was not there, or went away.
+  failed,   // Returned an error, or hung.
+  ejected,  // Failed by the admin, and only the admin takes it back.
+};
+
+struct MemberRecord {
+  static constexpr size_t kMaxPathLength = 4096;
+
+  uint16_t id = 0;
+  // kNoSeat for a spare. A seat has two members while one replaces the other.
+  SeatId seat = kNoSeat;
+  Uuid uuid{};
+  Presence presence = Presence::active;
+  // It leaves once another member of its seat is complete.
+  bool replaced = false;
+  uint64_t size = 0;
+  // Only a hint.
+  std::string path;
+  uint64_t read_errors = 0;
+  uint64_t write_errors = 0;
+  uint64_t checksum_errors = 0;
+  std::vector<Gap> gaps;
+};
+
+enum class SeatUse : uint8_t {
+  open,
+  avoided,  // Its stripes move away, and it gets new ones only when no other seat can.
+  leaving,  // Its stripes move away, and then it goes.
+};
+
+struct SeatRecord {
+  SeatId id = 0;
+  uint32_t regions = 0;
+  SeatUse use = SeatUse::open;
+};
+
+// An epoch that this one descends from, and the last generation of it that it knows.
+struct Ancestor {
+  uint64_t epoch_id = 0;
+  uint64_t generation = 0;
+};
+
+struct MapRoot {
+  uint64_t directory = 0;
+  PageRef ref = 0;
+};
+
+struct ScrubRecord {
+  uint64_t checked = 0;
+  uint64_t damaged_blocks = 0;
+  uint64_t repaired_blocks = 0;
+  uint64_t unix_seconds = 0;
+};
+
+struct JobsRecord {
+  bool paused = false;
+  uint64_t rate = 0;
+  bool moving = false;
+  // The size to take once moving has made room for it; 0 for none.
+  uint64_t wanted_size = 0;
+  bool scrubbing = false;
+  bool dry_run = false;
+  uint64_t scrub_cursor = 0;
+  ScrubRecord scrub;
+  ScrubRecord last_scrub;
+};
+
+// The point from which the log is replayed.
+struct Checkpoint {
+  // The last commit that the map and the tables hold.
+  uint64_t commit = 0;
+  // Tags the commit headers that follow.
+  uint64_t log_id = 0;
+  uint64_t previous_log_id = 0;
+  uint64_t previous_log_pages = 0;
+  std::vector<MapRoot> roots;
+};
+
+// The root of all metadata. Of two manifests, the newer has the higher epoch, or else generation.
+struct Manifest {
+  static constexpr size_t kMaxAncestors = 512;
+  static constexpr size_t kMaxLostRanges = 2048;
+  static constexpr size_t kMaxMembers = 320;
+
+  // Changes whenever the set of active members does, and at every writable start.
+  uint64_t epoch = 0;
+  uint64_t epoch_id = 0;
+  uint64_t generation = 0;
+  std::vector<Ancestor> ancestors;
+  // Names the write cache that may hold acknowledged writes; 0 after a clean stop.
+  uint64_t cache_id = 0;
+
+  uint64_t size = 0;
+  // For new groups.
+  Shape shape;
+  uint32_t spare_room = 0;
+  Checkpoint checkpoint;
+  std::vector<SeatRecord> seats;
+  std::vector<MemberRecord> members;
+  uint64_t next_group = 1;
+  std::vector<GroupRecord> groups;
+  JobsRecord jobs;
+  std::vector<ByteRange> lost;
+
+  bool newer_than(const Manifest& other) const {
+    return epoch != other.epoch ? epoch > other.epoch : generation > other.generation;
+  }
+  const MemberRecord* find_member(const Uuid& uuid) const;
+};
+
+// Fits the geometry's manifest area, if need be by leaving out the members' paths.
+Buffer encode_manifest(const Uuid& array, const Geometry& geometry, Manifest manifest);
+// How many pages the manifest that begins with `block` has; 0 when none begins there.
+uint64_t manifest_pages(const Uuid& array, const Geometry& geometry, const Buffer& block);
+std::optional<Manifest> decode_manifest(const Uuid& array, const Geometry& geometry,
+                                        const Buffer& blocks);
+
+}  // namespace nmraid

@@ -1,0 +1,66 @@
+#include "format/table.h"
+
+#include <algorithm>
+
+#include "base/checksum.h"
+#include "format/wire.h"
+
+namespace nmraid {
+
+Table Table::empty(const StripeLayout& layout) {
+  return {std::vector<uint32_t>(layout.stored_blocks(), kZero),
+          std::vector<uint8_t>(divide_up(layout.volume_blocks, 8), 0)};
+}
+
+void Table::set_detached(uint32_t volume_block, bool value) {
+  const unsigned bit = 1U << (volume_block % 8);
+  uint8_t& byte = detached_bits[volume_block / 8];
+  byte = static_cast<uint8_t>(value ? byte | bit : byte & ~bit);
+}
+
+bool Table::any_detached() const {
+  return std::ranges::any_of(detached_bits, [](uint8_t byte) { return byte != 0; });
+}
+
+bool Table::fits(const StripeLayout& layout) const {
+  return checksums.size() == layout.stored_blocks() &&
+         detached_bits.size() == divide_up(layout.volume_blocks, 8);
+}
+
+bool Table::blank(const StripeLayout& layout) const {
+  const size_t telling = layout.code->systematic() ? layout.volume_blocks : checksums.size();
+  return !any_detached() && std::ranges::all_of(std::span(checksums).first(telling),
+                                                [](uint32_t sum) { return sum == kZero; });
+}
+
+uint64_t Table::hash(uint64_t stripe) const {
+  return hash64(to_wire(stripe, *this));
+}
+
+Buffer encode_table(const Uuid& array, const Table& table, uint64_t hash) {
+  return seal_pages({PageKind::table, array, 0, hash}, to_wire(table));
+}
+
+Buffers table_blocks_of(const StripeLayout& layout, const Buffer& pages, uint32_t strip) {
+  Buffers blocks;
+  for (uint32_t i = 0; i < layout.table_blocks; ++i) {
+    append(blocks, block_at(pages, layout.table_page_at(strip, i)));
+  }
+  return blocks;
+}
+
+bool is_table_page(const Buffer& block, const Uuid& array, uint32_t page, uint64_t hash) {
+  return open_page(block) == PageHeader{PageKind::table, array, page, hash};
+}
+
+std::optional<Table> decode_table(const StripeLayout& layout, const Buffers& pages, uint64_t stripe,
+                                  uint64_t hash) {
+  std::vector<uint8_t> payload(pages.size() * kPagePayloadSize);
+  auto end = payload.begin();
+  for (const Buffer& page : pages) end = std::ranges::copy(page_payload(page), end).out;
+  Table table;
+  if (!from_wire(payload, table) || !table.fits(layout) || table.hash(stripe) != hash) return {};
+  return table;
+}
+
+}  // namespace nmraid

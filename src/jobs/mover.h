@@ -1,0 +1,44 @@
+#pragma once
+
+#include <optional>
+
+#include "array/array_volume.h"
+#include "array/stripe_writer.h"
+#include "jobs/drain_plan.h"
+#include "jobs/job.h"
+
+namespace nmraid {
+
+// Reshapes, drains seats and rebalances, all by reading a stripe and writing it to a free slot.
+// Each pass over the map empties some groups, whose regions make room for the next. It keeps no
+// state on the members: what is left to do follows from the groups.
+class Mover final : public Job {
+ public:
+  Mover(Store& store, ArrayVolume& volume) : store_(store), volume_(volume) {}
+  Mover(const Mover&) = delete;
+  Mover& operator=(const Mover&) = delete;
+  ~Mover() override { store_.space.set_draining({}); }
+
+  JobKind kind() const override;
+  Task<Result<size_t>> step(size_t limit) override;
+  Task<> save() override { co_return; }
+  Progress progress() const override;
+
+ private:
+  Status begin_pass(const Disorder& disorder);
+  Task<Status> finish();
+  bool draining(SlotId slot) const;
+  Task<std::optional<StripeContents>> read_contents(StripeRef stripe,
+                                                    std::vector<StripImage> images);
+  Task<> move_stripe(uint64_t number);
+
+  Store& store_;
+  ArrayVolume& volume_;
+  uint64_t cursor_ = kAllStripes;
+  std::optional<Disorder> least_disorder_;
+  unsigned futile_passes_ = 0;
+  // A stripe stayed because a member that is away could still complete it.
+  bool held_back_ = false;
+};
+
+}  // namespace nmraid
