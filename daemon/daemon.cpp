@@ -2,6 +2,8 @@
 
 #include <unistd.h>
 
+#include <algorithm>
+
 #include "array/examine.h"
 #include "base/log.h"
 #include "control/bounded.h"
@@ -21,6 +23,16 @@ constexpr size_t kMaxMetricsConnections = 16;
 constexpr Duration kCourtesy = std::chrono::seconds(5);
 // The engine bounds its own stop. This is for the case that it does not.
 constexpr Duration kLongestStop = std::chrono::minutes(9);
+
+std::vector<std::string> unreachable_servers(const MemberPaths& found,
+                                             const std::vector<Candidate>& opened) {
+  std::vector<std::string> uris = found.unreachable;
+  for (const std::string& path : found.paths) {
+    if (is_nbd_uri(path) && std::ranges::count(opened, path, &Candidate::path) == 0)
+      uris.push_back(path);
+  }
+  return uris;
+}
 
 }  // namespace
 
@@ -81,6 +93,7 @@ Task<Status> Daemon::start_engine() {
                      .memory = options_.memory,
                      .member_timeout = options_.member_timeout,
                      .on_event = [this](const Event& event) { on_event(event); }};
+  array.unreachable = unreachable_servers(*found, *candidates);
   if (!options_.read_only) {
     Result<CacheFile> cache = CacheFile::open(name, MemoryPlan(options_.memory).write_cache);
     if (cache) {

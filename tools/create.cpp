@@ -93,11 +93,7 @@ class Creation {
     }
     Result<CreateReport> report = co_await create_array(loop_, options, members_);
     if (!report) co_return report;
-    if (const Status distinct = co_await check_labels_differ(); !distinct)
-      co_return distinct.error();
-    for (const Candidate& member : members_) {
-      if (call_.request.force) co_await erase_signatures(loop_, member);
-    }
+    if (const Status finished = co_await finish(); !finished) co_return finished.error();
     co_return report;
   }
 
@@ -134,16 +130,24 @@ class Creation {
     co_return Status();
   }
 
-  // Only writing shows that two URIs, or a URI and a file, lead to one disk.
-  Task<Status> check_labels_differ() {
-    if (std::ranges::none_of(call_.members, is_nbd_uri)) co_return Status();
+  // Erases what --force has overruled. Also, only the labels show that two URIs, or a URI and a
+  // file, lead to one disk.
+  Task<Status> finish() {
+    if (!call_.request.force && std::ranges::none_of(call_.members, is_nbd_uri)) co_return Status();
+    co_await opener_.settle();
     std::map<std::string, std::string> paths;
-    for (const Candidate& member : members_) {
+    for (Candidate& member : members_) {
+      const Result<std::shared_ptr<Device>> device = co_await opener_.open(member.path);
+      if (!device) co_return device.error();
+      member.device = *device;
       const Result<MemberReport> label = co_await examine_member(loop_, member);
       if (!label) co_return label.error();
-      if (paths.emplace(label->member_uuid, member.path).second) continue;
-      co_return fail(Errc::refused, "{} is named twice, also as {}; leave one out and add --force",
-                     paths[label->member_uuid], member.path);
+      if (!paths.emplace(label->member_uuid, member.path).second) {
+        co_return fail(Errc::refused,
+                       "{} is named twice, also as {}; leave one out and add --force",
+                       paths[label->member_uuid], member.path);
+      }
+      if (call_.request.force) co_await erase_signatures(loop_, member);
     }
     co_return Status();
   }

@@ -15,8 +15,7 @@ add_library(nmraid_control STATIC
   member_checks.cpp metrics.cpp places.cpp process.cpp remembered.cpp reports.cpp request.cpp
   server.cpp settings.cpp)
 target_link_libraries(nmraid_control
-  PUBLIC nmraid_client nmraid_code nmraid_io nlohmann_json::nlohmann_json
-         $<TARGET_NAME_IF_EXISTS:nmraid_jobs>
+  PUBLIC nmraid_client nmraid_code nmraid_io nmraid_jobs nlohmann_json::nlohmann_json
   PRIVATE PkgConfig::BLKID)
 # No client data passes through here, and JSON takes long to optimise.
 target_compile_options(nmraid_control PRIVATE -O1)

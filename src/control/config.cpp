@@ -85,6 +85,14 @@ struct Document {
   std::vector<std::pair<std::string, size_t>> keys;
 };
 
+std::string_view hint_for(std::string_view cause) {
+  if (cause.starts_with("unexpected '}'") || cause.starts_with("unexpected ']'")) {
+    return " (is there a comma too many before it?)";
+  }
+  if (cause.starts_with("invalid literal")) return " (text needs double quotes)";
+  return cause.find("ill-formed UTF-8") != cause.npos ? " (save the file as UTF-8)" : "";
+}
+
 Result<Document> parse_document(const std::string& text) {
   Document document;
   Lines lines;
@@ -106,9 +114,7 @@ Result<Document> parse_document(const std::string& text) {
       return Document{Json::object(), {}};
     }
     if (const size_t dash = cause.find(" - "); dash != cause.npos) cause.remove_prefix(dash + 3);
-    const bool comma = cause.starts_with("unexpected '}'") || cause.starts_with("unexpected ']'");
-    return fail(Errc::invalid, "line {}: {}{}", line, cause,
-                comma ? " (is there a comma too many before it?)" : "");
+    return fail(Errc::invalid, "line {}: {}{}", line, cause, hint_for(cause));
   }
   if (too_deep || !document.object.is_object()) {
     return fail(Errc::invalid, R"(line 1: expected one flat object, like {{"memory": "512M"}})");

@@ -111,6 +111,7 @@ Result<MemberPaths> choose(const std::vector<Sighting>& sightings, const std::st
       found.paths.push_back(sighting.path);
       arrays.insert(sighting.report->array_uuid);
     } else if (std::ranges::count(hint.members, sighting.path) != 0) {
+      if (!sighting.report && is_nbd_uri(sighting.path)) found.unreachable.push_back(sighting.path);
       log_warning(
           "skipping {}: {}", sighting.path,
           sighting.report ? "it belongs to another array" : sighting.report.error().message);

@@ -17,6 +17,8 @@ struct MemberPaths {
   std::vector<std::string> paths;
   // Empty when the labels must decide.
   std::string uuid;
+  // Remembered URIs at which no server answers.
+  std::vector<std::string> unreachable;
 };
 
 // The members that `options` names; or else those of the remembered paths and of the block devices

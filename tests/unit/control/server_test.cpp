@@ -68,7 +68,9 @@ class ControlSocket : public Scratch {
   }
 
   std::string ask(ControlClient& client, const std::string& line) {
-    static_cast<void>(client.send(line));
+    // A client that is turned away may find the connection closed already.
+    const std::error_code error = client.send(line);
+    EXPECT_TRUE(!error || error == std::errc::broken_pipe) << error.message();
     return next(client);
   }
 
