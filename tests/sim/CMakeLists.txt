@@ -1,0 +1,14 @@
+add_library(nmraid_sim_machine STATIC clock.cpp disk.cpp machine.cpp medium.cpp report.cpp)
+target_include_directories(nmraid_sim_machine PUBLIC ${PROJECT_SOURCE_DIR}/tests)
+target_link_libraries(nmraid_sim_machine PUBLIC nmraid_jobs)
+
+add_executable(nmraid_sim admin.cpp clients.cpp disaster.cpp life.cpp main.cpp model.cpp saboteur.cpp)
+target_link_libraries(nmraid_sim PRIVATE nmraid_sim_machine)
+
+add_test(NAME sim_power_cuts COMMAND nmraid_sim --cuts 2000)
+set_tests_properties(sim_power_cuts PROPERTIES LABELS sim TIMEOUT 600)
+
+add_executable(sim_scripted_test rig.cpp traffic_test.cpp)
+target_link_libraries(sim_scripted_test PRIVATE nmraid_sim_machine GTest::gtest_main)
+add_test(NAME sim_scripted_test COMMAND sim_scripted_test --gtest_brief=1)
+set_tests_properties(sim_scripted_test PROPERTIES LABELS sim TIMEOUT 600)

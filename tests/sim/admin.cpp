@@ -1,0 +1,285 @@
+#include "sim/admin.h"
+
+#include <algorithm>
+
+#include "sim/report.h"
+
+namespace nmraid::sim {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr size_t kMaxMembers = 11;
+
+bool is_out(const MemberStatus& member) {
+  return member.state == MemberState::missing || member.state == MemberState::failed;
+}
+
+}  // namespace
+
+Shape random_shape(Random& random, unsigned members) {
+  while (true) {
+    Shape shape;
+    shape.kind = static_cast<CodeKind>(random.below(4));
+    const auto width =
+        static_cast<unsigned>(random.percent(60) ? members : random.between(2, members));
+    shape.parity = static_cast<unsigned>(random.between(1, std::min(4U, width - 1)));
+    shape.data = width - shape.parity;
+    if (shape.kind == CodeKind::rw) shape.slack = static_cast<unsigned>(random.between(1, 2));
+    if (!shape_problem(shape)) return shape;
+  }
+}
+
+Admin::Admin(World& world, Clients& clients, Saboteur& saboteur, uint64_t member_size)
+    : world_(&world),
+      machine_(&world.machine),
+      clients_(&clients),
+      saboteur_(&saboteur),
+      random_(world.random.fork()),
+      repertoire_{Command::take_back},
+      member_size_(member_size),
+      remote_share_(random_.pick<unsigned>({0, 0, 50, 100})) {
+  const auto share = random_.pick<unsigned>({15, 40, 40, 100});
+  for (uint8_t command = 0; command <= static_cast<uint8_t>(Command::steer_job); ++command) {
+    if (random_.percent(share)) repertoire_.push_back(static_cast<Command>(command));
+  }
+  if (random_.percent(40)) repertoire_.push_back(Command::reshape);
+}
+
+Disk& Admin::new_disk(uint64_t size) {
+  Disk& disk = machine_->new_disk(size);
+  member_size_ = std::max(member_size_, size);
+  disk.remote = random_.percent(remote_share_);
+  disk.sector_size = random_.percent(20) ? 4096 : 512;
+  disk.regions_offset = machine_->disks().front()->regions_offset;
+  return disk;
+}
+
+Disk& Admin::blank_disk() {
+  return new_disk(member_size_);
+}
+
+void Admin::launch() {
+  if (!busy_ && !saboteur_->in_outage()) machine_->spawn_caller(give(random_.pick(repertoire_)));
+}
+
+Task<> Admin::give(Command command) {
+  busy_ = true;
+  const Status status = co_await perform(command, engine().status());
+  trace("the command {}", status ? "is done" : "fails: " + status.error().message);
+  if (status) world_->count(Tally::admin_commands);
+  busy_ = false;
+}
+
+Task<Status> Admin::perform(Command command, ArrayStatus status) {
+  const MemberStatus member = random_.pick(status.members);
+  Disk& disk = *machine_->find(member.path);
+  const bool crowded = machine_->disks().size() >= kMaxMembers;
+  const Error skipped{Errc::refused, "it is not given"};
+  switch (command) {
+    case Command::take_back:
+      co_return co_await take_back(status);
+    case Command::add: {
+      if (crowded) co_return skipped;
+      const AddOptions options{.spare = random_.percent(30)};
+      co_return co_await add(&blank_disk(), options);
+    }
+    case Command::replace:
+      if (crowded) co_return skipped;
+      co_return co_await replace(member.id);
+    case Command::fail:
+      if (!saboteur_->spend(disk)) co_return skipped;
+      trace("fail {}", disk.path);
+      co_return co_await engine().fail(member.id);
+    case Command::report_gone:
+      if (!saboteur_->spend(disk)) co_return skipped;
+      trace("{} is reported gone", disk.path);
+      engine().member_gone(member.id, "the admin says so");
+      co_return Status();
+    case Command::remove:
+      trace("remove {}", disk.path);
+      co_return co_await engine().remove(member.id);
+    case Command::grow_member:
+      trace("{} grows", disk.path);
+      disk.size += random_.skewed(512) * kBlockSize;
+      member_size_ = std::max(member_size_, disk.size);
+      co_return co_await engine().use_grown_members();
+    case Command::scrub:
+      trace("scrub");
+      co_return co_await engine().scrub(random_.percent(20));
+    case Command::reshape:
+      co_return co_await reshape(status);
+    case Command::resize:
+      co_return co_await resize(status);
+    case Command::steer_job:
+      co_return co_await steer_job();
+  }
+  co_return skipped;
+}
+
+Task<Status> Admin::take_back(ArrayStatus status) {
+  random_.shuffle(status.members);
+  for (const MemberStatus& member : status.members) {
+    Disk* disk = machine_->find(member.path);
+    if (!is_out(member) || !disk->plugged_in || disk->in_use()) continue;
+    const AddOptions options;
+    co_return co_await add(disk, options);
+  }
+  trace("rebuild");
+  co_return co_await engine().rebuild();
+}
+
+Task<Status> Admin::add(Disk* disk, AddOptions options) {
+  trace("add {}{}", disk->path, options.spare ? " as a spare" : "");
+  const auto device = disk->open();
+  if (!device) co_return device.error();
+  const Candidate candidate{disk->path, *device};
+  const auto report = co_await engine().add(candidate, options);
+  if (!report) co_return report.error();
+  co_return Status();
+}
+
+Task<Status> Admin::replace(MemberId member) {
+  Disk& disk = blank_disk();
+  trace("replace member {} by {}", member, disk.path);
+  const Candidate candidate{disk.path, *disk.open()};
+  co_return co_await engine().replace(member, candidate, false);
+}
+
+Task<Status> Admin::reshape(ArrayStatus status) {
+  const auto seated = std::ranges::count_if(
+      status.members, [](const MemberStatus& it) { return it.state != MemberState::spare; });
+  const Shape shape = random_shape(random_, static_cast<unsigned>(seated));
+  if (!saboteur_->reserve_for(shape)) co_return fail(Errc::refused, "it is not given");
+  trace("reshape to {}", to_string(shape));
+  const bool dry_run = random_.percent(10);
+  const auto report = co_await engine().reshape(shape, dry_run);
+  if (!machine_->going_down()) saboteur_->release_reserve();
+  if (!report) co_return report.error();
+  if (!dry_run) world_->count(Tally::reshapes);
+  co_return Status();
+}
+
+Task<Status> Admin::resize(ArrayStatus status) {
+  const uint64_t stripe = world_->stripe_size;
+  const uint64_t most = std::min({status.max_size, kLargestVolume, status.size * 2}) / stripe;
+  if (most == 0) co_return Status();
+  const uint64_t size = stripe * (random_.percent(40) ? most : random_.between(most / 3 + 1, most));
+  const bool force = random_.percent(70);
+  Model& model = world_->model;
+  co_await clients_->fence(size);
+  Status outcome = fail(Errc::stopping, "the array is going down");
+  if (!machine_->going_down()) {
+    trace("resize to {} blocks{}", size / kBlockSize, force ? ", forced" : "");
+    requested_sizes_.push_back(size);
+    // A shrink that is cut short may have discarded any of what it was told to.
+    if (force && size < model.size()) {
+      const ByteRange tail{size, model.size() - size};
+      model.end_write(tail, model.begin_write(tail, {}), false);
+    }
+    outcome = co_await engine().resize(size, force);
+  }
+  if (outcome && !machine_->crashed()) {
+    const uint64_t now = machine_->volume().size();
+    demand(now <= size, "the volume has not shrunk");
+    if (now == size) requested_sizes_ = {size};
+    model.resize(now);
+  }
+  // Until the next start, nobody knows whether a shrink that failed has happened.
+  if (outcome || outcome.error().code == Errc::refused) clients_->lift_fence();
+  co_return outcome;
+}
+
+void Admin::check_size() {
+  const uint64_t size = machine_->volume().size();
+  demand(size == world_->model.size() || std::ranges::count(requested_sizes_, size) != 0,
+         "the volume has a size of {}, which nobody asked for", size);
+  world_->model.resize(size);
+  clients_->lift_fence();
+}
+
+Task<Status> Admin::steer_job() {
+  const uint64_t kind = random_.below(4);
+  trace("{} jobs", std::array{"pause", "resume", "limit", "cancel"}.at(kind));
+  if (kind < 2) co_return co_await engine().pause_jobs(kind == 0);
+  if (kind == 2) co_return co_await engine().limit_jobs(random_.skewed(64) * 256 * kKiB);
+  co_return co_await engine().cancel_job();
+}
+
+void Admin::heal() {
+  Clock& clock = machine_->clock;
+  saboteur_->end_outage();
+  saboteur_->cease();
+  trace("heal");
+  clock.run_until("an admin command", [this] { return !busy_; });
+  if (world_->writes_excused_until > clock.now()) clock.run_for(6s);
+  demand_success(clock.run("resume", engine().pause_jobs(false)), "resume");
+  demand_success(clock.run("limit", engine().limit_jobs(0)), "limit");
+  // A scrub shows the engine which members have dropped out unnoticed.
+  ArrayStatus status;
+  unsigned rounds = 0;
+  do {
+    demand(++rounds <= 4, "the array does not become healthy");
+    restore_members();
+    finish_jobs();
+    scrub(false);
+    clients_->flush_now();
+    status = engine().status();
+  } while (status.state != ArrayState::healthy || std::ranges::any_of(status.members, is_out));
+  demand(status.lost.empty(), "a sound array lists lost blocks");
+  clients_->let_finish();
+  if (random_.percent(30)) {
+    demand(scrub(true).damaged_blocks == 0, "a scrub leaves damage behind");
+  }
+  retire_strangers();
+  saboteur_->forget();
+  demand(status.can_lose >= 1, "a sound array can lose no member");
+}
+
+void Admin::restore_members() {
+  Clock& clock = machine_->clock;
+  for (unsigned rounds = 0;; ++rounds) {
+    const ArrayStatus status = engine().status();
+    const auto member = std::ranges::find_if(status.members, is_out);
+    if (member == status.members.end()) return;
+    demand(rounds < 100, "{} cannot be brought back", member->path);
+    Disk& disk = *machine_->find(member->path);
+    const bool replaced = saboteur_->tainted(disk) ? random_.percent(50) : random_.percent(15);
+    const Status outcome =
+        clock.run("add", replaced ? replace(member->id) : add(&disk, {.force = rounds > 20}));
+    if (outcome) continue;
+    // The engine may be taking it back by itself.
+    trace("the command fails: {}", outcome.error().message);
+    clock.run_for(1s);
+  }
+}
+
+// A move may fail for want of room, and a rebuild for want of a member that has just dropped out.
+void Admin::finish_jobs() {
+  Clock& clock = machine_->clock;
+  for (const bool rebuilding : {false, true}) {
+    Status outcome = rebuilding ? clock.run("rebuild", engine().rebuild()) : Status();
+    if (outcome) outcome = clock.run("a job", engine().wait_for_jobs());
+    if (!outcome) trace("the job fails: {}", outcome.error().message);
+  }
+}
+
+ScrubReport Admin::scrub(bool dry_run) {
+  Clock& clock = machine_->clock;
+  trace("scrub{}", dry_run ? ", dry" : "");
+  demand_success(clock.run("scrub", engine().scrub(dry_run)), "scrub");
+  demand_success(clock.run("a scrub", engine().wait_for_jobs()), "a scrub");
+  return engine().status().last_scrub;
+}
+
+void Admin::retire_strangers() {
+  const ArrayStatus status = engine().status();
+  const std::vector<Disk*> disks = machine_->disks();
+  for (Disk* disk : disks) {
+    if (std::ranges::count(status.members, disk->path, &MemberStatus::path) != 0) continue;
+    trace("{} is thrown away", disk->path);
+    machine_->retire(*disk);
+  }
+}
+
+}  // namespace nmraid::sim

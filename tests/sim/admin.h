@@ -1,0 +1,74 @@
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include "sim/clients.h"
+#include "sim/saboteur.h"
+#include "sim/world.h"
+
+namespace nmraid::sim {
+
+// Any code, on at most `members` members, of which there are at least two.
+Shape random_shape(Random& random, unsigned members);
+
+// Gives every admin command, wisely or not. The engine may refuse them.
+class Admin {
+ public:
+  Admin(World& world, Clients& clients, Saboteur& saboteur, uint64_t member_size);
+
+  // Starts a command, unless one is under way.
+  void launch();
+  // Ends all faults, restores all members, and demands a sound array.
+  void heal();
+  // After a start: the size must be one that was asked for.
+  void check_size();
+
+  Disk& new_disk(uint64_t size);
+
+ private:
+  enum class Command : uint8_t {
+    take_back,
+    add,
+    replace,
+    fail,
+    report_gone,
+    remove,
+    grow_member,
+    scrub,
+    reshape,
+    resize,
+    steer_job,
+  };
+
+  Task<> give(Command command);
+  Task<Status> perform(Command command, ArrayStatus status);
+  Task<Status> take_back(ArrayStatus status);
+  Task<Status> add(Disk* disk, AddOptions options);
+  Task<Status> replace(MemberId member);
+  Task<Status> reshape(ArrayStatus status);
+  Task<Status> resize(ArrayStatus status);
+  Task<Status> steer_job();
+
+  void restore_members();
+  void finish_jobs();
+  ScrubReport scrub(bool dry_run);
+  void retire_strangers();
+  Disk& blank_disk();
+  Engine& engine() { return machine_->engine(); }
+
+  World* world_;
+  Machine* machine_;
+  Clients* clients_;
+  Saboteur* saboteur_;
+  Random random_;
+  std::vector<Command> repertoire_;
+  // Of the largest member so far.
+  uint64_t member_size_;
+  unsigned remote_share_;
+  bool busy_ = false;
+  // Sizes that the volume may yet take.
+  std::vector<uint64_t> requested_sizes_;
+};
+
+}  // namespace nmraid::sim

@@ -1,0 +1,212 @@
+#include "sim/disk.h"
+
+#include <algorithm>
+#include <cerrno>
+#include <cstring>
+
+#include "array/examine.h"
+#include "sim/report.h"
+
+namespace nmraid::sim {
+
+using namespace std::chrono_literals;
+
+class Disk::Handle : public Device {
+ public:
+  explicit Handle(Disk& disk) : disk_(&disk), number_(disk.handle_) {}
+  ~Handle() override { Handle::close(); }
+
+  uint64_t size() const override { return disk_->size; }
+  uint32_t sector_size() const override { return disk_->sector_size; }
+  bool remote() const override { return disk_->remote; }
+
+  void submit(IoRequest request, Completion done) override {
+    if (!alive()) return done(ENODEV);
+    disk_->submit(std::move(request), std::move(done));
+  }
+
+  void close() override {
+    if (alive()) disk_->open_ = false;
+  }
+
+ private:
+  bool alive() const { return disk_->open_ && disk_->handle_ == number_; }
+
+  Disk* disk_;
+  uint64_t number_;
+};
+
+Disk::Disk(Clock& clock, Random random, std::string name, uint64_t bytes)
+    : path(std::move(name)),
+      size(bytes),
+      clock_(&clock),
+      random_(random),
+      slowest_microseconds_(random_.pick<uint64_t>({100, 500, 500, 4000})) {}
+
+bool Disk::in_use() const {
+  return open_ || std::ranges::any_of(requests_, [](const auto& entry) {
+           return entry.second.io.kind == IoKind::write;
+         });
+}
+
+Result<std::shared_ptr<Device>> Disk::open() {
+  if (!plugged_in) return fail(Errc::not_found, "{}: no such disk", path);
+  if (in_use()) return fail(Errc::busy, "{} is in use", path);
+  open_ = true;
+  ++handle_;
+  return std::shared_ptr<Device>(std::make_shared<Handle>(*this));
+}
+
+void Disk::drop_handle() {
+  open_ = false;
+  for (auto& [id, request] : std::exchange(requests_, {})) {
+    clock_->cancel(request.timer);
+    if (request.io.kind == IoKind::write && !request.outcome && random_.percent(50)) {
+      perform_write(id, request.io);
+    }
+    clock_->after(1us * random_.skewed(500),
+                  [io = std::move(request.io), done = std::move(request.done)] { done(ENODEV); });
+  }
+}
+
+void Disk::lose_power() {
+  drop_handle();
+  medium.lose_power(random_);
+}
+
+void Disk::wake() {
+  hung_ = false;
+  for (auto& [id, request] : requests_) {
+    if (request.timer == 0) schedule(id, request);
+  }
+}
+
+void Disk::check_and_count(const IoRequest& io) {
+  const uint64_t length = total_size(io.buffers);
+  const uint64_t unit = io.kind == IoKind::write ? kBlockSize : sector_size;
+  bool aligned = io.offset % unit == 0;
+  for (const Buffer& buffer : io.buffers) {
+    aligned &= buffer.size() % unit == 0 && reinterpret_cast<uintptr_t>(buffer.data()) % unit == 0;
+  }
+  demand(aligned, "a request to {} is not aligned", path);
+  demand(io.offset + length <= size, "a request goes past the end of {}", path);
+  if (io.kind == IoKind::read) {
+    ++counts.reads;
+    counts.read_bytes += length;
+  } else if (io.kind == IoKind::write) {
+    demand(!untouchable, "{} is written to, and must not be", path);
+    demand(io.offset > kClaimOffset || io.offset + length <= kClaimOffset,
+           "the claim on {} is overwritten", path);
+    counts.written_bytes += length;
+  }
+}
+
+void Disk::submit(IoRequest io, Device::Completion done) {
+  check_and_count(io);
+  const uint64_t id = ++last_request_;
+  Request& request = requests_[id] = {std::move(io), std::move(done)};
+  if (request.io.kind == IoKind::flush) {
+    for (const auto& [other, earlier] : requests_) {
+      if (earlier.io.kind == IoKind::write) request.uncovered.push_back(other);
+    }
+  }
+  if (hung_) return;
+  // A request takes effect at either end of its time.
+  if (request.io.kind != IoKind::flush && random_.percent(50)) {
+    request.outcome = perform(id, request);
+    if (!spinning && random_.percent(3)) return complete(id);
+  }
+  schedule(id, request);
+}
+
+void Disk::schedule(uint64_t id, Request& request) {
+  Duration delay = ailments.extra_latency;
+  if (spinning) {
+    delay += spinning_delay(request.io);
+  } else {
+    delay += 1us * random_.between(10, slowest_microseconds_);
+    if (random_.percent(2)) delay += 1ms * random_.skewed(30);
+  }
+  request.timer = clock_->after(delay, [this, id] { complete(id); });
+}
+
+// One request at a time, in the order of arrival, with no cache. A move of the head costs 8 ms,
+// or the time that the skipped bytes take to pass when it goes forward and that is less. The
+// request after a flush pays for a move, as the platter has turned on.
+Duration Disk::spinning_delay(const IoRequest& io) {
+  constexpr Duration kSeek = 8ms;
+  constexpr Duration kPerByte = 5ns;
+  busy_until_ = std::max(busy_until_, clock_->now());
+  if (io.kind == IoKind::flush) {
+    head_.reset();
+  } else {
+    const uint64_t length = total_size(io.buffers);
+    const bool forward = head_ && io.offset >= *head_;
+    busy_until_ += forward ? std::min<Duration>(kSeek, kPerByte * (io.offset - *head_)) : kSeek;
+    busy_until_ += kPerByte * length;
+    head_ = io.offset + length;
+  }
+  return busy_until_ - clock_->now();
+}
+
+void Disk::complete(uint64_t id) {
+  requests_.at(id).timer = 0;
+  if (hung_) return;
+  const Request request = std::move(requests_.extract(id).mapped());
+  const int error = request.outcome ? *request.outcome : perform(id, request);
+  request.done(error);
+}
+
+int Disk::perform(uint64_t id, const Request& request) {
+  const IoRequest& io = request.io;
+  const int error = io.kind == IoKind::read    ? perform_read(io)
+                    : io.kind == IoKind::write ? perform_write(id, io)
+                                               : perform_flush(id, request);
+  if (tracing == Tracing::requests) {
+    constexpr std::array kNames = {"read", "write", "flush"};
+    trace("  {} {} {}+{}: {}", path, kNames.at(static_cast<size_t>(io.kind)),
+          io.offset / kBlockSize, total_size(io.buffers) / kBlockSize, error);
+  }
+  return error;
+}
+
+int Disk::perform_read(const IoRequest& io) {
+  bool readable = !random_.percent(ailments.failed_reads);
+  uint64_t offset = io.offset;
+  for (const Buffer& buffer : io.buffers) {
+    readable = readable && medium.read(offset, buffer.span());
+    offset += buffer.size();
+  }
+  if (readable) return 0;
+  for (const Buffer& buffer : io.buffers) std::memset(buffer.data(), 0xee, buffer.size());
+  return EIO;
+}
+
+int Disk::perform_write(uint64_t id, const IoRequest& io) {
+  if (random_.percent(ailments.dropped_writes)) return 0;
+  const bool failing = random_.percent(ailments.failed_writes);
+  uint64_t block = io.offset / kBlockSize;
+  if (random_.percent(ailments.misdirected_writes) && !medium.blocks().empty()) {
+    block = random_.pick(medium.blocks());
+  }
+  for (const Buffer& buffer : io.buffers) {
+    for (size_t at = 0; at < buffer.size(); at += kBlockSize, ++block) {
+      if (ailments.full && !medium.holds(block)) return ENOSPC;
+      if (!failing || random_.percent(50)) medium.write(block, buffer.data() + at, id);
+    }
+  }
+  return failing ? EIO : 0;
+}
+
+int Disk::perform_flush(uint64_t id, const Request& request) {
+  if (random_.percent(ailments.failed_writes)) {
+    medium.lose_power(random_);
+    return EIO;
+  }
+  medium.make_durable([&](Medium::WriteId write) {
+    return write < id && !std::ranges::binary_search(request.uncovered, write);
+  });
+  return 0;
+}
+
+}  // namespace nmraid::sim

@@ -1,0 +1,99 @@
+#pragma once
+
+#include <map>
+#include <memory>
+#include <string>
+
+#include "io/device.h"
+#include "sim/clock.h"
+#include "sim/medium.h"
+
+namespace nmraid::sim {
+
+// What is wrong with a disk at present. Chances are percent of requests.
+struct Ailments {
+  unsigned failed_reads = 0;
+  unsigned failed_writes = 0;
+  unsigned dropped_writes = 0;
+  unsigned misdirected_writes = 0;
+  // Writes to blocks that were never written get ENOSPC.
+  bool full = false;
+  Duration extra_latency{};
+};
+
+struct Counts {
+  uint64_t reads = 0;
+  uint64_t read_bytes = 0;
+  uint64_t written_bytes = 0;
+};
+
+// A member, which outlives the engines that open it. Its requests take random times, and so pass
+// one another, unless it spins.
+class Disk {
+ public:
+  Disk(Clock& clock, Random random, std::string name, uint64_t bytes);
+
+  // Exclusive, as long as a handle is open or a write of one is under way.
+  Result<std::shared_ptr<Device>> open();
+  bool in_use() const;
+  uint64_t times_opened() const { return handle_; }
+
+  // The open handle dies with its requests. Each write under way lands or does not.
+  void drop_handle();
+  // The same, and what was not flushed is at the mercy of chance.
+  void lose_power();
+  // Requests wait, and take effect when the disk wakes.
+  void hang() { hung_ = true; }
+  void wake();
+  bool hung() const { return hung_; }
+
+  const std::string path;
+  uint64_t size;
+  uint32_t sector_size = 512;
+  bool remote = false;
+  bool spinning = false;
+  bool plugged_in = true;
+  // It is a failure when the engine writes to it.
+  bool untouchable = false;
+  // Where the metadata ends.
+  uint64_t regions_offset = 0;
+  Ailments ailments;
+  Medium medium;
+  Counts counts;
+
+ private:
+  class Handle;
+
+  struct Request {
+    IoRequest io;
+    Device::Completion done;
+    // For a flush: the writes that were under way when it was submitted.
+    std::vector<uint64_t> uncovered;
+    std::optional<int> outcome;
+    Runtime::TimerId timer = 0;
+  };
+
+  void submit(IoRequest io, Device::Completion done);
+  void check_and_count(const IoRequest& io);
+  void schedule(uint64_t id, Request& request);
+  Duration spinning_delay(const IoRequest& io);
+  void complete(uint64_t id);
+  int perform(uint64_t id, const Request& request);
+  int perform_read(const IoRequest& io);
+  int perform_write(uint64_t id, const IoRequest& io);
+  int perform_flush(uint64_t id, const Request& request);
+
+  Clock* clock_;
+  Random random_;
+  uint64_t slowest_microseconds_;
+  // Numbers the handles. Only the last can be alive.
+  uint64_t handle_ = 0;
+  bool open_ = false;
+  bool hung_ = false;
+  uint64_t last_request_ = 0;
+  std::map<uint64_t, Request> requests_;
+  std::optional<uint64_t> head_;
+  Duration busy_until_{};
+};
+
+}  // namespace nmraid::sim

@@ -1,0 +1,254 @@
+#include "sim/life.h"
+
+#include <algorithm>
+
+#include "format/label.h"
+#include "sim/admin.h"
+#include "sim/clients.h"
+#include "sim/disaster.h"
+#include "sim/report.h"
+#include "sim/saboteur.h"
+
+namespace nmraid::sim {
+namespace {
+
+using namespace std::chrono_literals;
+
+struct Blueprint {
+  CreateOptions options;
+  std::vector<uint64_t> member_sizes;
+  uint64_t memory = 0;
+};
+
+// Often the members are the smallest that will do, so that the volume fills them.
+void size_members(Blueprint& blueprint, Random& random) {
+  CreateOptions& options = blueprint.options;
+  std::vector<uint64_t>& sizes = blueprint.member_sizes;
+  const bool unequal = random.percent(30);
+  const uint64_t least = 4 * kMiB + (random.percent(50) ? 0 : random.skewed(2048) * kBlockSize);
+  for (uint64_t& size : sizes) size = least + (unequal ? random.below(512) * kBlockSize : 0);
+  for (auto plan = plan_array(options, sizes); !plan; plan = plan_array(options, sizes)) {
+    if (sizes.front() > 256 * kMiB) demand_success(plan, "planning an array");
+    for (uint64_t& size : sizes) size += 64 * kKiB;
+  }
+}
+
+Blueprint random_blueprint(Random& random) {
+  Blueprint blueprint;
+  CreateOptions& options = blueprint.options;
+  const auto members = random.pick<unsigned>({2, 3, 3, 4, 4, 4, 5, 5, 6, 6, 7, 9});
+  options.name = "sim";
+  options.shape = random_shape(random, members);
+  options.strip_size = kKiB * random.pick<uint64_t>({4, 4, 8, 8, 16, 32});
+  options.log_size = kKiB * random.pick<uint64_t>({128, 128, 256, 1024});
+  options.spare_room = options.shape.width() < members && random.percent(50) ? 1 : 0;
+  const uint64_t stripe = options.strip_size * options.shape.data;
+  // The large ones have several pages of map.
+  const uint64_t blocks = random.percent(8) ? random.between(400, 1000) : random.between(24, 160);
+  options.size = std::max<uint64_t>(3, blocks * kBlockSize / stripe) * stripe;
+  blueprint.member_sizes.resize(members);
+  size_members(blueprint, random);
+  blueprint.memory = kKiB * random.pick<uint64_t>({512, 512, 1024, 2048, 8192});
+  return blueprint;
+}
+
+class Life {
+ public:
+  Life(Random random, const Blueprint& blueprint);
+
+  Tallies run();
+
+ private:
+  void serve();
+  void act();
+  void go_down();
+  void come_up();
+  bool try_start();
+  void look_without_writing();
+  // It fails when the cache has writes of a killed engine, which it must leave there.
+  void stop_read_only() { static_cast<void>(machine_.stop()); }
+  void crashed(Crash how);
+  Crash any_crash() { return random_.percent(80) ? Crash::power_cut : Crash::kill; }
+  uint64_t cuts() const { return world_.tallies[static_cast<size_t>(Tally::power_cuts)]; }
+  Crash next_crash() { return cuts() < kCutsPerLife ? any_crash() : Crash::kill; }
+
+  World world_;
+  Machine& machine_ = world_.machine;
+  Random& random_ = world_.random;
+  Clients clients_{world_};
+  Saboteur saboteur_{world_};
+  Admin admin_;
+  bool outages_;
+  // What writes_may_be_lost() must say after the next start, when that is certain.
+  std::optional<bool> writes_may_be_lost_ = false;
+};
+
+Life::Life(Random random, const Blueprint& blueprint)
+    : world_(random, blueprint.memory),
+      admin_(world_, clients_, saboteur_, 0),
+      outages_(random_.percent(30)) {
+  for (const uint64_t size : blueprint.member_sizes) admin_.new_disk(size);
+  const CreateReport report = machine_.create(blueprint.options);
+  world_.stripe_size = report.stripe_size;
+  world_.model.resize(report.size);
+  machine_.options.member_timeout = random_.percent(50) ? 30s : 5s;
+
+  const Buffer block = Buffer::allocate(kBlockSize);
+  machine_.disks().front()->medium.read(Geometry::label_blocks(0)[0] * kBlockSize, block.span());
+  const Geometry geometry = decode_label(block)->geometry;
+  for (Disk* disk : machine_.disks()) {
+    disk->regions_offset = geometry.region_start(0) * kBlockSize;
+    disk->lose_power();
+  }
+  trace("{} on {} members: {} blocks, {} a stripe, {} KiB of memory",
+        to_string(blueprint.options.shape), blueprint.member_sizes.size(), report.size / kBlockSize,
+        geometry.stripe_blocks, blueprint.memory / kKiB);
+  trace("map at {}, headers at {}, log at {}, regions of {} at {}", geometry.map_start(0),
+        geometry.header_start(0), geometry.log_start(), geometry.region_blocks,
+        geometry.region_start(0));
+}
+
+Tallies Life::run() {
+  come_up();
+  if (random_.percent(60)) clients_.overwrite({0, world_.model.size()});
+  while (cuts() < kCutsPerLife) {
+    serve();
+    go_down();
+    come_up();
+  }
+  admin_.heal();
+  clients_.verify();
+  if (random_.percent(50)) {
+    suffer_disaster(world_, clients_);
+  } else {
+    demand_success(machine_.stop(), "stop");
+  }
+  return world_.tallies;
+}
+
+void Life::serve() {
+  if (random_.percent(50)) clients_.verify();
+  clients_.launch();
+  if (!saboteur_.innocent() && random_.percent(15)) {
+    admin_.heal();
+    if (random_.percent(25)) saboteur_.scatter_damage();
+    clients_.launch();
+  }
+  for (uint64_t acts = random_.below(5); acts > 0; --acts) {
+    machine_.clock.run_steps(random_.skewed(300));
+    act();
+  }
+  machine_.clock.run_steps(random_.between(0, random_.skewed(1000)));
+}
+
+void Life::act() {
+  const uint64_t kind = random_.below(100);
+  if (saboteur_.in_outage()) {
+    machine_.clock.run_for(1ms * random_.skewed(60'000));
+    saboteur_.end_outage();
+  } else if (kind < 30) {
+    saboteur_.strike();
+  } else if (kind < 65) {
+    admin_.launch();
+  } else if (kind < 75) {
+    saboteur_.relent();
+  } else if (kind < 88) {
+    clients_.launch();
+  } else if (kind < 94) {
+    machine_.clock.run_for(1ms * random_.skewed(60'000));
+  } else if (outages_) {
+    saboteur_.begin_outage();
+  }
+}
+
+void Life::crashed(Crash how) {
+  world_.count(how == Crash::kill ? Tally::kills : Tally::power_cuts);
+  world_.model.restart(how == Crash::kill);
+  if (saboteur_.strike_in_the_dark() && how == Crash::power_cut) {
+    world_.count(Tally::cuts_with_losses);
+  }
+}
+
+void Life::go_down() {
+  saboteur_.survey();
+  const Crash how = any_crash();
+  // A start repeats the last one's warning when nothing was written in between.
+  const bool wrote = std::exchange(world_.written, false);
+  writes_may_be_lost_.reset();
+  if (wrote || !machine_.engine().writes_may_be_lost()) writes_may_be_lost_ = false;
+  if (!random_.percent(12)) {
+    if (how == Crash::power_cut && machine_.engine().status().job)
+      world_.count(Tally::cuts_in_jobs);
+    machine_.crash(how);
+    if (how == Crash::power_cut) writes_may_be_lost_ = true;
+    return crashed(how);
+  }
+  const Duration excused_until = std::max(world_.calls_excused_until, world_.writes_excused_until);
+  const bool excused = machine_.callers() > 0 || excused_until >= machine_.clock.now();
+  const auto stopped = machine_.stop_or_crash(random_.skewed(4000), how);
+  if (!stopped) {
+    if (how == Crash::power_cut) writes_may_be_lost_.reset();
+    return crashed(how);
+  }
+  // A stop ends in bounded time, so any harm may make it fail. It then counts as a kill.
+  if (!excused && saboteur_.innocent()) demand_success(*stopped, "stop");
+  if (*stopped) world_.model.end_flush(world_.model.acknowledged({0, world_.model.size()}));
+  world_.model.restart(true);
+  saboteur_.strike_in_the_dark();
+}
+
+void Life::come_up() {
+  if (random_.percent(4)) look_without_writing();
+  machine_.options.force = false;
+  while (!try_start()) continue;
+  saboteur_.engine_started();
+  admin_.check_size();
+  const bool may_be_lost = machine_.engine().writes_may_be_lost();
+  demand(may_be_lost == writes_may_be_lost_.value_or(may_be_lost),
+         "the engine says wrongly that writes {} be lost", may_be_lost ? "may" : "cannot");
+}
+
+bool Life::try_start() {
+  const Crash how = next_crash();
+  const auto started = machine_.start_or_crash(
+      random_.percent(20) ? random_.between(0, random_.skewed(800)) : UINT64_MAX, how);
+  if (!started) {
+    if (how == Crash::power_cut) world_.count(Tally::cuts_in_start);
+    if (how == Crash::power_cut && writes_may_be_lost_ == false) writes_may_be_lost_.reset();
+    crashed(how);
+    return false;
+  }
+  demand_success(*started, "start");
+  if (!machine_.volume().read_only()) return true;
+  demand(!machine_.options.force, "a forced start is read-only");
+  demand(!saboteur_.innocent(), "a start with all members is read-only");
+  admin_.check_size();
+  if (random_.percent(30)) clients_.verify(true);
+  stop_read_only();
+  machine_.options.force = true;
+  return false;
+}
+
+void Life::look_without_writing() {
+  for (Disk* disk : machine_.disks()) disk->untouchable = true;
+  if (random_.percent(50)) {
+    demand(extract(world_).empty(), "extract misses blocks that the members can give");
+  } else {
+    machine_.options.read_only = true;
+    demand_success(machine_.start(), "a read-only start");
+    if (machine_.volume().size() == world_.model.size()) clients_.verify(true);
+    stop_read_only();
+    machine_.options.read_only = false;
+  }
+  for (Disk* disk : machine_.disks()) disk->untouchable = false;
+}
+
+}  // namespace
+
+Tallies live(uint64_t seed) {
+  Random random(Random(seed).next());
+  const Blueprint blueprint = random_blueprint(random);
+  return Life(random, blueprint).run();
+}
+
+}  // namespace nmraid::sim

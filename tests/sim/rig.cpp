@@ -1,0 +1,112 @@
+#include "sim/rig.h"
+
+#include <algorithm>
+#include <cstring>
+
+#include "base/log.h"
+#include "io/sync.h"
+#include "sim/report.h"
+
+namespace nmraid::sim {
+namespace {
+
+double seconds(Duration span) {
+  return std::chrono::duration<double>(span).count();
+}
+
+}  // namespace
+
+Rig::Rig(const Options& options)
+    : machine(Random(1), options.memory), options_(options), contents_(options.size / kBlockSize) {
+  set_log_level(tracing == Tracing::off ? LogLevel::off : LogLevel::debug);
+  for (unsigned member = 0; member < options.shape.width(); ++member) blank_disk();
+  machine.create({.name = "sim",
+                  .shape = options.shape,
+                  .size = options.size,
+                  .strip_size = options.strip_size});
+  demand_success(machine.start(), "start");
+}
+
+Rig::~Rig() {
+  if (machine.running()) machine.crash(Crash::kill);
+}
+
+Disk& Rig::blank_disk() {
+  Disk& blank = machine.new_disk(options_.member_size);
+  blank.spinning = options_.spinning;
+  return blank;
+}
+
+double Rig::run(const Load& load) {
+  const Duration began = machine.clock.now();
+  demand_success(machine.clock.run("a load", drive(load)), "a load");
+  const uint64_t bytes =
+      load.random_requests == 0 ? options_.size : load.random_requests * load.request;
+  return static_cast<double>(bytes) / seconds(machine.clock.now() - began);
+}
+
+Task<Status> Rig::drive(Load load) {
+  const uint64_t places = options_.size / load.request;
+  const bool in_order = load.random_requests == 0;
+  TaskGroup requests(machine.clock);
+  for (uint64_t index = 0; index < (in_order ? places : load.random_requests); ++index) {
+    const ByteRange range{(in_order ? index : random_.below(places)) * load.request, load.request};
+    requests.start(request(range, load.writes));
+    co_await requests.join(load.depth - 1);
+  }
+  co_await requests.join();
+  if (load.writes) co_return co_await machine.volume().flush();
+  co_return Status();
+}
+
+Task<> Rig::request(ByteRange range, bool writes) {
+  const Buffer expected = Buffer::allocate(range.length);
+  for (uint64_t at = 0; at < range.length; at += kBlockSize) {
+    uint8_t& byte = contents_[(range.offset + at) / kBlockSize];
+    if (writes) byte = static_cast<uint8_t>(random_.between(1, 255));
+    std::memset(expected.data() + at, byte, kBlockSize);
+  }
+  if (writes)
+    co_return demand_success(co_await machine.volume().write(range.offset, expected), "a write");
+  const Result<Buffers> data = co_await machine.volume().read(range);
+  demand_success(data, "a read");
+  const Buffer found = Buffer::allocate(range.length);
+  gather(*data, found.data());
+  demand(std::memcmp(found.data(), expected.data(), range.length) == 0, "wrong bytes at {}",
+         range.offset);
+}
+
+void Rig::restart() {
+  demand_success(machine.stop(), "stop");
+  demand_success(machine.start(), "start");
+}
+
+void Rig::fail(size_t member) {
+  const std::vector<MemberStatus> members = engine().status().members;
+  const MemberId id = std::ranges::find(members, disk(member).path, &MemberStatus::path)->id;
+  demand_success(machine.clock.run("fail", engine().fail(id)), "fail");
+}
+
+void Rig::add(Disk& disk) {
+  machine.clock.run_until("closing a member", [&disk] { return !disk.in_use(); });
+  demand_success(machine.clock.run("add", engine().add({disk.path, *disk.open()}, {})), "add");
+}
+
+double Rig::wait_for_jobs() {
+  const Duration began = machine.clock.now();
+  demand_success(machine.clock.run("a job", engine().wait_for_jobs()), "a job");
+  return seconds(machine.clock.now() - began);
+}
+
+Counts Rig::take_counts() {
+  Counts sum;
+  for (Disk* member : machine.disks()) {
+    const Counts counts = std::exchange(member->counts, {});
+    sum.reads += counts.reads;
+    sum.read_bytes += counts.read_bytes;
+    sum.written_bytes += counts.written_bytes;
+  }
+  return sum;
+}
+
+}  // namespace nmraid::sim

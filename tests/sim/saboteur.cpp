@@ -1,0 +1,309 @@
+#include "sim/saboteur.h"
+
+#include <algorithm>
+#include <set>
+
+#include "format/geometry.h"
+#include "format/page.h"
+#include "sim/report.h"
+
+namespace nmraid::sim {
+
+using namespace std::chrono_literals;
+
+Saboteur::Saboteur(World& world)
+    : world_(&world), machine_(&world.machine), random_(world.random.fork()) {
+  const auto share = random_.pick<unsigned>({15, 40, 40, 100});
+  for (uint8_t fault = 0; fault <= static_cast<uint8_t>(Fault::snapshot); ++fault) {
+    if (random_.percent(share)) repertoire_.push_back(static_cast<Fault>(fault));
+  }
+}
+
+void Saboteur::survey() {
+  if (!machine_->running()) return;
+  const ArrayStatus status = machine_->engine().status();
+  can_lose_ = in_outage() ? 0 : status.can_lose;
+  incomplete_members_ = 0;
+  in_use_.clear();
+  for (const MemberStatus& member : status.members) {
+    Disk* disk = machine_->find(member.path);
+    demand(disk != nullptr, "member {} has the unknown path '{}'", member.id, member.path);
+    if (member.state == MemberState::failed || member.state == MemberState::missing) {
+      demand(ever_harmed(*disk), "{} is out of the array, though nothing happened to it",
+             disk->path);
+    } else {
+      in_use_.push_back(disk);
+    }
+    if (member.state != MemberState::active && member.state != MemberState::spare) {
+      ++incomplete_members_;
+    }
+  }
+}
+
+bool Saboteur::tainted(const Disk& disk) const {
+  return ever_harmed(disk) && records_.at(disk.path).tainted;
+}
+
+bool Saboteur::suspect(const Disk& disk) const {
+  if (!ever_harmed(disk)) return false;
+  return tainted(disk) || records_.at(disk.path).shaken_handle == disk.times_opened() ||
+         !disk.plugged_in || disk.hung() || disk.ailments.failed_writes != 0 ||
+         disk.ailments.failed_reads != 0 ||
+         (!machine_->running() && records_.at(disk.path).shaken_handle);
+}
+
+unsigned Saboteur::suspects() const {
+  return static_cast<unsigned>(
+      std::ranges::count_if(in_use_, [this](const Disk* disk) { return suspect(*disk); }));
+}
+
+bool Saboteur::may_harm(const Disk& disk) const {
+  const unsigned after = suspects() + (suspect(disk) ? 0 : 1);
+  if (reserved_tolerance_ && after + incomplete_members_ > *reserved_tolerance_) return false;
+  return after <= can_lose_;
+}
+
+void Saboteur::shake(Disk& disk) {
+  records_[disk.path].shaken_handle = disk.times_opened();
+}
+
+void Saboteur::taint(Disk& disk) {
+  world_->count(Tally::silent_faults);
+  records_[disk.path].tainted = true;
+}
+
+bool Saboteur::spend(Disk& disk) {
+  survey();
+  if (!may_harm(disk)) return false;
+  shake(disk);
+  return true;
+}
+
+bool Saboteur::reserve_for(const Shape& shape) {
+  survey();
+  if (suspects() + incomplete_members_ > shape.tolerance()) return false;
+  reserved_tolerance_ = shape.tolerance();
+  return true;
+}
+
+void Saboteur::strike() {
+  survey();
+  if (repertoire_.empty() || in_use_.empty() || in_outage()) return;
+  Disk& disk = *random_.pick(in_use_);
+  const Fault fault = random_.pick(repertoire_);
+  if (fault == Fault::metadata_sector) {
+    damage_metadata(disk);
+  } else if (fault == Fault::wiped_ends) {
+    for (Disk* member : in_use_) wipe_ends(*member);
+  } else if (fault == Fault::slowness) {
+    trace("{} slows down", disk.path);
+    disk.ailments.extra_latency = 1ms * random_.skewed(700);
+  } else if (fault == Fault::no_space) {
+    trace("{} fills up", disk.path);
+    disk.ailments.full = true;
+    world_->writes_excused_until = Duration::max();
+  } else if (fault == Fault::snapshot) {
+    trace("{} is copied", disk.path);
+    if (!tainted(disk)) snapshot_.emplace(&disk, disk.medium);
+  } else if (may_harm(disk)) {
+    harm(disk, fault);
+  }
+}
+
+void Saboteur::harm(Disk& disk, Fault fault) {
+  if (fault == Fault::rot) return rot(disk);
+  const auto chance = static_cast<unsigned>(random_.skewed(100));
+  if (fault == Fault::lies) {
+    trace("{} drops or misdirects writes", disk.path);
+    (random_.percent(50) ? disk.ailments.dropped_writes : disk.ailments.misdirected_writes) =
+        chance;
+    return taint(disk);
+  }
+  world_->count(Tally::member_faults);
+  shake(disk);
+  if (fault == Fault::hang) {
+    trace("{} hangs", disk.path);
+    disk.hang();
+  } else if (fault == Fault::errors) {
+    trace("{} returns errors", disk.path);
+    (random_.percent(50) ? disk.ailments.failed_reads : disk.ailments.failed_writes) = chance;
+  } else {
+    trace("{} {}", disk.path, fault == Fault::unplug ? "is unplugged" : "disconnects");
+    if (fault == Fault::unplug) disk.plugged_in = false;
+    disk.lose_power();
+  }
+}
+
+void Saboteur::rot(Disk& disk) {
+  const std::vector<uint64_t>& blocks = disk.medium.blocks();
+  if (blocks.empty()) return;
+  taint(disk);
+  const uint64_t count = random_.skewed(blocks.size() * 2);
+  trace("{} rots in {} places", disk.path, count);
+  for (uint64_t left = count; left > 0; --left) {
+    disk.medium.damage(random_.pick(blocks), any_damage(), random_);
+  }
+}
+
+// One bad block of metadata comes on top of the budget.
+void Saboteur::damage_metadata(Disk& disk) {
+  if (metadata_struck_ || disk.medium.blocks().empty()) return;
+  const Buffer bytes = Buffer::allocate(kBlockSize);
+  // Tables far outnumber the other kinds.
+  const auto kind = static_cast<PageKind>(random_.between(1, 7));
+  std::vector<uint64_t> blocks = disk.medium.blocks();
+  random_.shuffle(blocks);
+  for (const uint64_t block : blocks) {
+    if (kind != PageKind::table && block >= disk.regions_offset / kBlockSize) continue;
+    if (!disk.medium.read(block * kBlockSize, bytes.span())) continue;
+    const auto header = open_page(bytes);
+    if (!header || header->kind != kind) continue;
+    trace("{} loses metadata block {}", disk.path, block);
+    world_->count(Tally::silent_faults);
+    disk.medium.damage(block, any_damage(), random_);
+    metadata_struck_ = true;
+    return;
+  }
+}
+
+void Saboteur::wipe_ends(Disk& disk) {
+  trace("{} has its first and last MiB zeroed", disk.path);
+  for (const uint64_t block : disk.medium.blocks()) {
+    if (block * kBlockSize < kMiB || (block + 1) * kBlockSize > disk.size - kMiB) {
+      disk.medium.damage(block, Damage::zeros, random_);
+    }
+  }
+}
+
+void Saboteur::cure(Disk& disk) {
+  // The handle that lived through the fault may be about to be dropped.
+  if (disk.hung() || disk.ailments.failed_writes != 0 || disk.ailments.failed_reads != 0)
+    shake(disk);
+  disk.ailments = {};
+  disk.wake();
+  const auto full = [](const Disk* other) { return other->ailments.full; };
+  if (std::ranges::none_of(machine_->disks(), full)) {
+    // The engine tries again each second.
+    world_->writes_excused_until =
+        std::min(world_->writes_excused_until, machine_->clock.now() + 5s);
+  }
+}
+
+void Saboteur::relent() {
+  if (in_outage()) return;
+  for (Disk* disk : machine_->disks()) {
+    if (random_.percent(50)) continue;
+    trace("{} is well", disk->path);
+    cure(*disk);
+    disk->plugged_in = true;
+  }
+}
+
+void Saboteur::cease() {
+  trace("all disks are well");
+  for (Disk* disk : machine_->disks()) {
+    cure(*disk);
+    disk->plugged_in = true;
+  }
+  unplugged_by_outage_.clear();
+}
+
+void Saboteur::forget() {
+  records_.clear();
+  metadata_struck_ = false;
+}
+
+// The engine may go on for a while with the first to go counted out, which would lose the data
+// that a suspect has spoilt.
+void Saboteur::begin_outage() {
+  survey();
+  if (in_outage() || suspects() != 0 || in_use_.empty()) return;
+  world_->count(Tally::outages);
+  world_->calls_excused_until = Duration::max();
+  random_.shuffle(in_use_);
+  const size_t count = std::min<size_t>(in_use_.size(), can_lose_ + random_.between(1, 3));
+  unplugged_by_outage_.assign(in_use_.begin(), in_use_.begin() + static_cast<ptrdiff_t>(count));
+  for (Disk* disk : unplugged_by_outage_) {
+    trace("{} drops out in an outage", disk->path);
+    shake(*disk);
+    disk->plugged_in = false;
+    disk->lose_power();
+    if (random_.percent(30)) machine_->clock.run_steps(random_.skewed(100));
+  }
+}
+
+void Saboteur::end_outage() {
+  if (!in_outage()) return;
+  trace("the outage ends");
+  for (Disk* disk : std::exchange(unplugged_by_outage_, {})) disk->plugged_in = true;
+  if (machine_->running()) {
+    // Time for the engine to notice, if it has not, and for its longest back-off.
+    cease();
+    Status flushed = machine_->clock.run("a flush", machine_->volume().flush());
+    machine_->clock.run_for(2min);
+    flushed = machine_->clock.run("a flush", machine_->volume().flush());
+    demand_success(flushed, "a flush two minutes after an outage");
+  }
+  world_->calls_excused_until = machine_->clock.now();
+}
+
+void Saboteur::scatter_damage() {
+  survey();
+  std::set<std::pair<std::string, uint64_t>> seen;
+  const uint64_t blocks = world_->model.size() / kBlockSize;
+  for (uint64_t rows = random_.skewed(40); rows > 0; --rows) {
+    const uint64_t offset = random_.below(blocks) * kBlockSize;
+    auto row = machine_->clock.run("locate", machine_->engine().locate(offset));
+    demand_success(row, "locate");
+    if (row->empty() || !seen.emplace(row->front().path, row->front().offset).second) continue;
+    random_.shuffle(*row);
+    std::set<std::string> victims;
+    for (const RowBlock& block : *row) {
+      if (victims.size() < can_lose_) victims.insert(block.path);
+      if (!victims.contains(block.path)) continue;
+      trace("{} rots at {}", block.path, block.offset / kBlockSize);
+      machine_->find(block.path)->medium.damage(block.offset / kBlockSize, any_damage(), random_);
+    }
+  }
+  for (Disk* disk : in_use_) taint(*disk);
+}
+
+bool Saboteur::strike_in_the_dark() {
+  end_outage();
+  for (Disk* disk : machine_->disks()) {
+    if (disk->ailments.full || random_.percent(70)) cure(*disk);
+    if (random_.percent(25)) disk->plugged_in = true;
+  }
+  if (snapshot_ && random_.percent(50)) bring_old_copy();
+  bool lost = false;
+  if (!random_.percent(45)) return lost;
+  random_.shuffle(in_use_);
+  for (Disk* disk : in_use_) {
+    if (!disk->plugged_in || !may_harm(*disk)) continue;
+    trace("{} is unplugged", disk->path);
+    shake(*disk);
+    disk->plugged_in = false;
+    lost = true;
+    if (random_.percent(30)) break;
+  }
+  return lost;
+}
+
+// The disk goes back to what it once held, as after a restore from an image.
+void Saboteur::bring_old_copy() {
+  Disk& disk = *snapshot_->first;
+  if (std::ranges::count(in_use_, &disk) != 0 && may_harm(disk)) {
+    trace("{} is put back to its old copy", disk.path);
+    disk.medium = std::move(snapshot_->second);
+    disk.medium.make_durable([](Medium::WriteId) { return true; });
+    taint(disk);
+  }
+  snapshot_.reset();
+}
+
+void Saboteur::engine_started() {
+  reserved_tolerance_.reset();
+  for (auto& [path, record] : records_) record.shaken_handle.reset();
+}
+
+}  // namespace nmraid::sim

@@ -1,0 +1,100 @@
+#pragma once
+
+#include <cstdint>
+#include <map>
+#include <optional>
+#include <vector>
+
+#include "sim/world.h"
+
+namespace nmraid::sim {
+
+// Harms disks, as far as the engine's own `can_lose` says that the array can bear.
+//
+// A disk is a suspect while it has harm of which `can_lose` may know nothing: until the engine has
+// dropped it, or, for silent damage, until a scrub. The suspects never outnumber `can_lose`.
+class Saboteur {
+ public:
+  explicit Saboteur(World& world);
+
+  // While the engine runs.
+  void strike();
+  void relent();
+  // Disconnects more members than the array can bear, for a while.
+  void begin_outage();
+  void end_outage();
+  bool in_outage() const { return !unplugged_by_outage_.empty(); }
+  // Damages as many blocks of many rows as they can bear, all over the members of a sound array.
+  void scatter_damage();
+
+  // Notes what the array can bear. It stands until the next look, however many starts crash.
+  void survey();
+  // While no engine runs. Returns whether a member was lost.
+  bool strike_in_the_dark();
+  void engine_started();
+
+  // Ends every fault but the damage that is done.
+  void cease();
+  // After a whole scrub with no fault under way.
+  void forget();
+
+  // For the admin, whose commands spend redundancy too.
+  bool spend(Disk& disk);
+  bool reserve_for(const Shape& shape);
+  void release_reserve() { reserved_tolerance_.reset(); }
+
+  bool ever_harmed(const Disk& disk) const { return records_.contains(disk.path); }
+  bool tainted(const Disk& disk) const;
+  bool innocent() const { return records_.empty() && !metadata_struck_; }
+
+ private:
+  enum class Fault : uint8_t {
+    unplug,
+    disconnect,
+    hang,
+    errors,
+    rot,
+    lies,
+    metadata_sector,
+    slowness,
+    no_space,
+    wiped_ends,
+    snapshot,
+  };
+
+  struct Record {
+    bool tainted = false;
+    // The engine may yet drop the handle with this number.
+    std::optional<uint64_t> shaken_handle;
+  };
+
+  bool suspect(const Disk& disk) const;
+  unsigned suspects() const;
+  bool may_harm(const Disk& disk) const;
+  void shake(Disk& disk);
+  void taint(Disk& disk);
+  void harm(Disk& disk, Fault fault);
+  void rot(Disk& disk);
+  void damage_metadata(Disk& disk);
+  void wipe_ends(Disk& disk);
+  void cure(Disk& disk);
+  void bring_old_copy();
+  Damage any_damage() { return static_cast<Damage>(random_.below(4)); }
+
+  World* world_;
+  Machine* machine_;
+  Random random_;
+  // Each run draws from a few kinds only, so that the rare ones get room.
+  std::vector<Fault> repertoire_;
+  std::map<std::string, Record> records_;
+  bool metadata_struck_ = false;
+  std::vector<Disk*> unplugged_by_outage_;
+  std::optional<std::pair<Disk*, Medium>> snapshot_;
+
+  unsigned can_lose_ = 0;
+  unsigned incomplete_members_ = 0;
+  std::vector<Disk*> in_use_;
+  std::optional<unsigned> reserved_tolerance_;
+};
+
+}  // namespace nmraid::sim

@@ -1,0 +1,58 @@
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <string_view>
+
+#include "sim/machine.h"
+#include "sim/model.h"
+
+namespace nmraid::sim {
+
+// What a run counts, to show that it did what it claims.
+enum class Tally : uint8_t {
+  power_cuts,
+  cuts_in_start,
+  cuts_in_jobs,
+  cuts_with_losses,
+  kills,
+  client_calls,
+  member_faults,
+  silent_faults,
+  outages,
+  admin_commands,
+  reshapes,
+  extracts,
+  disasters,
+};
+
+inline constexpr std::array<std::string_view, 13> kTallyNames = {
+    "power cuts", "  in a start",   "  in a job",     "  with members lost",
+    "kills",      "client calls",   "members struck", "silent faults",
+    "outages",    "admin commands", "reshapes",       "extracts",
+    "disasters"};
+
+using Tallies = std::array<uint64_t, kTallyNames.size()>;
+
+// The model holds every block, and most starts are followed by a read of them all.
+inline constexpr uint64_t kLargestVolume = 1024 * kBlockSize;
+
+// What the clients, the admin and the saboteur share.
+struct World {
+  World(Random seed, uint64_t memory) : machine(seed.fork(), memory), random(seed) {}
+
+  void count(Tally what) { ++tallies.at(static_cast<size_t>(what)); }
+
+  Machine machine;
+  Random random;
+  Model model;
+  Tallies tallies{};
+  uint64_t stripe_size = 0;
+  // Whether this engine has acknowledged any data.
+  bool written = false;
+  // Calls that began by these times may fail: any, or those that write.
+  Duration calls_excused_until{};
+  Duration writes_excused_until{};
+};
+
+}  // namespace nmraid::sim
