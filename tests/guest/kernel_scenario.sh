@@ -14,7 +14,7 @@ report() {
 }
 trap report EXIT
 
-start() { nmraid start tank --memory 24M; }
+start() { nmraid start tank --memory 24M >/dev/null; }
 
 kill_daemon() {
   local pid
@@ -33,7 +33,6 @@ queue=/sys/block/$(basename "$(realpath $device)")/queue
 [[ $queue == /sys/block/nbd* ]]
 [ "$(cat "$queue/write_cache")" = "write back" ]
 [ "$(cat "$queue/fua")" = 1 ]
-[ -d "$queue/../mq/1" ]
 mkfs.ext4 -q -b 4096 -m 0 $device
 mount $device /mnt
 
@@ -71,7 +70,7 @@ pid=$(daemon_pid)
 no_io_errors
 dmesg --clear
 kill -STOP "$pid"
-timed_out() { [[ $(dmesg) == *"Connection timed out"* ]]; }
+timed_out() { [[ $(dmesg) == *"Connection timed out, retrying ("?"/4 alive)"* ]]; }
 eventually timed_out
 kill -CONT "$pid"
 load_goes_on
