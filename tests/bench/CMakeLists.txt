@@ -13,3 +13,6 @@ if(JERASURE_LIBRARY AND JERASURE_INCLUDE_DIR)
 else()
   message(STATUS "bench_kernels is left out; it needs libjerasure-dev")
 endif()
+
+add_executable(bench_fill_map fill_map.cpp)
+target_link_libraries(bench_fill_map PRIVATE nmraid_array nmraid_io)

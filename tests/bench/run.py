@@ -16,8 +16,8 @@ from typing import Callable, Iterator, Optional, Sequence
 import loads
 from loads import Load
 from report import Group, Series, chart, comparison, rate, table
-from servers import (GIB, MIB, TIB, Array, BenchError, Server, nbdkit, qemu_direct, qemu_quorum,
-                     scratch)
+from servers import (GIB, MIB, TIB, Array, BenchError, Server, call, nbdkit, qemu_direct,
+                     qemu_quorum, scratch)
 
 
 @dataclass
@@ -160,6 +160,22 @@ def more_data(bench: Bench) -> str:
     return table(["Written", "First write", "Peak memory", "start", "scrub"], rows)
 
 
+def large_map(bench: Bench) -> str:
+    """The map alone, of a 2+1 array with stripes of 1 MiB"""
+    rows = []
+    for written in (bench.size * 5120, bench.size * 51200):
+        with bench.blank(bench.tmpfs, 3) as array:
+            array.create(1, written * 6 // 10, "--strip-size", "512K")
+            call([str(bench.programs / "bench_fill_map"), str(written), *array.members], array.env)
+            stored = os.stat(array.members[0]).st_blocks * 512
+            start = time.monotonic()
+            with array.started("nmraid") as ours:
+                rows.append([f"{written / TIB:g} TiB", f"{stored / MIB:.0f} MiB",
+                             f"{time.monotonic() - start:.2f} s",
+                             f"{ours.peak_memory() / MIB:.0f} MiB"])
+    return table(["Written", "On each member", "start", "Peak memory"], rows)
+
+
 def idle(bench: Bench) -> str:
     """An idle array, some time after its last write"""
     with bench.nmraid("nmraid") as ours:
@@ -175,7 +191,7 @@ def idle(bench: Bench) -> str:
 PARTS: dict[str, Callable[[Bench], str]] = {
     part.__name__.replace("_", "-"): part
     for part in (peers, degraded, short_writes, disk, shapes, threads, memory, large_members,
-                 more_data, idle)}
+                 more_data, large_map, idle)}
 
 
 def parse_arguments() -> tuple[Bench, list[str]]:

@@ -1,10 +1,10 @@
 #pragma once
 
-#include <cstdio>
-#include <cstdlib>
 #include <random>
 #include <string>
 #include <vector>
+
+#include "unit/seed.h"
 
 namespace nmraid {
 
@@ -12,11 +12,9 @@ namespace nmraid {
 class Mutator {
  public:
   explicit Mutator(std::vector<std::string> samples)
-      : samples_(std::move(samples)), random_(setting("NMRAID_SEED", 1)) {
-    std::printf("NMRAID_SEED=%lu\n", setting("NMRAID_SEED", 1));
-  }
+      : samples_(std::move(samples)), random_(test_seed()) {}
 
-  static unsigned long rounds() { return setting("NMRAID_FUZZ_ROUNDS", 3000); }
+  static unsigned long rounds() { return fuzz_rounds(3000); }
 
   std::string next() {
     static const std::vector<std::string> kTokens = {
@@ -44,11 +42,6 @@ class Mutator {
   }
 
  private:
-  static unsigned long setting(const char* name, unsigned long otherwise) {
-    const char* text = std::getenv(name);
-    return text != nullptr ? std::strtoul(text, nullptr, 10) : otherwise;
-  }
-
   size_t below(size_t limit) { return random_() % limit; }
   const std::string& pick(const std::vector<std::string>& list) { return list[below(list.size())]; }
 
