@@ -19,6 +19,7 @@ Store::Store(Context store_context, Manifest newest, Signal& change_signal)
       index(context, roster, map, space),
       locks(context.runtime),
       working_memory(context.runtime, context.memory.working),
+      strip_order(context.runtime, 1),
       changed(change_signal),
       committed(context.runtime),
       journal(*this) {

@@ -65,6 +65,8 @@ struct Store {
   StripeLocks locks;
   // Bytes for parity and for stripes on their way. Taken after a stripe's lock.
   Semaphore working_memory;
+  // Threads finish encoding in any order, and a disk is only fast when strips come in theirs.
+  Semaphore strip_order;
   Signal& changed;
   Signal committed;
   Journal journal;

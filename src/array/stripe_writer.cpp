@@ -22,7 +22,8 @@ Task<Status> commit(Store& store, StagedChange& staged) {
 }
 
 // Each strip leaves with its table in front, in as few requests as its blocks allow.
-Task<> write_strips(Store& store, const Slot& slot, const Buffer& table, Buffers blocks) {
+Task<> write_strips(Store& store, const Slot& slot, const Buffer& table, Buffers blocks,
+                    Semaphore::Permit turn) {
   const StripeLayout& layout = slot.layout();
   IoBatch batch(store.context.runtime);
   for (uint32_t strip = 0; strip < layout.width(); ++strip) {
@@ -40,6 +41,7 @@ Task<> write_strips(Store& store, const Slot& slot, const Buffer& table, Buffers
     }
   }
   blocks = {};
+  turn.release();
   co_await batch.wait();
 }
 
@@ -108,11 +110,14 @@ Task<Status> place_stripe(Store& store, uint64_t stripe, Slot slot, StripeConten
   const Runtime::Callback encode = [&] {
     encode_rows(layout, pins, rows, blocks, table->checksums);
   };
+  TaskGroup encoding(store.context.runtime);
   if (rows.size() * layout.code->elements() >= kBlocksWorthAThread) {
-    co_await offload(store.context.runtime, encode);
+    encoding.start(offload(store.context.runtime, encode));
   } else {
     encode();
   }
+  auto turn = co_await store.strip_order.acquire();
+  co_await encoding.join();
 
   StagedChange staged{.change = {stripe, slot.id(), table->hash(stripe)}, .slot = slot};
   staged.table = table;
@@ -121,7 +126,7 @@ Task<Status> place_stripe(Store& store, uint64_t stripe, Slot slot, StripeConten
     if (on_durable) on_durable();
   };
   const Buffer pages = encode_table(store.context.array(), *table, staged.change.table_hash);
-  co_await write_strips(store, slot, pages, std::move(blocks));
+  co_await write_strips(store, slot, pages, std::move(blocks), std::move(turn));
   memory.release();
   co_return co_await commit(store, staged);
 }
