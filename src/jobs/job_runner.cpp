@@ -93,6 +93,7 @@ Task<> JobRunner::switch_to(Work work) {
   if (work == Work::none) co_return;
   job_ = make_job(work, *store_);
   kind_ = job_->kind();
+  client_requests_ = live_.client_requests;
   bytes_worked_ = 0;
   time_worked_ = {};
   save_interval_ = kFirstSaveInterval;
