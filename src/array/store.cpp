@@ -97,9 +97,7 @@ void Store::note_lost(ByteRange range) {
   if (last_loss_report_ + std::chrono::seconds(10) > now) return;
   last_loss_report_ = now;
   context.report(LogLevel::error, "data_lost",
-                 fmt::format("data at volume offset {} cannot be recovered; `nmraid status {}` "
-                             "lists all that is lost",
-                             range.offset, context.label.name));
+                 fmt::format("data at volume offset {} cannot be recovered", range.offset));
 }
 
 bool Store::note_whole(ByteRange range) {

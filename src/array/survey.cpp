@@ -76,6 +76,10 @@ Task<Result<Survey>> survey_drive(Runtime& runtime, DriveRef drive) {
   Survey survey{.drive = drive};
   const Status labelled = co_await read_labels(runtime, survey);
   if (!labelled) co_return labelled.error();
+  if (drive->device().size() < survey.label.geometry.region_start(0) * kBlockSize) {
+    co_return fail(Errc::corrupt, "it is a member of the array {}, and has been cut short",
+                   survey.label.name);
+  }
   co_await read_manifests(runtime, survey);
   co_await read_promises(runtime, survey);
   if (!drive->is_open()) co_return fail(Errc::io, "it failed while it was being read");

@@ -43,7 +43,7 @@ Task<Result<Identity>> identify(Store& store, DriveRef drive, bool force) {
   const std::string& path = drive->path();
   if (!survey) {
     const Errc code = survey.error().code;
-    if (code == Errc::not_found || (code == Errc::unsupported && force)) co_return Identity();
+    if (code == Errc::not_found || (code != Errc::io && force)) co_return Identity();
     co_return fail(code, "{}: {}", path, survey.error().message);
   }
   if (survey->label.array != store.context.array()) {

@@ -15,6 +15,7 @@ inline uint64_t setting_or(const char* name, uint64_t otherwise) {
 inline uint64_t test_seed() {
   const uint64_t seed = setting_or("NMRAID_SEED", 1);
   std::printf("NMRAID_SEED=%lu\n", seed);
+  std::fflush(stdout);
   return seed;
 }
 

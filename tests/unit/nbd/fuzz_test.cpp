@@ -1,19 +1,14 @@
 #include <poll.h>
 
-#include <iostream>
 
 #include "unit/nbd/test_server.h"
+#include "unit/seed.h"
 
 namespace nmraid::test {
 namespace {
 
 using nbd::Message;
 using nbd::Option;
-
-uint64_t from_environment(const char* name, uint64_t otherwise) {
-  const char* text = std::getenv(name);
-  return text != nullptr ? std::stoull(text) : otherwise;
-}
 
 // Makes all that a client sends in a session: plausible, with odd values, and then damaged.
 class Fuzzer {
@@ -96,10 +91,8 @@ using Fuzz = ServerTest;
 ON_BOTH_BACKENDS(Fuzz);
 
 TEST_P(Fuzz, EverySessionEndsAndAnotherClientIsUndisturbed) {
-  const uint64_t seed = from_environment("NMRAID_FUZZ_SEED", 1);
-  const uint64_t rounds = from_environment("NMRAID_FUZZ_ROUNDS", 1000);
-  std::cout << "NMRAID_FUZZ_SEED=" << seed << " NMRAID_FUZZ_ROUNDS=" << rounds << "\n"
-            << std::flush;
+  const uint64_t seed = test_seed();
+  const uint64_t rounds = fuzz_rounds(1000);
   options.memory = 256 * kKiB;
   start();
   const Client bystander = connect();
