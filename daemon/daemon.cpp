@@ -180,10 +180,11 @@ Task<> Daemon::stop_array() {
   if (metrics_) co_await ends_within(*loop_, kCourtesy, metrics_->stop());
   co_await ends_within(*loop_, kCourtesy, follower_.join());
   // What an earlier daemon left in the cache is on the members only after a writable run.
-  const bool written_back = engine_ && !engine_->status().read_only;
+  const bool writable = engine_ && !engine_->status().read_only;
   if (engine_) co_await ends_within(*loop_, kLongestStop, stop_engine());
   co_await opener_.settle();
-  if (cache_ && (written_back ? bool(engine_outcome_) : !cache_->inherited())) cache_->remove();
+  const bool clean = !engine_ || engine_outcome_;
+  if (cache_ && clean && (writable || !cache_->inherited())) cache_->remove();
   Endpoints::remove_local(arguments_.name);
   if (!successor_) unlink(run_file(arguments_.name, "start").c_str());
   lock_.release();
@@ -246,8 +247,8 @@ DaemonArguments Daemon::successor_arguments() const {
   next.settings["attach"] = "false";
   const ArrayStatus array = engine_->status();
   for (const MemberStatus& member : array.members) {
-    const bool awaited = member.state == MemberState::missing && !member.path.empty() &&
-                         (is_nbd_uri(member.path) || array.state == ArrayState::failed);
+    const bool awaited = is_nbd_uri(member.path) || (member.state == MemberState::missing &&
+                                                     array.state == ArrayState::failed);
     if (!is_away(member.state) || awaited) next.members.push_back(member.path);
   }
   return next;

@@ -42,7 +42,7 @@ void store_hint(const ArrayStatus& array) {
   bool incomplete = false;
   for (const MemberStatus& member : array.members) {
     incomplete = incomplete || member.state == MemberState::missing;
-    if (member.state != MemberState::failed) add(member.path);
+    add(member.path);
   }
   if (const Remembered old = recall(array.name); incomplete && old.uuid == array.uuid) {
     std::ranges::for_each(old.members, add);

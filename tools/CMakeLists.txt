@@ -4,7 +4,7 @@ target_link_libraries(nmraid_rescue PUBLIC nmraid_control)
 
 add_executable(nmraid
   connection.cpp create.cpp describe.cpp extract.cpp inspect.cpp invocation.cpp lifecycle.cpp
-  main.cpp member_files.cpp requests.cpp status.cpp terminal.cpp)
+  main.cpp member_files.cpp member_identity.cpp requests.cpp status.cpp terminal.cpp)
 target_link_libraries(nmraid PRIVATE nmraid_launch nmraid_rescue)
 # The work is done in the libraries. Optimising CLI11 and JSON takes long and gains nothing.
 target_compile_options(nmraid PRIVATE -O0)

@@ -1,7 +1,6 @@
 #include <unistd.h>
 
 #include <algorithm>
-#include <cstdlib>
 #include <map>
 #include <nlohmann/json.hpp>
 
@@ -15,23 +14,15 @@
 #include "io/member_opener.h"
 #include "tools/commands.h"
 #include "tools/member_files.h"
+#include "tools/member_identity.h"
 
 namespace nmraid {
 namespace {
 
-// Tells two names of a file apart from two files, before it exists.
-std::string future_identity(const std::string& path) {
-  const size_t slash = path.rfind('/');
-  char* folder = realpath(path.substr(0, slash + 1).c_str(), nullptr);
-  std::string identity = folder != nullptr ? folder + path.substr(slash) : path;
-  std::free(folder);
-  return identity;
-}
-
 Status check_distinct(const std::vector<std::string>& members) {
   std::vector<std::string> identities;
   for (const std::string& member : members) {
-    identities.push_back(is_missing_file(member) ? future_identity(member) : member);
+    identities.push_back(identity_of(member));
     for (size_t i = 0; i + 1 < identities.size(); ++i) {
       if (!same_member(identities[i], identities.back())) continue;
       return fail(Errc::refused, "{} is named twice{}; every member must be a different one",
@@ -92,6 +83,9 @@ class Creation {
       if (const Status made = co_await make(member); !made) co_return made.error();
     }
     Result<CreateReport> report = co_await create_array(loop_, options, members_);
+    if (!report && report.error().code == Errc::gone) {
+      co_return fail(Errc::gone, "{}; it dropped out, or is named twice", report.error().message);
+    }
     if (!report) co_return report;
     if (const Status finished = co_await finish(); !finished) co_return finished.error();
     co_return report;

@@ -1,8 +1,10 @@
 #include "jobs/extract.h"
 
 #include <sys/stat.h>
+#include <unistd.h>
 
 #include <algorithm>
+#include <cerrno>
 #include <nlohmann/json.hpp>
 
 #include "base/log.h"
@@ -31,9 +33,13 @@ Task<Status> check_target(EventLoop& loop, const Invocation& call, std::string p
                    path);
   }
   struct stat found{};
-  if (stat(path.c_str(), &found) != 0) co_return Status();
-  if (!S_ISREG(found.st_mode) && !S_ISBLK(found.st_mode)) {
-    co_return fail(Errc::invalid, "{} is neither a file nor a block device", path);
+  if (stat(path.c_str(), &found) != 0) {
+    // Better now than after hours of copying.
+    if (access(path.substr(0, path.rfind('/') + 1).c_str(), W_OK) == 0) co_return Status();
+    co_return errno_error(errno, "cannot write " + path);
+  }
+  if (!S_ISREG(found.st_mode) && !(S_ISBLK(found.st_mode) && path == call.output)) {
+    co_return fail(Errc::invalid, "{} is not a file", path);
   }
   if (S_ISREG(found.st_mode) && found.st_size == 0) co_return Status();
   const Result<MemberReport> label = co_await peek_member(loop, call.tls, path);

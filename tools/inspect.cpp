@@ -90,7 +90,9 @@ Outcome run_examine(const Invocation& call) {
       report.text += describe_label(*label);
     } else {
       entry.update(error_json(label.error()));
-      report.text += "  " + printable(label.error().message) + '\n';
+      std::string_view cause = label.error().message;
+      if (cause.starts_with(path + ": ")) cause.remove_prefix(path.size() + 2);
+      report.text += "  " + printable(cause) + '\n';
       failure = failure.value_or(label.error());
     }
   }

@@ -25,8 +25,8 @@ std::string describe_add(const Invocation& call, const Json& reply) {
   if (role == "replacement") return member + " takes a lost member's place.\n";
   if (role == "spare") return member + " is held in reserve.\n";
   return fmt::format(
-      "{0} adds room. To use it, widen the stripes or not, and grow the volume:\n"
-      "    nmraid reshape {1} --data N\n    nmraid resize {1} max\n",
+      "{0} adds room. Wider stripes make the most of it:\n    nmraid reshape {1} --data N\n"
+      "With or without that, grow the volume:\n    nmraid resize {1} max\n",
       member, call.name);
 }
 

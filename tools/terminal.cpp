@@ -81,7 +81,7 @@ std::string format_progress(const Progress& progress) {
   const unsigned share = percent(progress.done, progress.total);
   std::string text = fmt::format("{} [{:.<20}] {}% of {}", progress.what,
                                  std::string(share / 5, '#'), share, format_size(progress.total));
-  if (progress.paused) return text + ", paused";
+  if (progress.paused) return text + ", paused until 'job resume'";
   if (progress.bytes_per_second == 0) return text;
   return fmt::format("{}, {}/s, {} left", text, format_size(progress.bytes_per_second),
                      format_duration(progress.eta_seconds));

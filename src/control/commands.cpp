@@ -100,6 +100,9 @@ Commands::Reply Commands::conclude(Status started, bool wait, Json reply) {
   if (!started) co_return started.error();
   if (wait) {
     const Status ended = co_await engine_->wait_for_jobs();
+    if (!ended && ended.error().code == Errc::stopping) {
+      co_return fail(Errc::stopping, "the array is stopping; the job goes on at the next start");
+    }
     if (!ended) co_return ended.error();
   }
   Json status = status_json(engine_->status(), ServiceStatus());

@@ -23,6 +23,10 @@ struct Sighting {
   Result<MemberReport> report = Error{};
 };
 
+void warn_skipped(const std::string& path, const std::string& cause) {
+  log_warning("skipping {}: {}", cause.find(path) == std::string::npos ? path : "a member", cause);
+}
+
 void add_once(std::vector<std::string>& paths, const std::string& path) {
   const auto same = [&](const std::string& other) { return same_member(path, other); };
   if (std::ranges::none_of(paths, same)) paths.push_back(path);
@@ -112,9 +116,8 @@ Result<MemberPaths> choose(const std::vector<Sighting>& sightings, const std::st
       arrays.insert(sighting.report->array_uuid);
     } else if (std::ranges::count(hint.members, sighting.path) != 0) {
       if (!sighting.report && is_nbd_uri(sighting.path)) found.unreachable.push_back(sighting.path);
-      log_warning(
-          "skipping {}: {}", sighting.path,
-          sighting.report ? "it belongs to another array" : sighting.report.error().message);
+      warn_skipped(sighting.path, sighting.report ? "it belongs to another array"
+                                                  : sighting.report.error().message);
     }
   }
   if (arrays.size() > 1) {
@@ -179,7 +182,7 @@ Task<Result<std::vector<Candidate>>> open_members(EventLoop& loop, MemberOpener&
   for (const std::string& path : paths) {
     const size_t before = distinct.size();
     add_once(distinct, path);
-    if (distinct.size() == before) log_warning("skipping {}: it is named twice", path);
+    if (distinct.size() == before) warn_skipped(path, "it is named twice");
   }
   std::vector<Result<std::shared_ptr<Device>>> devices(distinct.size(), Error());
   TaskGroup opens(loop);
@@ -202,7 +205,7 @@ Task<Result<std::vector<Candidate>>> open_members(EventLoop& loop, MemberOpener&
         continue;
       }
     }
-    log_warning("skipping {}: {}", distinct[i], error.message);
+    warn_skipped(distinct[i], error.message);
   }
   if (candidates.empty() && !failure) {
     failure = fail(Errc::not_found, "none of the members could be opened");

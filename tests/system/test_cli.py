@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import PATIENCE, PROJECT, Array, MiB, wait_until
+from harness import PATIENCE, PROJECT, Array, MiB, Server, wait_until
 
 MAN = PROJECT / "docs" / "man"
 EVERYWHERE = {"--help", "--json"}
@@ -105,6 +105,16 @@ def test_a_refused_create_leaves_no_file(machine):
     assert set(machine.dir.iterdir()) == before
 
 
+def test_one_export_under_two_uris_is_refused_unwritten(machine):
+    server = Server(machine)
+    (machine.dir / "a link").symlink_to(server.socket)
+    port = machine.free_port()
+    for one, other in ((server, "nbd+unix://?socket=a%20link"),
+                       (f"nbd://127.0.0.1:{port}/a", f"nbd://127.1:{port}/%61")):
+        assert "twice" in machine.refusal("create", "tank", one, other, "--parity", 1, "--force")
+    assert server.file.stat().st_blocks == 0
+
+
 def test_odd_paths_stay_as_given(machine):
     (machine.dir / "real").mkdir()
     (machine.dir / "link").symlink_to("real")
@@ -149,6 +159,39 @@ def test_a_cache_whose_run_directory_is_gone_is_swept(machine, array):
     machine.run_dir.rename(machine.dir / "old")
     array.run("start", env={"NMRAID_RUN_DIR": "other"})
     assert not cache.exists()
+
+
+def test_the_cache_lies_in_a_run_directory_in_memory_if_it_fits(machine):
+    machine.run_dir = run_dir = machine.mount("-t", "tmpfs", "-osize=16M", "run")
+    machine.env["NMRAID_RUN_DIR"] = str(run_dir)
+    array = Array.create(machine, machine.files(3), parity=1)
+    assert "will not outlive" in array.run("start").stderr
+    cache = run_dir / f"{array.name}.cache"
+    assert not cache.exists()
+    array.write(0, MiB).restart(memory="16M")
+    with array.client() as client:
+        array.contents.write(client, 5000, 3000)
+        array.kill()
+    assert not cache.is_symlink() and cache.stat().st_blocks * 512 == 9 * MiB + 4096
+    array.start(read_only=True).stop()
+    array.start(memory="8M").verify().stop()
+    assert not cache.exists()
+
+
+def test_a_failed_stop_keeps_the_cache_for_the_next_start(machine):
+    servers = [Server(machine) for _ in range(3)]
+    array = Array.create(machine, servers, parity=1).start(member_timeout=2).write(0, MiB)
+    with array.client() as client:
+        # Frozen first, so that no write-back can come between.
+        for server in servers:
+            server.hang()
+        array.contents.write(client, 8192, 4096)
+    for server in servers:
+        server.kill()
+    assert "takes over the writes" in array.refusal("stop")
+    for server in servers:
+        server.start()
+    array.start().verify()
 
 
 def test_members_are_found_by_label_and_awaited(machine):

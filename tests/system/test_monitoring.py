@@ -112,6 +112,26 @@ def test_systemd_hears_of_readiness_state_and_life(machine, array):
         assert daemon.wait(PATIENCE) == 0
 
 
+def test_a_service_keeps_the_options_of_start_but_not_its_members(machine, array):
+    def run_service():
+        machine.spawn("nmraidd", "--service", "--wait", 30, "--", array.name)
+        wait_until(lambda: array.run("status", status=None).returncode == 0, "the service")
+        array.pid = array.status()["pid"]
+        return array.status()
+
+    left = array.stop().socket.with_suffix(".start")
+    words = ["--metrics", "127.0.0.1:0", "--wait", "0", "--force", array.name, *array.members[1:]]
+    left.write_text("".join(f"{word}\0" for word in words))
+    status = run_service()
+    assert status["metrics"] and status["state"] == "degraded"
+    assert "--force" not in left.read_text()
+    array.kill()
+    assert run_service()["metrics"]
+    array.wait_until_healthy()
+    array.stop()
+    assert not left.exists()
+
+
 def test_an_idle_daemon_never_wakes(array):
     def switches():
         return [re.findall(r"ctxt_switches.*", (task / "status").read_text())
@@ -124,6 +144,17 @@ def test_an_idle_daemon_never_wakes(array):
 
     array.restart(metrics="127.0.0.1:0")
     wait_until(sleeps, "two seconds with no wake-up", patience=30)
+
+
+def test_a_client_that_ends_its_output_still_gets_every_reply(array):
+    array.write(0, 4 * MiB).run("job", "--rate", "4M")
+    with socket.socket(socket.AF_UNIX) as client:
+        client.settimeout(PATIENCE)
+        client.connect(str(array.socket.with_suffix(".ctl")))
+        client.sendall(b'{"command": "scrub", "wait": true}\r\n{"command": "dance"}')
+        client.shutdown(socket.SHUT_WR)
+        scrub, refusal = map(json.loads, client.makefile())
+    assert scrub["checked"] == 4 * MiB and refusal["error"]["code"] == "invalid"
 
 
 def status_as(machine, array, groups):
