@@ -2,9 +2,9 @@
 
 #include <algorithm>
 #include <array>
-#include <cstdio>
-#include <cstdlib>
 #include <numeric>
+
+#include "unit/seed.h"
 
 namespace nmraid::reference {
 namespace {
@@ -144,12 +144,7 @@ ElementSet determined(const Matrix& generator, const ElementSet& known) {
 }
 
 Random::Random() {
-  static const unsigned long seed = [] {
-    const char* text = std::getenv("NMRAID_TEST_SEED");
-    const unsigned long chosen = text != nullptr ? std::strtoul(text, nullptr, 10) : 1;
-    std::printf("NMRAID_TEST_SEED=%lu\n", chosen);
-    return chosen;
-  }();
+  static const uint64_t seed = test_seed();
   engine_.seed(seed);
 }
 

@@ -23,7 +23,7 @@ Matrix generator(const Shape& shape);
 // For each column, whether it lies in the span of the known columns.
 ElementSet determined(const Matrix& generator, const ElementSet& known);
 
-// Prints its seed, which NMRAID_TEST_SEED overrides.
+// Prints its seed, which NMRAID_SEED overrides.
 class Random {
  public:
   Random();
