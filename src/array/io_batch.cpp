@@ -57,7 +57,7 @@ Task<Buffer> read_leniently(Runtime& runtime, DriveRef drive, uint64_t block, ui
   buffer = Buffer::zeroed(blocks.size());
   for (uint64_t i = 0; i < count; ++i) {
     if (singly.error(i) != 0) continue;
-    std::ranges::copy(block_at(blocks, i).span(), block_at(buffer, i).data());
+    std::copy_n(block_at(blocks, i).data(), kBlockSize, block_at(buffer, i).data());
   }
   co_return buffer;
 }

@@ -131,7 +131,9 @@ class PatchBuilder {
     for (size_t i = 0; i < row.parity.size(); ++i) {
       uint8_t* const parity = pointers[layout_.element_of(row.parity[i])] =
           block_at(room, i).data();
-      if (fetch_.has(row.parity[i])) std::ranges::copy(fetch_.bytes(row.parity[i]).span(), parity);
+      if (fetch_.has(row.parity[i])) {
+        std::copy_n(fetch_.bytes(row.parity[i]).data(), kBlockSize, parity);
+      }
     }
     uint8_t* const delta = block_at(room, row.parity.size()).data();
     for (const auto& [block, bytes] : row.writes) {

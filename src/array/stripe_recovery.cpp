@@ -127,7 +127,7 @@ Task<> StripeFetch::salvage(uint32_t row) {
     if (state.unreadable.member) {
       remnants[element].sectors_read = co_await read_sectors(state.unreadable, room[element]);
     } else if (!state.bytes.empty()) {
-      std::ranges::copy(state.bytes.span(), room[element].data());
+      std::copy_n(state.bytes.data(), kBlockSize, room[element].data());
       remnants[element].sectors_read = 0xff;
     }
     any_piece = any_piece || remnants[element].sectors_read != 0;

@@ -65,7 +65,7 @@ void WriteCache::copy_out(uint64_t stripe, uint32_t first, uint32_t count,
       if (!target.empty()) continue;
       const Buffer bytes = memory_.bytes(block->cell);
       target = bytes.empty() ? Buffer::shared_zeros(kBlockSize) : block_at(room, block - begin);
-      std::ranges::copy(bytes.span(), target.data());
+      std::copy_n(bytes.data(), bytes.size(), target.data());
     }
   }
 }

@@ -37,7 +37,8 @@ std::vector<BlockWrite> inconsistent_parity(const StripeFetch& fetch) {
     for (; element < code.stored_elements(); ++element) {
       const uint32_t block = layout.block_of(row, element);
       const Bytes expected(pointers[element], kBlockSize);
-      if (fetch.has(block) && !std::ranges::equal(expected, fetch.bytes(block).span())) {
+      if (fetch.has(block) &&
+          !std::equal(expected.begin(), expected.end(), fetch.bytes(block).data())) {
         writes.push_back({block, Buffer::copy_of(expected)});
       }
     }
