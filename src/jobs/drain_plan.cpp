@@ -35,12 +35,17 @@ Disorder disorder_of(const Store& store) {
   return disorder;
 }
 
-std::vector<uint64_t> groups_to_drain(const Store& store) {
+std::vector<uint64_t> groups_to_drain(const Store& store, bool stalled) {
   const Disorder disorder = disorder_of(store);
+  uint64_t room = room_for_stripes(store);
+  // While a seat was away, new groups may have used up the regions of the others. Moving one of
+  // them back into the old groups' free slots gives those regions partners again.
+  const bool backing_up = stalled && room == 0;
   const bool rebalancing = disorder.misplaced_groups == 0;
   std::vector<const Group*> candidates;
   for (const auto& [id, group] : store.space.groups()) {
-    if (rebalancing || store.space.misplaced(*group)) candidates.push_back(group.get());
+    if (rebalancing || store.space.misplaced(*group) != backing_up)
+      candidates.push_back(group.get());
   }
   std::vector<double> free(Manifest::kMaxMembers);
   for (const SeatRecord& seat : store.manifest.seats) {
@@ -52,7 +57,6 @@ std::vector<uint64_t> groups_to_drain(const Store& store) {
     return sum / static_cast<double>(group->regions.size());
   };
 
-  uint64_t room = room_for_stripes(store);
   const bool all_fit = !rebalancing && disorder.misplaced_stripes <= room;
   const uint64_t per_group = store.space.layout(store.manifest.shape)->slots_per_group;
   const size_t most = rebalancing ? divide_up(disorder.shortfall, per_group) : candidates.size();

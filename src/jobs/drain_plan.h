@@ -22,6 +22,7 @@ Disorder disorder_of(const Store& store);
 
 // The groups to empty next: as many as there is room for elsewhere, and at least one. Those on the
 // fullest seats come first, since their regions are the ones that new groups lack.
-std::vector<uint64_t> groups_to_drain(const Store& store);
+// `stalled`: the last pass has gained nothing.
+std::vector<uint64_t> groups_to_drain(const Store& store, bool stalled);
 
 }  // namespace nmraid

@@ -41,7 +41,7 @@ Status Mover::begin_pass(const Disorder& disorder) {
                 "repeat the command");
   }
   held_back_ = false;
-  store_.space.set_draining(groups_to_drain(store_));
+  store_.space.set_draining(groups_to_drain(store_, futile_passes_ % 2 == 1));
   cursor_ = 0;
   return {};
 }
