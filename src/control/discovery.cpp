@@ -62,6 +62,15 @@ std::vector<std::string> search(const std::string& directory) {
   return paths;
 }
 
+// Paths get shuffled, so a member may lie where another array's was last seen.
+void add_places_of_other_arrays(std::vector<std::string>& paths) {
+  for (const std::string& name : remembered_arrays()) {
+    for (const std::string& path : recall(name).members) {
+      if (!is_nbd_uri(path)) add_once(paths, path);
+    }
+  }
+}
+
 Task<> peek_into(EventLoop& loop, const TlsOptions& tls, Sighting& sighting) {
   sighting.report = co_await peek_member(loop, tls, sighting.path);
 }
@@ -83,6 +92,19 @@ Task<std::vector<Sighting>> peek_all(EventLoop& loop, const TlsOptions& tls,
 bool belongs(const Sighting& sighting, const std::string& name, const std::string& uuid) {
   return sighting.report && sighting.report->array_name == name &&
          (uuid.empty() || sighting.report->array_uuid == uuid);
+}
+
+// This array is about to forget such a path, and its owner may know of no other way to it.
+void tell_other_arrays(const std::vector<Sighting>& sightings, const Remembered& own) {
+  for (const Sighting& sighting : sightings) {
+    if (!sighting.report || std::ranges::count(own.members, sighting.path) == 0) continue;
+    const MemberReport& report = *sighting.report;
+    if (report.array_uuid == own.uuid || !check_array_name(report.array_name)) continue;
+    Remembered hint = recall(report.array_name);
+    if (hint.uuid != report.array_uuid) continue;
+    add_once(hint.members, sighting.path);
+    remember(report.array_name, hint);
+  }
 }
 
 // Whether every member that the newest manifest has in use is there.
@@ -161,6 +183,7 @@ Task<Result<MemberPaths>> find_members(EventLoop& loop, std::string array_name,
     std::vector<std::string> paths = named ? options.members : hint.members;
     if (!named) {
       for (const std::string& path : search(options.search)) add_once(paths, path);
+      add_places_of_other_arrays(paths);
     }
     sightings = co_await peek_all(loop, options.tls, std::move(paths));
     const auto remembered = [&](const Sighting& one) {
@@ -172,6 +195,7 @@ Task<Result<MemberPaths>> find_members(EventLoop& loop, std::string array_name,
     co_await sleep_for(loop, kPollInterval);
   }
   if (named) co_return MemberPaths{options.members, ""};
+  tell_other_arrays(sightings, hint);
   co_return choose(sightings, array_name, hint, uuid);
 }
 
