@@ -1,7 +1,8 @@
 """Fixtures of the system tests, which run the real programs.
 
 To run some by hand:  NMRAID_BIN=build/bin /usr/bin/python3 -m pytest tests/system -k scrub
-NMRAID_SEED picks other random data; NMRAID_KEEP=1 keeps the scratch folders.
+NMRAID_SEED picks other random data; NMRAID_KEEP=1 keeps the scratch folders;
+NMRAID_PATIENCE sets the seconds that a step may take.
 """
 
 import random

@@ -95,11 +95,9 @@ def test_volume_has_95_percent_of_the_data_members(machine, data, parity, size):
 
 
 @pytest.mark.parametrize("code, data, parity", [("rs", 1, 2), ("rs", 7, 4), ("cauchy", 3, 3),
-                                                ("xor", 2, 1), ("xor", 4, 2), ("xor", 5, 3),
-                                                ("rw", 2, 2)])
+                                                ("xor", 2, 1), ("xor", 4, 2), ("xor", 5, 3)])
 def test_every_code_survives_its_parity_count(machine, rng, code, data, parity):
-    count = data + parity + (code == "rw")
-    array = Array.create(machine, machine.files(count), parity=parity, code=code).start()
+    array = Array.create(machine, machine.files(data + parity), parity=parity, code=code).start()
     assert array.status()["can_lose"] == parity
     array.fill(6 * MiB)
     with array.client() as client:

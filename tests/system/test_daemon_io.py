@@ -1,5 +1,7 @@
 """How the daemon reaches its members, and the memory that it takes."""
 
+import collections
+import contextlib
 import os
 from pathlib import Path
 
@@ -10,7 +12,13 @@ from harness.load import fio_command, fio_result
 
 
 def open_files(array):
-    return {os.readlink(link): link.name for link in Path(f"/proc/{array.pid}/fd").iterdir()}
+    """What the daemon has open, each with the flags of all its descriptors."""
+    files = collections.defaultdict(int)
+    for link in Path(f"/proc/{array.pid}/fd").iterdir():
+        with contextlib.suppress(FileNotFoundError):
+            info = (link.parent.with_name("fdinfo") / link.name).read_text()
+            files[os.readlink(link)] |= int(info.split("flags:")[1].split()[0], 8)
+    return files
 
 
 def test_block_devices_are_exclusive_direct_and_found_by_label(machine):
@@ -18,8 +26,7 @@ def test_block_devices_are_exclusive_direct_and_found_by_label(machine):
     array = Array.create(machine, devices, parity=1).start().fill(8 * MiB)
     with pytest.raises(OSError, match="busy"):
         os.open(devices[0], os.O_RDONLY | os.O_EXCL)
-    info = Path(f"/proc/{array.pid}/fdinfo", open_files(array)[str(devices[0])]).read_text()
-    assert int(info.split("flags:")[1].split()[0], 8) & os.O_DIRECT
+    assert open_files(array)[str(devices[0])] & os.O_DIRECT
 
     array.stop()
     for hint in machine.state_dir.iterdir():

@@ -88,9 +88,9 @@ def test_paths_shuffled_between_two_arrays(machine, rng):
         second.rename(first)
         (machine.dir / "aside").rename(second)
 
-    for array, members in [(arrays[0], paths), (arrays[1], [])]:
+    for array in arrays:
         before = {path: digest(path) for path in paths}
-        status = array.start(members).verify().write(0, MiB).status()
+        status = array.start([]).verify().write(0, MiB).status()
         assert status["state"] == "healthy"
         array.stop()
         changed = {str(path) for path in paths if digest(path) != before[path]}

@@ -11,12 +11,13 @@ from harness.raid import flags
 
 
 def assert_shape(array, data, parity, code="rs"):
-    """Of the old data too: it must outlive any `parity` members."""
+    """Of the old data too. The rw code spends one parity on its slack."""
+    can_lose = parity - (code == "rw")
     status = array.status()
     assert status["code"] | {"name": code, "data": data, "parity": parity} == status["code"]
-    assert (status["state"], status["can_lose"], status["job"]) == ("healthy", parity, None)
-    assert len({place.file for place in array.row(0)}) == data + parity + (code == "rw")
-    array.verify_without(*array.members[:parity])
+    assert (status["state"], status["can_lose"], status["job"]) == ("healthy", can_lose, None)
+    assert len({place.file for place in array.row(0)}) == data + parity
+    array.verify_without(*array.members[:can_lose])
 
 
 @pytest.mark.parametrize("added, data, parity, code", [(1, 5, 2, "rs"), (2, 5, 3, "cauchy"),

@@ -1,13 +1,13 @@
 """From 2+1 through 4+2, 5+3 and the XOR code to 3+1, under fio, with kills and a lost member."""
 
 import contextlib
-import signal
 
-from harness import Array, MiB, PATIENCE, wait_until
-from harness.load import fio_command, fio_result
+from harness import Array, MiB, wait_until
+from harness.load import Writer, fio_command, fio_result
 from harness.raid import flags
 
-# The test's own bytes lie below this offset, and never change; fio's lie above.
+# fio works above this offset. It cannot tell a block's old contents from its new, so a Writer,
+# which can, works below.
 FIO_OFFSET = 16 * MiB
 FIO_SIZE = 16 * MiB
 
@@ -18,24 +18,27 @@ def fio(array, *options):
 
 @contextlib.contextmanager
 def under_load(array, killed=False):
-    """fio writes and verifies all through the block; afterwards each block of its is checked."""
+    """fio and a Writer write and verify all through the block; then every block is checked."""
     machine = array.machine
     output = machine.path("fio")
     load = machine.spawn(*fio(array, "--rw=randwrite", "--verify_backlog=256", "--fsync=64",
                               "--time_based", "--runtime=900", "--rate_iops=2000", "--thread",
                               "--status-interval=100ms", f"--output={output}"))
     wait_until(lambda: output.exists() and '"io_bytes"' in output.read_text(), "fio to begin")
-    yield
-    assert load.poll() is None, f"fio gave up: {load.log.read_text()}"
-    if killed:
-        array.kill()
-    load.send_signal(signal.SIGINT)
-    load.wait(PATIENCE)
+    with Writer(array, may_fail=killed) as writer:
+        yield
+        writer.wait_for_writes(10)
+        assert load.poll() is None, f"fio gave up: {load.log.read_text()}"
+        if killed:
+            array.kill()
+    # fio may spin for ever on a dead connection, where only SIGKILL ends it.
+    load.kill()
+    load.wait()
     assert "verify" not in load.log.read_text(), load.log.read_text()
     if killed:
         array.start()
-    result = fio_result(machine.run(*fio(array, "--rw=read")).stdout)
-    assert result["read"]["io_bytes"] == FIO_SIZE
+        writer.settle()
+    assert fio_result(machine.run(*fio(array, "--rw=read")).stdout)["read"]["io_bytes"] == FIO_SIZE
     array.verify()
 
 

@@ -5,8 +5,8 @@ from harness.damage import peek
 
 
 def rw_array(machine):
-    """Two of data, one of slack and one of parity."""
-    return Array.create(machine, machine.files(4), parity=1, code="rw", slack=1, size="24M").start()
+    """Any three of its four members can be read, and any three written."""
+    return Array.create(machine, machine.files(4), parity=2, code="rw", slack=1, size="24M").start()
 
 
 def test_a_member_that_was_away_needs_no_data_and_counts_at_once(machine):
@@ -33,10 +33,10 @@ def test_one_member_shows_nothing_of_the_data(machine):
 
 
 def test_the_parameters_change_with_a_member_away(machine):
-    array = Array.create(machine, machine.files(6), parity=2, code="rw", slack=2, size="16M")
+    array = Array.create(machine, machine.files(6), parity=4, code="rw", slack=2, size="16M")
     array.start().fill().restart(array.members[:5])
-    array.run("reshape", "--data", 3, "--slack", 1)
-    assert array.verify().status()["code"] == {"name": "rw", "data": 3, "parity": 2, "slack": 1}
+    array.run("reshape", "--data", 3, "--parity", 3, "--slack", 1)
+    assert array.verify().status()["code"] == {"name": "rw", "data": 3, "parity": 3, "slack": 1}
     array.add(array.members[5])
     assert array.wait_until_healthy()["can_lose"] == 2
     array.verify_without(*array.members[:2])

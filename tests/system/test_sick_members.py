@@ -35,7 +35,9 @@ def test_a_hung_member_is_failed_after_the_timeout(machine):
     array.members[0].hang()
     array.write(MiB, 2 * MiB + 5)
     assert array.member(array.members[0])["state"] in ("failed", "missing")
-    array.verify().restart(array.members[1:]).verify()
+    array.verify().members[0].wake()
+    array.wait_until_healthy()
+    array.verify_without(array.members[1])
 
 
 def test_stop_ends_although_members_hang(machine):

@@ -1,9 +1,10 @@
 """Tests wait for conditions, never for a time."""
 
+import os
 import time
 
 # Seconds that any one step may take. Only a failing test waits that long.
-PATIENCE = 120
+PATIENCE = int(os.environ.get("NMRAID_PATIENCE", "120"))
 
 
 def wait_until(condition, what, patience=PATIENCE):
