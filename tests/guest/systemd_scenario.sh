@@ -33,8 +33,10 @@ phase_install() {
   mkdir -p /etc/nmraid /srv/tank
   printf '#!/bin/sh\ncat >>/var/log/tank-events\n' >/etc/nmraid/hook
   chmod +x /etc/nmraid/hook
-  echo '{"hook": "/etc/nmraid/hook", "memory": "64M"}' >/etc/nmraid/tank.json
   nmraid create tank /dev/vd[b-g] --parity 2
+  echo '{"memroy": "64M"}' >/etc/nmraid/tank.json
+  refused memroy nmraid start tank
+  echo '{"hook": "/etc/nmraid/hook", "memory": "64M"}' >/etc/nmraid/tank.json
   nmraid start tank
   systemctl is-active nmraid@tank
   nmraid attach tank
@@ -43,6 +45,8 @@ phase_install() {
   systemctl daemon-reload
   systemctl enable --now nmraid-scrub@tank.timer
   mount /srv/tank
+  # The next boot has to find the members by their labels alone.
+  rm -r /var/lib/nmraid/*
   leave_dirty /srv/tank/first
 }
 

@@ -26,7 +26,7 @@ FailureAction=poweroff
 ExecStart=/bin/bash /share/systemd_scenario.sh
 StandardOutput=tty
 UNIT
-  mkfs.ext4 -q -d "$root" "$2.new" 1G
+  mkfs.ext4 -q -d "$root" "$2.new" 1G >/dev/null
   mv "$2.new" "$2"
 }
 
@@ -47,7 +47,7 @@ random_file large 48
 # usage: boot_into PHASE DISK...
 boot_into() {
   echo "== $1"
-  boot 600 1024 "root=/dev/vda rw systemd.wants=scenario.service systemd.show_status=error \
+  boot 400 1024 "root=/dev/vda rw systemd.wants=scenario.service systemd.show_status=error \
 systemd.mask=serial-getty@ttyS0.service systemd.setenv=PHASE=$1" system "${@:2}"
 }
 
