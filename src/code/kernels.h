@@ -18,13 +18,29 @@ enum class MultiplyKernel : uint8_t { isal, gfni };
 // The kernels that this processor can run, the fastest last.
 const std::vector<XorKernel>& usable_xor_kernels();
 const std::vector<MultiplyKernel>& usable_multiply_kernels();
+XorKernel fastest_xor_kernel();
 std::string_view to_string(MultiplyKernel kernel);
 
 using Sources = std::span<const uint8_t* const>;
+using Targets = std::span<uint8_t* const>;
 
 // target = the XOR of the sources, of which it may be one. With no sources, zeros.
-void xor_sources(uint8_t* target, Sources sources, size_t length);
-void xor_sources(XorKernel kernel, uint8_t* target, Sources sources, size_t length);
+void xor_sources(uint8_t* target, Sources sources, size_t length,
+                 XorKernel kernel = fastest_xor_kernel());
+
+// Each target ^= source, in one pass over the source. No two of the buffers may overlap.
+void xor_into(Targets targets, const uint8_t* source, size_t length,
+              XorKernel kernel = fastest_xor_kernel());
+
+// target = the XOR of the sources, of which it may be one. All are numbers of buffers.
+struct XorStep {
+  unsigned target = 0;
+  std::vector<unsigned> sources;
+};
+
+// The steps in their order. On short buffers, a call for each would cost much of the time.
+void xor_steps(std::span<const XorStep> steps, uint8_t* const* buffers, size_t length,
+               XorKernel kernel = fastest_xor_kernel());
 
 // A matrix, prepared for multiplying buffers: one input for each column, one output for each row.
 class Multiplier {

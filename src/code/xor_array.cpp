@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <iterator>
+#include <map>
 #include <utility>
 
 namespace nmraid {
@@ -27,6 +28,12 @@ Sum plus(const Sum& a, const Sum& b) {
   return result;
 }
 
+Sum sum_of(const Polynomial& a) {
+  Sum total;
+  for (const Sum& sum : a) total = plus(total, sum);
+  return total;
+}
+
 // a + x^shift * b.
 Polynomial add_shifted(Polynomial a, const Polynomial& b, unsigned shift) {
   for (size_t i = 0; i < b.size(); ++i) {
@@ -39,7 +46,8 @@ Polynomial add_shifted(Polynomial a, const Polynomial& b, unsigned shift) {
 // Does arithmetic on strips by recording the XORs that it takes.
 class Recorder {
  public:
-  Recorder(unsigned prime, unsigned elements) : prime_(prime), next_value_(elements) {}
+  Recorder(unsigned prime, unsigned elements)
+      : prime_(prime), elements_(elements), next_value_(elements) {}
 
   Polynomial zero() const { return Polynomial(prime_); }
 
@@ -47,6 +55,11 @@ class Recorder {
     Polynomial result = zero();
     for (unsigned i = 0; i + 1 < prime_; ++i) result[i] = {number * (prime_ - 1) + i};
     return result;
+  }
+
+  // a / x^power.
+  Polynomial unshifted(const Polynomial& a, unsigned power) const {
+    return add_shifted(zero(), a, prime_ - power % prime_);
   }
 
   // Computes the coefficients now, for a polynomial that is used more than once.
@@ -57,12 +70,10 @@ class Recorder {
 
   // a / (x^low + x^high), with a last coefficient of zero. The powers differ modulo p.
   Polynomial divide(Polynomial a, unsigned low, unsigned high) {
-    a = computed(add_shifted(zero(), a, prime_ - low % prime_));
+    a = computed(unshifted(a, low));
     // A multiple of 1 + x^gap has coefficients that sum to zero. As p is odd, adding their sum to
     // each of them makes it so.
-    Sum total;
-    for (const Sum& sum : a) total = plus(total, sum);
-    total = computed(std::move(total));
+    const Sum total = computed(sum_of(a));
     const unsigned gap = (high % prime_ + prime_ - low % prime_) % prime_;
     Polynomial quotient = zero();
     for (unsigned from = prime_ - 1, left = prime_ - 1; left > 0; --left) {
@@ -76,11 +87,43 @@ class Recorder {
   void store(unsigned number, const Polynomial& a) {
     const Sum adjuster = computed(a.back());
     for (unsigned i = 0; i + 1 < prime_; ++i) {
-      steps_.push_back({number * (prime_ - 1) + i, plus(a[i], adjuster)});
+      const unsigned element = number * (prime_ - 1) + i;
+      Sum sum = plus(a[i], adjuster);
+      const bool is_copy = sum.size() == 1 && sum[0] >= elements_;
+      if (is_copy && homes_.emplace(sum[0], element).second) continue;
+      steps_.push_back({element, std::move(sum)});
     }
   }
 
-  std::vector<XorStep> finish() { return std::move(steps_); }
+  // Two lost strips from their syndromes of slope 0 and of another slope. From the unstored element
+  // of one strip, a diagonal leads to an element of the other, its row to one of the first, and so
+  // on. Each coefficient goes straight into an element, with no pass through scratch memory.
+  void zigzag(unsigned first, unsigned second, const Polynomial& rows, const Polynomial& diagonals,
+              unsigned slope) {
+    // The unstored diagonal. Each data element is in both sums, and cancels.
+    const Sum adjuster = computed(plus(sum_of(rows), sum_of(diagonals)));
+    Sum previous;
+    for (unsigned i = prime_ - 1, left = prime_ - 1; left > 0; --left) {
+      const unsigned diagonal = (i + slope * second) % prime_;
+      i = (i + slope * (second - first)) % prime_;
+      const unsigned in_first = first * (prime_ - 1) + i;
+      const unsigned in_second = second * (prime_ - 1) + i;
+      steps_.push_back({in_first, plus(plus(diagonals[diagonal], adjuster), previous)});
+      steps_.push_back({in_second, plus(rows[i], {in_first})});
+      previous = {in_second};
+    }
+  }
+
+  std::vector<XorStep> finish() {
+    const auto move_home = [this](unsigned& value) {
+      if (const auto home = homes_.find(value); home != homes_.end()) value = home->second;
+    };
+    for (XorStep& step : steps_) {
+      move_home(step.target);
+      std::ranges::for_each(step.sources, move_home);
+    }
+    return std::move(steps_);
+  }
 
  private:
   Sum computed(Sum sum) {
@@ -90,22 +133,57 @@ class Recorder {
   }
 
   unsigned prime_;
+  unsigned elements_;
   unsigned next_value_;
+  // Intermediate values that are computed straight into an element, which saves a copy.
+  std::map<unsigned, unsigned> homes_;
   std::vector<XorStep> steps_;
 };
 
-// Turns sums[s] = the sum over i of x^(s * powers[i]) * unknown[i] into the unknowns, by factoring
-// the Vandermonde matrix: rotations, additions, and divisions by binomials.
-void solve_vandermonde(Recorder& recorder, std::vector<Polynomial>& sums,
-                       std::span<const unsigned> powers) {
-  const size_t count = sums.size();
-  for (size_t k = 0; k + 1 < count; ++k) {
-    for (size_t i = k; i + 1 < count; ++i) sums[i] = recorder.computed(sums[i]);
-    for (size_t i = count - 1; i > k; --i) sums[i] = add_shifted(sums[i], sums[i - 1], powers[k]);
+// The surviving strips' sum along one slope, which is that of x^(slope * d) * strip d over the lost
+// data strips d.
+struct Syndrome {
+  unsigned slope;
+  Polynomial sum;
+};
+
+// The last of the lost strips. Any choice among three slopes is evenly spaced, which makes the
+// system a Vandermonde one: each other strip is eliminated by a rotation and an addition, and
+// leaves a binomial to divide by.
+Polynomial isolate_last(Recorder& recorder, std::vector<Syndrome> syndromes,
+                        std::span<const unsigned> lost) {
+  const size_t last = lost.size() - 1;
+  const unsigned spacing = last > 0 ? syndromes[1].slope - syndromes[0].slope : 1;
+  for (size_t k = 0; k < last; ++k) {
+    for (size_t i = last; i > k; --i) {
+      syndromes[i].sum = add_shifted(syndromes[i].sum, syndromes[i - 1].sum, spacing * lost[k]);
+    }
   }
-  for (size_t k = count; k-- > 1;) {
-    for (size_t i = k; i < count; ++i) sums[i] = recorder.divide(sums[i], powers[i - k], powers[i]);
-    for (size_t i = k - 1; i + 1 < count; ++i) sums[i] = add_shifted(sums[i], sums[i + 1], 0);
+  Polynomial strip = recorder.unshifted(syndromes[last].sum, syndromes[0].slope * lost[last]);
+  for (size_t k = 0; k < last; ++k) {
+    strip = recorder.divide(strip, spacing * lost[k], spacing * lost[last]);
+  }
+  return strip;
+}
+
+// Takes one syndrome for each lost data strip, by ascending slope.
+void solve_data(Recorder& recorder, std::vector<Syndrome> syndromes,
+                std::span<const unsigned> lost) {
+  for (; !lost.empty(); lost = lost.first(lost.size() - 1)) {
+    if (lost.size() == 2 && syndromes[0].slope == 0) {
+      recorder.zigzag(lost[0], lost[1], syndromes[0].sum, syndromes[1].sum, syndromes[1].slope);
+      return;
+    }
+    // All but the last serve again, for the other strips.
+    for (size_t i = 0; i + 1 < lost.size(); ++i) {
+      syndromes[i].sum = recorder.computed(syndromes[i].sum);
+    }
+    const unsigned strip = lost.back();
+    recorder.store(strip, isolate_last(recorder, syndromes, lost));
+    syndromes.pop_back();
+    for (auto& [slope, sum] : syndromes) {
+      sum = add_shifted(std::move(sum), recorder.strip(strip), slope * strip);
+    }
   }
 }
 
@@ -131,28 +209,16 @@ std::vector<XorStep> XorArray::solve_strips(std::span<const unsigned> lost) cons
   const auto is_lost = [&](unsigned strip) { return std::ranges::binary_search(lost, strip); };
   const std::span lost_data(lost.begin(), std::ranges::lower_bound(lost, data_));
 
-  std::vector<unsigned> slopes;
-  std::vector<Polynomial> sums;
-  for (unsigned slope = 0; slope < parity_ && slopes.size() < lost_data.size(); ++slope) {
+  std::vector<Syndrome> syndromes;
+  for (unsigned slope = 0; slope < parity_ && syndromes.size() < lost_data.size(); ++slope) {
     if (is_lost(data_ + slope)) continue;
     Polynomial sum = recorder.strip(data_ + slope);
     for (unsigned d = 0; d < data_; ++d) {
       if (!is_lost(d)) sum = add_shifted(std::move(sum), recorder.strip(d), slope * d);
     }
-    slopes.push_back(slope);
-    sums.push_back(std::move(sum));
+    syndromes.push_back({slope, std::move(sum)});
   }
-
-  // Any choice among three slopes is evenly spaced, which makes the system a Vandermonde one in
-  // the unknowns x^(slopes[0] * d) * strip d.
-  const unsigned spacing = slopes.size() > 1 ? slopes[1] - slopes[0] : 1;
-  std::vector<unsigned> powers;
-  for (unsigned d : lost_data) powers.push_back(spacing * d);
-  solve_vandermonde(recorder, sums, powers);
-  for (size_t i = 0; i < lost_data.size(); ++i) {
-    const unsigned undo = prime_ - slopes[0] * lost_data[i] % prime_;
-    recorder.store(lost_data[i], add_shifted(recorder.zero(), sums[i], undo));
-  }
+  solve_data(recorder, std::move(syndromes), lost_data);
 
   for (unsigned strip : lost.subspan(lost_data.size())) {
     Polynomial sum = recorder.zero();

@@ -1,9 +1,12 @@
 #include <algorithm>
+#include <array>
 #include <numeric>
 #include <optional>
 #include <utility>
 
 #include "code/caching_code.h"
+#include "code/kernels.h"
+#include "code/ranges.h"
 #include "code/xor_array.h"
 
 namespace nmraid {
@@ -37,13 +40,17 @@ class XorCode final : public CachingCode {
 
   void patch(unsigned data_element, const uint8_t* delta, Row row, size_t length) const override {
     require_data(data_element);
+    // kMaxXorData is a prime, so every depth is below it.
+    std::array<uint8_t*, size_t{kMaxXorParity} * kMaxXorData> targets;
+    size_t count = 0;
     for (unsigned slope = 0; slope < shape().parity; ++slope) {
       const Row strip = row.subspan((shape().data + slope) * depth(), depth());
       const unsigned on = array_.diagonal(slope, data_element);
       for (uint8_t* parity : on == depth() ? strip : strip.subspan(on, 1)) {
-        xor_bytes(parity, parity, delta, length);
+        targets[count++] = parity;
       }
     }
+    xor_into({targets.data(), count}, delta, length);
   }
 
  private:

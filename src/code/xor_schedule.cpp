@@ -5,16 +5,17 @@
 #include <optional>
 #include <utility>
 
-#include "code/kernels.h"
-
 namespace nmraid {
 namespace {
 
-// Long elements are worked through in slices, which bounds the scratch memory.
-constexpr size_t kSlice = 4096;
+// Elements are worked through in slices: short ones when that is what keeps the intermediate values
+// in the first-level cache. Below 1 KiB, changing from buffer to buffer costs more than it saves.
+constexpr size_t kLongSlice = 4096;
+constexpr size_t kShortSlice = 1024;
+constexpr unsigned kMaxLongSlots = 4;
 
-struct alignas(64) ScratchSlot {
-  uint8_t bytes[kSlice];
+struct alignas(64) CacheLine {
+  uint8_t bytes[64];
 };
 
 unsigned count_values(std::span<const XorStep> steps, unsigned elements) {
@@ -36,7 +37,6 @@ XorSchedule::XorSchedule(std::vector<XorStep> steps, std::span<const unsigned> w
   for (size_t i = steps_.size(); i-- > 0;) {
     if (!needed[steps_[i].target]) continue;
     computed[steps_[i].target] = true;
-    most_sources_ = std::max(most_sources_, steps_[i].sources.size());
     for (unsigned source : steps_[i].sources) needed[source] = read[source] = true;
   }
   std::erase_if(steps_, [&](const XorStep& step) { return !computed[step.target]; });
@@ -91,22 +91,23 @@ size_t XorSchedule::memory() const {
 }
 
 void XorSchedule::run(Row row, size_t length) const {
-  thread_local std::vector<ScratchSlot> thread_scratch;
-  thread_local std::vector<const uint8_t*> thread_sources;
-  if (thread_scratch.size() < scratch_slots_) thread_scratch.resize(scratch_slots_);
-  if (thread_sources.size() < most_sources_) thread_sources.resize(most_sources_);
-  ScratchSlot* const scratch = thread_scratch.data();
-  const uint8_t** const sources = thread_sources.data();
+  const size_t slice = scratch_slots_ <= kMaxLongSlots ? kLongSlice : kShortSlice;
+  const size_t lines = scratch_slots_ * slice / sizeof(CacheLine);
+  const size_t values = size_t{elements_} + scratch_slots_;
+  thread_local std::vector<CacheLine> thread_scratch;
+  thread_local std::vector<uint8_t*> thread_buffers;
+  if (thread_scratch.size() < lines) thread_scratch.resize(lines);
+  if (thread_buffers.size() < values) thread_buffers.resize(values);
+  auto* const scratch = reinterpret_cast<uint8_t*>(thread_scratch.data());
+  uint8_t** const buffers = thread_buffers.data();
 
-  for (size_t at = 0; at < length; at += kSlice) {
-    const auto address = [&](unsigned value) {
-      return value < elements_ ? row[value] + at : scratch[value - elements_].bytes;
-    };
-    for (const XorStep& step : steps_) {
-      std::ranges::transform(step.sources, sources, address);
-      xor_sources(address(step.target), {sources, step.sources.size()},
-                  std::min(kSlice, length - at));
-    }
+  for (unsigned slot = 0; slot < scratch_slots_; ++slot) {
+    buffers[elements_ + slot] = scratch + slot * slice;
+  }
+  for (size_t at = 0; at < length; at += slice) {
+    for (unsigned element : inputs_) buffers[element] = row[element] + at;
+    for (unsigned element : outputs_) buffers[element] = row[element] + at;
+    xor_steps(steps_, buffers, std::min(slice, length - at));
   }
 }
 

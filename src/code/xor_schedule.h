@@ -4,17 +4,13 @@
 #include <span>
 #include <vector>
 
+#include "code/kernels.h"
 #include "nmraid/code.h"
 
 namespace nmraid {
 
-// target = the XOR of the sources. Numbers beyond the row's elements name intermediate values.
-struct XorStep {
-  unsigned target = 0;
-  std::vector<unsigned> sources;
-};
-
-// A straight-line program of XORs over a row. Immutable, so threads may share it.
+// A straight-line program of XORs over a row. Numbers beyond the row's elements name intermediate
+// values. Immutable, so threads may share it.
 class XorSchedule {
  public:
   // Each target is computed once, before its uses. Only the steps that lead to a wanted element are
@@ -41,7 +37,6 @@ class XorSchedule {
   std::vector<XorStep> steps_;
   unsigned elements_;
   unsigned scratch_slots_ = 0;
-  size_t most_sources_ = 0;
   std::vector<unsigned> inputs_;
   std::vector<unsigned> outputs_;
 };

@@ -7,6 +7,7 @@
 #include <charconv>
 #include <chrono>
 #include <cstdio>
+#include <ctime>
 #include <functional>
 #include <random>
 #include <stdexcept>
@@ -19,7 +20,6 @@
 namespace nmraid {
 namespace {
 
-using Clock = std::chrono::steady_clock;
 using Pointers = std::vector<uint8_t*>;
 using Work = std::function<void()>;
 
@@ -146,16 +146,25 @@ class Peers {
   std::vector<int> factors_;
 };
 
+// Time on the processor, which leaves out the turns of other programs.
+std::chrono::nanoseconds thread_time() {
+  timespec now{};
+  clock_gettime(CLOCK_THREAD_CPUTIME_ID, &now);
+  return std::chrono::seconds(now.tv_sec) + std::chrono::nanoseconds(now.tv_nsec);
+}
+
 // Calls per second of each, as the median of its turns.
 std::vector<double> race(const std::vector<Work>& works) {
   std::vector<std::vector<double>> rates(works.size());
   for (unsigned turn = 0; turn < kTurns; ++turn) {
     for (size_t i = 0; i < works.size(); ++i) {
-      const Clock::time_point start = Clock::now();
+      const auto start = thread_time();
       std::chrono::duration<double> elapsed{};
       unsigned calls = 0;
-      for (; elapsed < kTurnLength; elapsed = Clock::now() - start) {
-        for (unsigned batch = 0; batch < 32; ++batch, ++calls) works[i]();
+      // Reading this clock is a system call, so the batches double.
+      for (unsigned goal = 32; elapsed < kTurnLength; goal *= 2) {
+        for (; calls < goal; ++calls) works[i]();
+        elapsed = thread_time() - start;
       }
       rates[i].push_back(calls / elapsed.count());
     }

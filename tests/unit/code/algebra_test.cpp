@@ -57,7 +57,8 @@ TEST(Matrix, SolvesWithRowExchangesAndSeesSingularity) {
   EXPECT_THROW(Matrix(2, 2, {1}), std::invalid_argument);
 }
 
-constexpr size_t kLengths[] = {1, 15, 16, 33, 63, 64, 65, 127, 128, 129, 255, 256, 511, 4096, 4099};
+constexpr size_t kLengths[] = {1,   15,  16,  33,  63,  64,   65,   127, 128,
+                               129, 255, 256, 511, 512, 1023, 4096, 4099};
 
 // Misaligned buffers between guard bytes, to be handed to a kernel.
 class Guarded {
@@ -85,13 +86,48 @@ TEST(Kernels, XorMatchesTheReference) {
       for (unsigned count : {1, 2, 3, 9}) {
         Buffers contents = random.buffers(count, length);
         Guarded buffers(contents);
-        xor_sources(kernel, buffers.data()[count - 1], {buffers.data(), count}, length);
+        xor_sources(buffers.data()[count - 1], {buffers.data(), count}, length, kernel);
         contents.back() = reference::multiply(Matrix(1, count, Bytes(count, 1)), contents)[0];
         ASSERT_TRUE(buffers.holds(contents)) << int(kernel) << " " << length << " " << count;
       }
       Guarded target(random.buffers(1, length));
-      xor_sources(kernel, target.data()[0], {}, length);
+      xor_sources(target.data()[0], {}, length, kernel);
       ASSERT_TRUE(target.holds({Bytes(length)}));
+    }
+  }
+}
+
+Bytes sum_of(const Buffers& buffers) {
+  const auto count = static_cast<unsigned>(buffers.size());
+  return reference::multiply(Matrix(1, count, Bytes(count, 1)), buffers)[0];
+}
+
+TEST(Kernels, XorIntoManyMatchesTheReference) {
+  Random random;
+  for (XorKernel kernel : usable_xor_kernels()) {
+    for (size_t length : kLengths) {
+      for (unsigned count : {0, 1, 2, 9}) {
+        Buffers contents = random.buffers(count + 1, length);
+        Guarded buffers(contents);
+        xor_into({buffers.data(), count}, buffers.data()[count], length, kernel);
+        for (unsigned i = 0; i < count; ++i) contents[i] = sum_of({contents[i], contents[count]});
+        ASSERT_TRUE(buffers.holds(contents)) << int(kernel) << " " << length << " " << count;
+      }
+    }
+  }
+}
+
+TEST(Kernels, XorStepsMatchTheReference) {
+  Random random;
+  const std::vector<XorStep> steps = {{3, {0, 1, 2}}, {4, {3}}, {3, {1, 3}}, {0, {}}};
+  for (XorKernel kernel : usable_xor_kernels()) {
+    for (size_t length : kLengths) {
+      const Buffers old = random.buffers(5, length);
+      Guarded buffers(old);
+      xor_steps(steps, buffers.data(), length, kernel);
+      ASSERT_TRUE(buffers.holds({Bytes(length), old[1], old[2], sum_of({old[0], old[2]}),
+                                 sum_of({old[0], old[1], old[2]})}))
+          << int(kernel) << " " << length;
     }
   }
 }

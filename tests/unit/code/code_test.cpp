@@ -211,6 +211,15 @@ TEST(Plan, SurvivesEveryToleratedLossOfStrips) {
   }
 }
 
+TEST(Plan, DecodesXorElementsOfSeveralSlices) {
+  Random random;
+  const Trial trial({xor_array, 7, 3}, random, 4096 + 1024 + 531);
+  for (const auto& strips : std::vector<std::vector<unsigned>>{
+           {3}, {1, 5}, {1, 5, 7}, {1, 5, 8}, {0, 4, 6}, {2, 7, 8}}) {
+    ASSERT_NO_FATAL_FAILURE(check_strip_loss(trial, strips, random));
+  }
+}
+
 TEST(Plan, SolvesSamplesOfLargeShapes) {
   Random random;
   for (const Shape& shape : std::vector<Shape>{{rs, 127, 129},
@@ -230,12 +239,16 @@ TEST(Plan, SolvesSamplesOfLargeShapes) {
   }
 }
 
-TEST(Plan, DecodesTheWidestXorShape) {
+TEST(Plan, PatchesAndDecodesTheWidestXorShape) {
   Random random;
   const auto code = Code::get({xor_array, 127, 3});
   Buffers word = random.buffers(code->elements(), 16);
   code->encode(pointers(word), 16);
   ElementSet known(code->elements(), true);
+  // The last element of strip 1 lies on the unstored diagonal of parity 1.
+  const Bytes delta = random.bytes(16);
+  xor_bytes(word[251].data(), word[251].data(), delta.data(), 16);
+  code->patch(251, delta.data(), pointers(word), 16);
   Buffers buffers = word;
   for (unsigned strip : random.choose(3, 127)) {
     for (unsigned e = strip * 126; e < (strip + 1) * 126; ++e) {
