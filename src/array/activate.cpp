@@ -17,7 +17,7 @@ Task<> spread_last_header(Store& store, const Replayed& replayed) {
   const uint64_t pages = replayed.last_header.size();
   // Members that hold it are left alone: a torn rewrite could destroy the only copy.
   const std::vector<MemberRef> members = store.roster.members();
-  for (unsigned copy = 0; pages > 0 && copy < store.metadata_copies(); ++copy) {
+  for (unsigned copy = 0; pages > 0 && copy < store.header_copies(); ++copy) {
     const uint64_t start = store.context.geometry().header_start(copy) + replayed.last_position;
     for (const MemberRef& member : members) {
       if (!member->online()) continue;
@@ -87,6 +87,13 @@ void make_active(Store& store, Member& member) {
   member.restart_rebuild();
   store.roster.set_changed(true);
   store.recheck_lost = true;
+  if (!member.replaced || store.lost.empty()) return;
+  // Its successor was rebuilt without the lost blocks, and must get them before it leaves.
+  for (const MemberRef& other : store.roster.members_of(member.seat)) {
+    if (other->replaced) continue;
+    other->add_gap({0, 1, true});
+    other->restart_rebuild();
+  }
 }
 
 }  // namespace
@@ -133,12 +140,15 @@ Task<> join_member(Store& store, MemberRef member, DriveRef drive) {
   store.changed.notify();
 }
 
-Task<Status> take_back(Store& store, MemberRef member, Survey survey) {
+Task<Status> take_back(Store& store, MemberRef member, Survey survey, bool even_if_ejected) {
   {
     const auto lock = co_await store.journal.lock();
     co_await store.journal.checkpoint_locked();
     if (member->drive || store.roster.find(member->uuid) != member) {
       co_return fail(Errc::busy, "{} is no longer away", member->title());
+    }
+    if (member->presence == Presence::ejected && !even_if_ejected) {
+      co_return fail(Errc::refused, "{} was failed by the admin", member->title());
     }
     add_own_gaps(*member, survey, false);
     member->manifest_side = survey.manifest ? survey.manifest_side ^ 1 : 0;

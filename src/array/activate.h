@@ -12,6 +12,6 @@ Task<> activate(Loaded loaded, uint64_t cache_id);
 Task<> join_member(Store& store, MemberRef member, DriveRef drive);
 
 // Takes back a member that was away, whose drive is that of `survey`.
-Task<Status> take_back(Store& store, MemberRef member, Survey survey);
+Task<Status> take_back(Store& store, MemberRef member, Survey survey, bool even_if_ejected);
 
 }  // namespace nmraid

@@ -174,10 +174,14 @@ Task<Status> ArrayVolume::set_size(uint64_t new_size, bool force) {
   if (!status) co_return status;
   const StoreRef store = live_.store;
   store->lost.erase({new_size, kAllStripes - new_size});
-  store->manifest.size = new_size;
+  const uint64_t old_size = std::exchange(store->manifest.size, new_size);
   store->manifest.jobs.wanted_size = 0;
   status = co_await store->journal.save();
-  if (!status) co_return status;
+  if (!status) {
+    // Either size may have reached the members.
+    store->manifest.size = std::min(old_size, new_size);
+    co_return status;
+  }
   store->context.report(LogLevel::info, "resized",
                         fmt::format("the volume now holds {}", format_size(new_size)));
   co_return Status();

@@ -24,6 +24,13 @@ std::vector<uint8_t> CacheMemory::header(const Uuid& array, uint64_t cache_id) c
   return to_wire(kLayoutVersion, capacity_, array, cache_id);
 }
 
+bool CacheMemory::has_leftovers(const Uuid& array) const {
+  const auto expected = to_wire(kLayoutVersion, capacity_, array);
+  return std::ranges::equal(expected, memory_.span().first(expected.size())) &&
+         std::any_of(descriptors_, descriptors_ + capacity_,
+                     [](Descriptor cell) { return cell.ticket != 0; });
+}
+
 bool CacheMemory::belongs_to(const Uuid& array, uint64_t cache_id) const {
   const auto expected = header(array, cache_id);
   return cache_id != 0 && std::ranges::equal(expected, memory_.span().first(expected.size()));

@@ -24,6 +24,7 @@ class CacheMemory {
 
   explicit CacheMemory(Buffer memory);
 
+  bool has_leftovers(const Uuid& array) const;
   bool belongs_to(const Uuid& array, uint64_t cache_id) const;
   // With `sign_late`, the memory belongs to nobody until its first write. So when this process has
   // found writes missing and dies before it has told anybody, the next finds them missing too.

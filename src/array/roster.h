@@ -57,7 +57,7 @@ class Roster {
   MemberRef best_source(SeatId seat, uint64_t stripe, const MapEntry& entry) const;
   void count_error(Member& member, uint64_t MemberRecord::* counter);
 
-  // Whether the active members differ from those in the last manifest.
+  // Whether the members or their regions differ from those in the last manifest.
   bool changed() const { return changed_; }
   void set_changed(bool changed) { changed_ = changed; }
 

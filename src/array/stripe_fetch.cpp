@@ -63,10 +63,8 @@ StripeFetch::Source StripeFetch::next_source(uint32_t block, Reach reach) const 
   const Slot& slot = *stripe_->slot;
   for (const MemberRef& member : store_.roster.members_of(slot.seat(layout_.strip_of(block)))) {
     if (!member->drive) continue;
-    if (reach == Reach::quick &&
-        (member->missed(stripe_->number, stripe_->entry) || store_.roster.slow(*member))) {
-      continue;
-    }
+    if (reach != Reach::anywhere && member->missed(stripe_->number, stripe_->entry)) continue;
+    if (reach == Reach::quick && store_.roster.slow(*member)) continue;
     if (logged != stripe_->logged.end() && logged->block == block) {
       Source source{member, true, store_.context.geometry().log_start() + logged->position};
       if (untried(source)) return source;
@@ -112,13 +110,10 @@ Task<> StripeFetch::get(std::vector<uint32_t> wanted) {
 
 Task<> StripeFetch::read_stored(std::vector<uint32_t> wanted) {
   for (;;) {
-    std::erase_if(wanted, [&](uint32_t block) {
-      if (has(block) || block >= table_.checksums.size()) return true;
-      const Source source = next_source(block, Reach::anywhere);
-      return !source.member || source.member->missed(stripe_->number, stripe_->entry);
-    });
+    std::erase_if(
+        wanted, [&](uint32_t block) { return has(block) || !available(block, Reach::up_to_date); });
     if (wanted.empty()) co_return;
-    co_await read(wanted, Reach::anywhere);
+    co_await read(wanted, Reach::up_to_date);
   }
 }
 

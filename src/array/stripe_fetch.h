@@ -16,7 +16,7 @@ class StripeFetch {
 
   // Afterwards has() is true for each block that can be recovered. `wanted` is in order.
   Task<> get(std::vector<uint32_t> wanted);
-  // As get(), but leaves alone the blocks that are not at hand.
+  // Reads those that an up-to-date member should have, and recovers none.
   Task<> read_stored(std::vector<uint32_t> wanted);
   // The true contents of a detached volume block, if some member has them; else empty.
   Task<Buffer> read_detached(uint32_t volume_block);
@@ -36,7 +36,7 @@ class StripeFetch {
   void count_errors();
 
  private:
-  enum class Reach : uint8_t { quick, anywhere };
+  enum class Reach : uint8_t { quick, up_to_date, anywhere };
 
   // One copy of a block.
   struct Source {

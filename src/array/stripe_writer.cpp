@@ -45,21 +45,6 @@ Task<> write_strips(Store& store, const Slot& slot, const Buffer& table, Buffers
   co_await batch.wait();
 }
 
-// Slots come free with commits. When none is under way, a job has to move stripes first.
-Task<std::optional<Slot>> wait_for_slot(Store& store) {
-  for (unsigned attempt = 0; !store.roster.sealed(); ++attempt) {
-    if (auto slot = store.space.allocate()) co_return slot;
-    const bool starving = attempt >= 100;
-    if (starving) {
-      ++store.starving;
-      store.changed.notify();
-    }
-    co_await store.committed.wait_for(std::chrono::milliseconds(starving ? 1000 : 100));
-    if (starving) --store.starving;
-  }
-  co_return std::nullopt;
-}
-
 Task<Status> patch_in_place(Store& store, StripeRef stripe, const std::vector<BlockWrite>& writes,
                             std::function<void()> on_durable) {
   const StripeLayout& layout = stripe->layout();
@@ -194,8 +179,8 @@ Task<Status> write_volume_blocks(Store& store, uint64_t number, std::vector<Bloc
       if (stripe->table) co_return co_await patch_in_place(store, stripe, writes, durable);
     }
   }
-  if (!slot) slot = co_await wait_for_slot(store);
-  if (!slot) co_return store.problem();
+  if (!slot) slot = store.space.allocate();
+  if (!slot) co_return fail(Errc::no_space, "no slot is free");
   co_return co_await write_to_new_slot(store, number, *slot, written && !whole, writes, durable);
 }
 

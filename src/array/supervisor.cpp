@@ -28,8 +28,10 @@ Task<> Supervisor::run(Loaded first, uint64_t cache_id) {
   cache_id_ = cache_id;
   options_.uuid = to_string(first.store->context.array());
   options_.force = false;
+  cache_in_use_ = first.store->manifest.cache_id == cache_id;
   if (!first.store->roster.sealed()) co_await activate(std::move(first), cache_id_);
   first = {};
+  cache_in_use_ = cache_in_use_ || live_.store->writable();
   Duration delay = kFirstDelay;
   Duration last_try{};
   while (!live_.stopping) {
@@ -99,7 +101,7 @@ Task<> Supervisor::reconnect() {
       member->expected_back = false;
       continue;
     }
-    const Status status = co_await take_back(*store, member, std::move(*survey));
+    const Status status = co_await take_back(*store, member, std::move(*survey), false);
     if (!status) log_warning("{}", status.error().message);
   }
   close_unused(*store, drives);
@@ -123,12 +125,18 @@ Task<> Supervisor::recover() {
   live_.changed.notify();
 }
 
-// Members that missed our own commits must not take the array back in time.
 bool Supervisor::acceptable(const Loaded& loaded) const {
-  const Store& old = *live_.store;
+  Store& old = *live_.store;
   const Store& fresh = *loaded.store;
+  // Members that missed our own commits must not take the array back in time.
   if (fresh.manifest.epoch < old.settled_epoch) return false;
   if (fresh.journal.last_commit() < old.journal.last_commit()) return false;
+  // Our cache, and whatever our clients remember, is older than what that daemon wrote.
+  if (cache_in_use_ && fresh.manifest.cache_id != cache_id_) {
+    old.reason = "another daemon has served the array meanwhile; unmount, stop and start it";
+    log_error("{}", old.reason);
+    return false;
+  }
   return !fresh.roster.sealed() || old.phase == Store::Phase::read_only;
 }
 
@@ -166,6 +174,7 @@ Task<> Supervisor::reload() {
   if (store->roster.sealed()) co_return;
   co_await activate(std::move(*loaded), cache_id_);
   if (!store->writable()) co_return;
+  cache_in_use_ = true;
   store->context.report(LogLevel::info, "array_resumed", "enough members are back; writes go on");
   for (const DriveRef& drive : std::exchange(returned_, {})) drive->close();
 }

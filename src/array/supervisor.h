@@ -37,6 +37,8 @@ class Supervisor {
   LoadOptions options_;
   Duration timeout_;
   uint64_t cache_id_ = 0;
+  // Writes have been, or may have been, acknowledged under that id.
+  bool cache_in_use_ = false;
   // Drives that have come back to a store which cannot take them.
   std::vector<DriveRef> returned_;
   bool worth_reloading_ = false;

@@ -8,6 +8,7 @@ namespace nmraid {
 namespace {
 
 constexpr size_t kMaxWriteBacks = 512;
+constexpr Duration kPatienceForSlots = std::chrono::seconds(10);
 constexpr Duration kAgeStep = std::chrono::seconds(2);
 
 }  // namespace
@@ -44,9 +45,9 @@ Task<> WriteBack::age_writes() {
   work_.notify();
 }
 
-Task<> WriteBack::write_back(StoreRef store, uint64_t stripe) {
-  ++running_;
-  const auto guard = co_await store->locks.acquire(stripe);
+// Returns whether the stripe's claim has ended, which it has not when no slot was free.
+Task<bool> WriteBack::try_write_back(Store& store, uint64_t stripe) {
+  const auto guard = co_await store.locks.acquire(stripe);
   std::vector<BlockWrite> writes = cache_.freeze(stripe);
   const std::function<void()> on_durable = [&] {
     cache_.mark_durable(stripe);
@@ -54,9 +55,32 @@ Task<> WriteBack::write_back(StoreRef store, uint64_t stripe) {
   };
   Status status;
   if (!writes.empty()) {
-    status = co_await write_volume_blocks(*store, stripe, std::move(writes), on_durable);
+    status = co_await write_volume_blocks(store, stripe, std::move(writes), on_durable);
+  }
+  if (!status && !store.roster.sealed() && !live_.stopping) {
+    cache_.thaw(stripe);
+    co_return false;
   }
   cache_.finish(stripe, static_cast<bool>(status));
+  co_return true;
+}
+
+// Slots come free with commits. When none does, a job has to move stripes, and needs their locks.
+Task<> WriteBack::write_back(StoreRef store, uint64_t stripe) {
+  ++running_;
+  const Duration began = live_.runtime.now();
+  bool starving = false;
+  for (;;) {
+    const bool ended = co_await try_write_back(*store, stripe);
+    if (ended) break;
+    if (!starving && live_.runtime.now() - began > kPatienceForSlots) {
+      starving = true;
+      ++store->starving;
+      live_.changed.notify();
+    }
+    co_await store->committed.wait_for(std::chrono::seconds(1));
+  }
+  if (starving && --store->starving == 0) live_.changed.notify();
   --running_;
   progress_.notify();
   work_.notify();

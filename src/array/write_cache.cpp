@@ -133,14 +133,20 @@ void WriteCache::release(Generation& generation) {
   generation = {};
 }
 
+void WriteCache::thaw(uint64_t stripe) {
+  Entry& entry = stripes_.at(stripe);
+  if (entry.frozen.blocks.empty()) return;
+  const Generation newer = std::exchange(entry.dirty, std::exchange(entry.frozen, {}));
+  undurable_.erase(newer.since);
+  for (const Block block : newer.blocks) add(stripe, entry, block);
+}
+
 void WriteCache::finish(uint64_t stripe, bool committed) {
   Entry& entry = stripes_.at(stripe);
-  if (committed || entry.frozen.blocks.empty()) {
+  if (committed) {
     release(entry.frozen);
   } else {
-    const Generation newer = std::exchange(entry.dirty, std::exchange(entry.frozen, {}));
-    undurable_.erase(newer.since);
-    for (const Block block : newer.blocks) add(stripe, entry, block);
+    thaw(stripe);
   }
   entry.claimed = false;
   if (entry.dirty.blocks.empty()) {

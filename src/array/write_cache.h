@@ -26,6 +26,9 @@ class WriteCache {
     memory_.format(array, cache_id, sign_late);
   }
 
+  // Whether an earlier process left writes for this array, under whatever id.
+  bool has_leftovers(const Uuid& array) const { return memory_.has_leftovers(array); }
+
   bool full() const { return memory_.full(); }
   bool empty() const { return stripes_.empty(); }
   // Takes blocks until the stripe ends or the cache is full, and returns how many. Null is zeros.
@@ -47,6 +50,8 @@ class WriteCache {
   std::optional<uint64_t> claim(uint64_t ticket);
   std::vector<BlockWrite> freeze(uint64_t stripe);
   void mark_durable(uint64_t stripe);
+  // Makes the frozen blocks dirty again, and keeps the claim.
+  void thaw(uint64_t stripe);
   void finish(uint64_t stripe, bool committed);
   // Forgets the dirty blocks of a stripe that has no frozen ones.
   void discard(uint64_t stripe);

@@ -110,7 +110,7 @@ Buffer Buffer::zeroed(size_t size) {
 
 Buffer Buffer::copy_of(Bytes bytes) {
   Buffer buffer = allocate(bytes.size());
-  std::ranges::copy(bytes, buffer.data());
+  std::copy_n(bytes.data(), bytes.size(), buffer.data());
   return buffer;
 }
 
@@ -139,7 +139,7 @@ void append(Buffers& buffers, const Buffer& buffer) {
 }
 
 void gather(const Buffers& buffers, uint8_t* target) {
-  for (const Buffer& buffer : buffers) target = std::ranges::copy(buffer.span(), target).out;
+  for (const Buffer& buffer : buffers) target = std::copy_n(buffer.data(), buffer.size(), target);
 }
 
 }  // namespace nmraid

@@ -36,7 +36,7 @@ Buffer seal_pages(PageHeader first, Bytes payload) {
     payload = payload.subspan(part.size());
     const auto header = to_wire(kMagic, first.kind, first.array, first.number + i, first.tag);
     uint8_t* end = std::ranges::copy(header, page.data() + kHashSize).out;
-    end = std::ranges::copy(part, end).out;
+    end = std::copy_n(part.data(), part.size(), end);
     std::fill(end, page.data() + kBlockSize, 0);
     const uint64_t hash = compute_hash(page);
     std::memcpy(page.data(), &hash, kHashSize);
@@ -78,12 +78,17 @@ uint64_t record_pages(const Buffer& first_page) {
   return record_pages(size);
 }
 
-std::vector<uint8_t> record_contents(const Buffers& pages) {
+std::vector<uint8_t> joined_payloads(const Buffers& pages) {
   std::vector<uint8_t> payload(pages.size() * kPagePayloadSize);
-  auto end = payload.begin();
-  for (const Buffer& page : pages) end = std::ranges::copy(page_payload(page), end).out;
+  uint8_t* end = payload.data();
+  for (const Buffer& page : pages)
+    end = std::copy_n(page_payload(page).data(), kPagePayloadSize, end);
+  return payload;
+}
+
+std::vector<uint8_t> record_contents(const Buffers& pages) {
   std::vector<uint8_t> contents;
-  from_wire(payload, contents);
+  from_wire(joined_payloads(pages), contents);
   return contents;
 }
 

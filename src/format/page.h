@@ -39,6 +39,7 @@ Buffer seal_pages(PageHeader first, Bytes payload);
 std::optional<PageHeader> open_page(const Buffer& block);
 uint64_t page_hash(const Buffer& page);
 Bytes page_payload(const Buffer& page);
+std::vector<uint8_t> joined_payloads(const Buffers& pages);
 
 inline Buffer block_at(const Buffer& blocks, size_t index) {
   return blocks.slice(index * kBlockSize, kBlockSize);

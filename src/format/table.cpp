@@ -55,11 +55,10 @@ bool is_table_page(const Buffer& block, const Uuid& array, uint32_t page, uint64
 
 std::optional<Table> decode_table(const StripeLayout& layout, const Buffers& pages, uint64_t stripe,
                                   uint64_t hash) {
-  std::vector<uint8_t> payload(pages.size() * kPagePayloadSize);
-  auto end = payload.begin();
-  for (const Buffer& page : pages) end = std::ranges::copy(page_payload(page), end).out;
   Table table;
-  if (!from_wire(payload, table) || !table.fits(layout) || table.hash(stripe) != hash) return {};
+  if (!from_wire(joined_payloads(pages), table) || !table.fits(layout) ||
+      table.hash(stripe) != hash)
+    return {};
   return table;
 }
 

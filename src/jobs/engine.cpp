@@ -98,7 +98,9 @@ uint64_t ArrayEngine::set_up_cache() {
     if (!cache_->empty()) log_info("took over the write cache of the last daemon");
     return last_id;
   }
-  writes_may_be_lost_ = last_id != 0;
+  // Writes under another id were left here before the array ran elsewhere.
+  writes_may_be_lost_ =
+      last_id != 0 || (!shared.empty() && cache_->has_leftovers(store.context.array()));
   const uint64_t id = random_id(live_.runtime);
   cache_->format(store.context.array(), id, writes_may_be_lost_);
   return id;
@@ -240,8 +242,11 @@ Task<Result<AddReport>> ArrayEngine::add_to_stalled(DriveRef drive, AddOptions o
     co_return nmraid::fail(Errc::busy, "the array has just resumed; repeat the command");
   }
   const bool resumed = co_await supervisor_.offer(drive);
-  if (!resumed)
+  if (!resumed) {
     log_warning("{} is back, and is not enough: {}", member->title(), live_.store->reason);
+  } else if (const MemberRef now = live_.store->roster.find(member->uuid); !now || !now->drive) {
+    co_return nmraid::fail(Errc::busy, "the array has resumed without it; repeat the command");
+  }
   co_return AddReport{member->id, AddReport::Role::returned};
 }
 

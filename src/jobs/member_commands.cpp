@@ -183,7 +183,7 @@ Task<Result<AddReport>> add_member(Store& store, DriveRef drive, AddOptions opti
   if (identity->survey) {
     Status status;
     if (!known->spare()) status = check_size(*drive, size_for_seat(store, known->seat));
-    if (status) status = co_await take_back(store, known, std::move(*identity->survey));
+    if (status) status = co_await take_back(store, known, std::move(*identity->survey), true);
     if (!status) co_return status.error();
     co_return AddReport{known->id, Role::returned};
   }
@@ -292,6 +292,8 @@ Task<bool> use_grown_members(Store& store) {
     }
     if (regions <= seat.regions) continue;
     seat.regions = static_cast<uint32_t>(regions);
+    // No commit may name the new regions before a manifest does.
+    store.roster.set_changed(true);
     grown = true;
   }
   co_return grown;

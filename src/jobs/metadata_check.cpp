@@ -32,8 +32,7 @@ Task<> check_pages(Store& store, MemberRef member, unsigned copy,
   const uint64_t start = store.context.geometry().map_start(copy);
   const auto bad = co_await bad_pages(store, drive, start, pages);
   findings.damaged += bad.size();
-  // A second copy is absent wherever the page was written while one was enough.
-  for (size_t i = 0; i < bad.size() && mode != CheckMode::fill && copy == 0; ++i) {
+  for (size_t i = 0; i < bad.size() && mode != CheckMode::fill; ++i) {
     store.roster.count_error(*member, &MemberRecord::checksum_errors);
   }
   if (bad.empty() || mode == CheckMode::report) co_return;
@@ -64,6 +63,21 @@ Task<std::pair<uint64_t, std::vector<uint64_t>>> inspect(Store& store, MemberRef
   co_return found;
 }
 
+// Mends the labels only. Adds the member to `damaged`, with how much is, when anything is.
+Task<> check_records(Store& store, MemberRef member, CheckMode mode,
+                     std::vector<std::pair<MemberRef, uint64_t>>& damaged) {
+  if (!member->drive) co_return;
+  const auto [count, labels] = co_await inspect(store, member);
+  if (count == 0 || !member->drive || store.roster.sealed()) co_return;
+  damaged.emplace_back(member, count);
+  store.roster.count_error(*member, &MemberRecord::checksum_errors);
+  if (mode == CheckMode::report) co_return;
+  Label label = store.context.label;
+  label.member = member->uuid;
+  // A failure drops the member.
+  static_cast<void>(co_await write_labels(store.context.runtime, member->drive, label, labels));
+}
+
 }  // namespace
 
 Task<Findings> check_map(Store& store, std::vector<MemberRef> members, CheckMode mode) {
@@ -76,7 +90,7 @@ Task<Findings> check_map(Store& store, std::vector<MemberRef> members, CheckMode
     if (pages.empty()) break;
     TaskGroup group(store.context.runtime);
     for (const MemberRef& member : members) {
-      for (unsigned copy = 0; copy < store.metadata_copies(); ++copy) {
+      for (const unsigned copy : {0U, 1U}) {
         group.start(check_pages(store, member, copy, pages, mode, findings));
       }
     }
@@ -90,19 +104,10 @@ Task<Findings> check_member_records(Store& store, CheckMode mode) {
   const auto lock = co_await store.journal.lock();
   const std::vector<MemberRef> members = store.roster.members();
   std::vector<std::pair<MemberRef, uint64_t>> damaged;
-  for (const MemberRef& member : members) {
-    if (!member->drive) continue;
-    const auto [count, labels] = co_await inspect(store, member);
-    if (count == 0 || !member->drive || store.roster.sealed()) continue;
-    findings.damaged += count;
-    damaged.emplace_back(member, count);
-    store.roster.count_error(*member, &MemberRecord::checksum_errors);
-    if (mode == CheckMode::report) continue;
-    Label label = store.context.label;
-    label.member = member->uuid;
-    // A failure drops the member.
-    static_cast<void>(co_await write_labels(store.context.runtime, member->drive, label, labels));
-  }
+  TaskGroup group(store.context.runtime);
+  for (const MemberRef& member : members) group.start(check_records(store, member, mode, damaged));
+  co_await group.join();
+  for (const auto& [member, count] : damaged) findings.damaged += count;
   if (mode == CheckMode::report) co_return findings;
   // Both sides, since damage to the older one cannot be told from a write that was cut short.
   co_await publish_manifest(store);

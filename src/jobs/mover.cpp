@@ -110,10 +110,10 @@ Task<std::optional<StripeContents>> Mover::read_contents(StripeRef stripe,
   if (store_.roster.sealed()) co_return std::nullopt;
   for (const uint32_t block : contents.lost)
     store_.note_lost(store_.range_of(stripe->number, block, 1));
-  if (std::ranges::all_of(stripe->slot->group->regions,
-                          [&](Region region) { return store_.roster.online(region.seat); })) {
-    co_return contents;
-  }
+  const auto all_here = [&](Region region) {
+    return std::ranges::all_of(store_.roster.members_of(region.seat), &Member::online);
+  };
+  if (std::ranges::all_of(stripe->slot->group->regions, all_here)) co_return contents;
   held_back_ = true;
   co_return std::nullopt;
 }

@@ -71,7 +71,9 @@ Task<Result<size_t>> Rebuild::step(size_t limit) {
   }
   co_await group.join();
   for (const Target& target : targets) {
-    if (target.present()) target.member->rebuilt_to = std::max(target.member->rebuilt_to, cursor);
+    // One whose rebuild was restarted meanwhile has its map to do again.
+    if (!target.present() || !target.member->map_rebuilt) continue;
+    target.member->rebuilt_to = std::max(target.member->rebuilt_to, cursor);
   }
   if (cursor == kAllStripes) {
     co_await save();
