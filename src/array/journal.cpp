@@ -126,7 +126,7 @@ Task<> Journal::write_header(const Batch& batch) {
                                      header_pages_, commit);
   for (size_t i = 0; i < batch.size(); ++i) batch[i]->change = std::move(commit.changes[i]);
   IoBatch io(store_.context.runtime);
-  const unsigned copies = store_.metadata_copies();
+  const unsigned copies = store_.header_copies();
   for (unsigned copy = 0; copy < copies; ++copy) {
     store_.roster.write_all(io, store_.context.geometry().header_start(copy) + header_pages_,
                             {pages});
@@ -206,7 +206,7 @@ Task<> Journal::write_tables() {
 Task<> Journal::checkpoint_locked() {
   if (store_.roster.sealed()) co_return;
   co_await write_tables();
-  std::vector<MapRoot> roots = co_await store_.map.write_changes(store_.metadata_copies());
+  std::vector<MapRoot> roots = co_await store_.map.write_changes();
   co_await store_.roster.flush_all();
   if (store_.roster.sealed()) co_return;
   Checkpoint& checkpoint = store_.manifest.checkpoint;

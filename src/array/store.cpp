@@ -85,8 +85,9 @@ ByteRange Store::range_of(uint64_t stripe, uint32_t first_block, uint32_t blocks
   return {offset, std::min(blocks * kBlockSize, manifest.size - std::min(manifest.size, offset))};
 }
 
-unsigned Store::metadata_copies() const {
-  return manifest.seats.size() < manifest.shape.tolerance() + 2 ? 2 : 1;
+unsigned Store::header_copies() const {
+  const auto staying = std::ranges::count(manifest.seats, SeatUse::open, &SeatRecord::use);
+  return staying < manifest.shape.tolerance() + 2 ? 2 : 1;
 }
 
 void Store::note_lost(ByteRange range) {

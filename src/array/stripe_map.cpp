@@ -113,9 +113,10 @@ Task<Result<std::vector<uint64_t>>> StripeMap::next_written(uint64_t& cursor, ui
   co_return stripes;
 }
 
-Task<> StripeMap::write_pages(std::vector<std::pair<uint64_t, Buffer>> pages, unsigned copies) {
+Task<> StripeMap::write_pages(std::vector<std::pair<uint64_t, Buffer>> pages) {
   IoBatch batch(context_.runtime);
-  for (unsigned copy = 0; copy < copies; ++copy) {
+  // Always both: a page may stay as it is while the array shrinks to too few members for one.
+  for (const unsigned copy : {0U, 1U}) {
     for (const auto& [block, page] : pages) {
       roster_.write_all(batch, context_.geometry().map_start(copy) + block, {page});
     }
@@ -123,7 +124,7 @@ Task<> StripeMap::write_pages(std::vector<std::pair<uint64_t, Buffer>> pages, un
   co_await batch.wait();
 }
 
-Task<std::vector<MapRoot>> StripeMap::write_changes(unsigned copies) {
+Task<std::vector<MapRoot>> StripeMap::write_changes() {
   std::vector<LeafRef> changed = leaves_.dirty_values();
   std::ranges::sort(changed, {}, &Leaf::number);
   std::set<uint64_t> changed_directories;
@@ -140,7 +141,7 @@ Task<std::vector<MapRoot>> StripeMap::write_changes(unsigned copies) {
     const Buffer page = encode_leaf(context_.array(), leaf->number, leaf->entries);
     ref = make_ref(page, side_of(ref) ^ 1);
     pages.emplace_back(leaf_block(leaf->number, side_of(ref)), page);
-    if (pages.size() == 128) co_await write_pages(std::exchange(pages, {}), copies);
+    if (pages.size() == 128) co_await write_pages(std::exchange(pages, {}));
   }
   std::vector<MapRoot> roots;
   for (auto& [number, directory] : directories_) {
@@ -151,7 +152,7 @@ Task<std::vector<MapRoot>> StripeMap::write_changes(unsigned copies) {
     }
     roots.push_back({number, directory.ref});
   }
-  co_await write_pages(std::move(pages), copies);
+  co_await write_pages(std::move(pages));
   if (!roster_.sealed()) leaves_.mark_all_clean();
   co_return roots;
 }

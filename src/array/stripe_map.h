@@ -54,7 +54,7 @@ class StripeMap {
   bool crowded() const { return leaves_.crowded(); }
   // Writes what has changed, to the sides that the last checkpoint does not use, without a flush.
   // Nothing may change meanwhile.
-  Task<std::vector<MapRoot>> write_changes(unsigned copies);
+  Task<std::vector<MapRoot>> write_changes();
 
   // Stored pages, from the `cursor`th leaf on, directories included. Advances the cursor.
   std::vector<Page> next_pages(uint64_t& cursor, size_t limit) const;
@@ -69,7 +69,7 @@ class StripeMap {
   };
 
   PageRef leaf_ref(uint64_t number) const;
-  Task<> write_pages(std::vector<std::pair<uint64_t, Buffer>> pages, unsigned copies);
+  Task<> write_pages(std::vector<std::pair<uint64_t, Buffer>> pages);
 
   const Context& context_;
   const Roster& roster_;
