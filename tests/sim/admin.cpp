@@ -88,11 +88,11 @@ Task<Status> Admin::perform(Command command, ArrayStatus status) {
       if (crowded) co_return skipped;
       co_return co_await replace(member.id);
     case Command::fail:
-      if (!saboteur_->spend(disk)) co_return skipped;
+      if (!saboteur_->spend(disk, true)) co_return skipped;
       trace("fail {}", disk.path);
       co_return co_await engine().fail(member.id);
     case Command::report_gone:
-      if (!saboteur_->spend(disk)) co_return skipped;
+      if (!saboteur_->spend(disk, false)) co_return skipped;
       trace("{} is reported gone", disk.path);
       engine().member_gone(member.id, "the admin says so");
       co_return Status();
@@ -164,14 +164,16 @@ Task<Status> Admin::resize(ArrayStatus status) {
   const uint64_t stripe = world_->stripe_size;
   const uint64_t most = std::min({status.max_size, kLargestVolume, status.size * 2}) / stripe;
   if (most == 0) co_return Status();
-  const uint64_t size = stripe * (random_.percent(40) ? most : random_.between(most / 3 + 1, most));
+  uint64_t size = stripe * most;
+  if (random_.percent(60))
+    size = random_.between(size / 3, size) / kBlockSize * kBlockSize + kBlockSize;
   const bool force = random_.percent(70);
   Model& model = world_->model;
   co_await clients_->fence(size);
   Status outcome = fail(Errc::stopping, "the array is going down");
   if (!machine_->going_down()) {
     trace("resize to {} blocks{}", size / kBlockSize, force ? ", forced" : "");
-    requested_sizes_.push_back(size);
+    requested_sizes_.insert(requested_sizes_.end(), {status.size, size});
     // A shrink that is cut short may have discarded any of what it was told to.
     if (force && size < model.size()) {
       const ByteRange tail{size, model.size() - size};
@@ -233,20 +235,34 @@ void Admin::heal() {
   }
   retire_strangers();
   saboteur_->forget();
-  demand(status.can_lose >= 1, "a sound array can lose no member");
+  if (random_.percent(30)) finish_reshape();
+}
+
+// Jobs may have been cancelled, or have failed while members were away.
+void Admin::finish_reshape() {
+  Clock& clock = machine_->clock;
+  const Shape shape = engine().status().shape;
+  trace("finish the reshape to {}", to_string(shape));
+  demand_success(clock.run("reshape", engine().reshape(shape, false)), "reshape");
+  demand_success(clock.run("a reshape", engine().wait_for_jobs()), "a reshape");
+  const unsigned can_lose = engine().status().can_lose;
+  demand(can_lose == shape.tolerance(), "a sound {} can lose {}", to_string(shape), can_lose);
 }
 
 void Admin::restore_members() {
   Clock& clock = machine_->clock;
   for (unsigned rounds = 0;; ++rounds) {
     const ArrayStatus status = engine().status();
-    const auto member = std::ranges::find_if(status.members, is_out);
+    const auto member = std::ranges::find_if(
+        status.members, [](const MemberStatus& it) { return is_out(it) && !it.leaving; });
     if (member == status.members.end()) return;
     demand(rounds < 100, "{} cannot be brought back", member->path);
     Disk& disk = *machine_->find(member->path);
     const bool replaced = saboteur_->tainted(disk) ? random_.percent(50) : random_.percent(15);
-    const Status outcome =
-        clock.run("add", replaced ? replace(member->id) : add(&disk, {.force = rounds > 20}));
+    const bool replacing = replaced || disk.in_use();
+    Status outcome = clock.run("add", replacing ? replace(member->id) : add(&disk, {}));
+    // A spare is not replaced.
+    if (replacing && !outcome) outcome = clock.run("remove", engine().remove(member->id));
     if (outcome) continue;
     // The engine may be taking it back by itself.
     trace("the command fails: {}", outcome.error().message);

@@ -52,6 +52,7 @@ class Admin {
 
   void restore_members();
   void finish_jobs();
+  void finish_reshape();
   ScrubReport scrub(bool dry_run);
   void retire_strangers();
   Disk& blank_disk();

@@ -4,6 +4,7 @@
 #include <cstring>
 
 #include "jobs/extract.h"
+#include "sim/admin.h"
 #include "sim/report.h"
 
 namespace nmraid::sim {
@@ -34,29 +35,71 @@ void lose_members(World& world, Clients& clients, const std::string& survivor) {
   clients.verify();
 }
 
-void rot_all_members(World& world, Clients& clients) {
-  Machine& machine = world.machine;
+void rot_all_members(World& world) {
   Random& random = world.random;
   const auto chance = static_cast<unsigned>(random.between(5, 60));
   trace("all members rot in {}% of their regions' blocks", chance);
-  for (Disk* disk : machine.disks()) {
+  for (Disk* disk : world.machine.disks()) {
     for (const uint64_t block : disk->medium.blocks()) {
       if (block * kBlockSize < disk->regions_offset || !random.percent(chance)) continue;
       disk->medium.damage(block, static_cast<Damage>(random.below(4)), random);
     }
   }
-  extract(world);
+}
+
+// Whatever is done to a damaged array, no block that could be read is lost by it. Blocks of zeros
+// are left out: with a member away, salvage can hit on them where no equation gives them.
+void demand_no_new_losses(World& world, Clients& clients, std::vector<uint64_t>& lost,
+                          std::string_view cause) {
+  std::vector<uint64_t> now = clients.verify_survivors();
+  for (const uint64_t offset : now) {
+    demand(std::ranges::binary_search(lost, offset) || world.model.holds_zeros(offset),
+           "{} loses block {}", cause, offset / kBlockSize);
+  }
+  lost = std::move(now);
+}
+
+void write_among_losses(World& world, Clients& clients, std::vector<uint64_t>& lost) {
+  for (uint64_t writes = world.random.skewed(60); writes > 0; --writes) {
+    const uint64_t offset = world.random.below(world.model.size() / kBlockSize) * kBlockSize;
+    clients.overwrite({offset, kBlockSize});
+    std::erase(lost, offset);
+    if (writes == 1 || world.random.percent(30)) clients.flush_now();
+  }
+  demand_no_new_losses(world, clients, lost, "writing");
+}
+
+void restart_with_all_members(World& world) {
+  Machine& machine = world.machine;
+  machine.crash(Crash::power_cut);
+  world.model.restart(false);
+  for (Disk* disk : machine.disks()) disk->plugged_in = true;
+  demand_success(machine.start(), "a start with all members back");
+  static_cast<void>(machine.clock.run("a job", machine.engine().wait_for_jobs()));
+}
+
+void live_with_losses(World& world, Clients& clients) {
+  Machine& machine = world.machine;
+  Random& random = world.random;
+  machine.options.force = true;
   demand_success(machine.start(), "a start with damaged data");
+  std::vector<uint64_t> lost = clients.verify_survivors();
+  if (random.percent(60)) write_among_losses(world, clients, lost);
+  restart_with_all_members(world);
+  demand_no_new_losses(world, clients, lost, "a rebuild");
+
   Engine& engine = machine.engine();
-  const std::vector<uint64_t> lost = clients.verify_survivors();
+  if (random.percent(30)) {
+    const Shape shape = random_shape(random, engine.status().shape.width());
+    trace("reshape to {}", to_string(shape));
+    static_cast<void>(machine.clock.run("reshape", engine.reshape(shape, false)));
+  }
   demand_success(machine.clock.run("scrub", engine.scrub(false)), "scrub");
   demand_success(machine.clock.run("a scrub", engine.wait_for_jobs()), "a scrub");
   const std::vector<ByteRange> listed = engine.status().lost;
-  for (const uint64_t offset : clients.verify_survivors()) {
-    demand(std::ranges::binary_search(lost, offset), "a scrub loses block {}", offset / kBlockSize);
-    demand(lists(listed, offset), "block {} is lost and not listed", offset / kBlockSize);
-  }
+  demand_no_new_losses(world, clients, lost, "a job");
   for (const uint64_t offset : lost) {
+    demand(lists(listed, offset), "block {} is lost and not listed", offset / kBlockSize);
     clients.overwrite({offset, kBlockSize});
     if (random.percent(20)) clients.flush_now();
   }
@@ -101,16 +144,24 @@ std::vector<ByteRange> extract(World& world) {
 void suffer_disaster(World& world, Clients& clients) {
   Machine& machine = world.machine;
   world.count(Tally::disasters);
+  const unsigned can_lose = machine.engine().status().can_lose;
   std::vector<MemberStatus> members = machine.engine().status().members;
   std::erase_if(members, [](const MemberStatus& it) { return it.state != MemberState::active; });
   clients.launch();
   machine.clock.run_steps(world.random.skewed(1000));
   machine.crash(Crash::power_cut);
   world.model.restart(false);
-  if (world.random.percent(50)) {
+  if (world.random.percent(35)) {
     lose_members(world, clients, world.random.pick(members).path);
   } else {
-    rot_all_members(world, clients);
+    rot_all_members(world);
+    for (uint64_t left = world.random.between(0, can_lose); left > 0; --left) {
+      Disk& disk = *machine.find(world.random.pick(members).path);
+      trace("{} is unplugged", disk.path);
+      disk.plugged_in = false;
+    }
+    extract(world);
+    live_with_losses(world, clients);
   }
   demand_success(machine.stop(), "stop");
 }

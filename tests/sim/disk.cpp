@@ -199,9 +199,9 @@ int Disk::perform_write(uint64_t id, const IoRequest& io) {
 }
 
 int Disk::perform_flush(uint64_t id, const Request& request) {
-  if (random_.percent(ailments.failed_writes)) {
+  if (ailments.full_at_flush || random_.percent(ailments.failed_writes)) {
     medium.lose_power(random_);
-    return EIO;
+    return ailments.full_at_flush ? ENOSPC : EIO;
   }
   medium.make_durable([&](Medium::WriteId write) {
     return write < id && !std::ranges::binary_search(request.uncovered, write);

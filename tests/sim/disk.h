@@ -18,6 +18,8 @@ struct Ailments {
   unsigned misdirected_writes = 0;
   // Writes to blocks that were never written get ENOSPC.
   bool full = false;
+  // As under a file system that allocates late: a flush gets ENOSPC, and loses the writes.
+  bool full_at_flush = false;
   Duration extra_latency{};
 };
 

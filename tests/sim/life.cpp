@@ -36,18 +36,28 @@ void size_members(Blueprint& blueprint, Random& random) {
 Blueprint random_blueprint(Random& random) {
   Blueprint blueprint;
   CreateOptions& options = blueprint.options;
-  const auto members = random.pick<unsigned>({2, 3, 3, 4, 4, 4, 5, 5, 6, 6, 7, 9});
+  // A wide stripe has a table of several pages, and may be larger than the cache.
+  const bool wide = random.below(250) == 0;
+  const auto members = wide ? 17 : random.pick<unsigned>({2, 3, 3, 4, 4, 4, 5, 5, 6, 6, 7, 9});
   options.name = "sim";
   options.shape = random_shape(random, members);
   options.strip_size = kKiB * random.pick<uint64_t>({4, 4, 8, 8, 16, 32});
   options.log_size = kKiB * random.pick<uint64_t>({128, 128, 256, 1024});
+  if (wide) {
+    options.strip_size = 256 * kKiB;
+    options.log_size = 4 * kMiB;
+  }
   options.spare_room = options.shape.width() < members && random.percent(50) ? 1 : 0;
   const uint64_t stripe = options.strip_size * options.shape.data;
   // The large ones have several pages of map.
-  const uint64_t blocks = random.percent(8) ? random.between(400, 1000) : random.between(24, 160);
-  options.size = std::max<uint64_t>(3, blocks * kBlockSize / stripe) * stripe;
+  const uint64_t blocks = random.percent(5) ? random.between(400, 1600) : random.between(24, 160);
+  options.size = std::max(2 * stripe, blocks * kBlockSize);
   blueprint.member_sizes.resize(members);
   size_members(blueprint, random);
+  CreateOptions filling = options;
+  filling.size.reset();
+  const uint64_t capacity = plan_array(filling, blueprint.member_sizes)->size;
+  if (capacity <= 3 * *options.size && capacity <= kLargestVolume) options.size = capacity;
   blueprint.memory = kKiB * random.pick<uint64_t>({512, 512, 1024, 2048, 8192});
   return blueprint;
 }
@@ -118,7 +128,7 @@ Tallies Life::run() {
   }
   admin_.heal();
   clients_.verify();
-  if (random_.percent(50)) {
+  if (random_.percent(70)) {
     suffer_disaster(world_, clients_);
   } else {
     demand_success(machine_.stop(), "stop");
@@ -129,12 +139,12 @@ Tallies Life::run() {
 void Life::serve() {
   if (random_.percent(50)) clients_.verify();
   clients_.launch();
-  if (!saboteur_.innocent() && random_.percent(15)) {
+  if (!saboteur_.innocent() && random_.percent(30)) {
     admin_.heal();
-    if (random_.percent(25)) saboteur_.scatter_damage();
+    if (random_.percent(12)) saboteur_.scatter_damage();
     clients_.launch();
   }
-  for (uint64_t acts = random_.below(5); acts > 0; --acts) {
+  for (uint64_t acts = random_.skewed(12); acts > 0; --acts) {
     machine_.clock.run_steps(random_.skewed(300));
     act();
   }
@@ -146,7 +156,7 @@ void Life::act() {
   if (saboteur_.in_outage()) {
     machine_.clock.run_for(1ms * random_.skewed(60'000));
     saboteur_.end_outage();
-  } else if (kind < 30) {
+  } else if (kind < 35) {
     saboteur_.strike();
   } else if (kind < 65) {
     admin_.launch();

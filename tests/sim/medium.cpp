@@ -30,7 +30,7 @@ bool Medium::read(uint64_t offset, std::span<uint8_t> target) const {
     const Contents& contents = *(entry == cells_.end() ? uniform(0) : entry->second.newest());
     const unsigned sectors = ((1U << length / kSectorSize) - 1) << start / kSectorSize;
     if ((contents.bad_sectors & sectors) != 0) return false;
-    std::memcpy(target.data(), &contents.bytes[start], length);
+    std::memmove(target.data(), &contents.bytes[start], length);
     offset += length;
     target = target.subspan(length);
   }

@@ -25,6 +25,10 @@ bool agrees(const Buffer& block, uint64_t offset, Bytes data) {
 }  // namespace
 
 void Model::resize(uint64_t size) {
+  for (uint64_t offset = size; offset < this->size(); offset += kBlockSize) {
+    const Stamp floor = blocks_[offset / kBlockSize].flushed;
+    check_block(offset, Buffer::shared_zeros(kBlockSize).span(), floor, false);
+  }
   const Stamp stamp = next_stamp();
   blocks_.resize(size / kBlockSize, {{{stamp, Buffer::shared_zeros(kBlockSize)}}, stamp, stamp});
 }
@@ -60,6 +64,14 @@ bool Model::takes_partial_write(uint64_t offset) const {
   const Block& block = blocks_.at(offset / kBlockSize);
   const auto current = [&](const Version& version) { return version.stamp >= block.acknowledged; };
   return block.writers == 0 && std::ranges::count_if(block.versions, current) <= 4;
+}
+
+bool Model::holds_zeros(uint64_t offset) const {
+  const Block& block = blocks_.at(offset / kBlockSize);
+  return std::ranges::any_of(block.versions, [&](const Version& version) {
+    return version.stamp >= block.acknowledged &&
+           agrees(version.bytes, 0, Buffer::shared_zeros(kBlockSize).span());
+  });
 }
 
 Model::Floors Model::floors_of(ByteRange range, Stamp Block::* floor) const {

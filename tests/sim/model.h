@@ -19,7 +19,7 @@ class Model {
   // For consecutive blocks, the oldest stamp that is allowed.
   using Floors = std::vector<Stamp>;
 
-  // What lies past the end is forgotten, and comes back as zeros.
+  // What is cut off must be allowed to be zeros, and comes back as zeros.
   void resize(uint64_t size);
   uint64_t size() const { return blocks_.size() * kBlockSize; }
 
@@ -28,6 +28,8 @@ class Model {
   void end_write(ByteRange range, Stamp stamp, bool acknowledged);
   // Whether the outcome of writing a part of this block is simple enough to track.
   bool takes_partial_write(uint64_t offset) const;
+
+  bool holds_zeros(uint64_t offset) const;
 
   Floors acknowledged(ByteRange range) const;
   Floors flushed(ByteRange range) const;

@@ -18,8 +18,10 @@ double seconds(Duration span) {
 
 Rig::Rig(const Options& options)
     : machine(Random(1), options.memory), options_(options), contents_(options.size / kBlockSize) {
-  set_log_level(tracing == Tracing::off ? LogLevel::off : LogLevel::debug);
-  for (unsigned member = 0; member < options.shape.width(); ++member) blank_disk();
+  set_log_level(LogLevel::off);
+  for (unsigned member = 0; member < options.shape.width() + options.extra_members; ++member) {
+    blank_disk();
+  }
   machine.create({.name = "sim",
                   .shape = options.shape,
                   .size = options.size,
@@ -81,10 +83,13 @@ void Rig::restart() {
   demand_success(machine.start(), "start");
 }
 
-void Rig::fail(size_t member) {
+MemberId Rig::id_of(size_t member) {
   const std::vector<MemberStatus> members = engine().status().members;
-  const MemberId id = std::ranges::find(members, disk(member).path, &MemberStatus::path)->id;
-  demand_success(machine.clock.run("fail", engine().fail(id)), "fail");
+  return std::ranges::find(members, disk(member).path, &MemberStatus::path)->id;
+}
+
+void Rig::fail(size_t member) {
+  demand_success(machine.clock.run("fail", engine().fail(id_of(member))), "fail");
 }
 
 void Rig::add(Disk& disk) {

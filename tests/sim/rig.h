@@ -24,6 +24,7 @@ class Rig {
     uint64_t memory = ArrayOptions().memory;
     uint64_t strip_size = CreateOptions().strip_size;
     uint64_t member_size = 1024 * kGiB;
+    unsigned extra_members = 0;
     bool spinning = false;
   };
 
@@ -34,6 +35,7 @@ class Rig {
   double run(const Load& load);
   // With empty caches.
   void restart();
+  MemberId id_of(size_t member);
   void fail(size_t member);
   void add(Disk& disk);
   Disk& blank_disk();

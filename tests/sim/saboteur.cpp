@@ -12,10 +12,15 @@ namespace nmraid::sim {
 using namespace std::chrono_literals;
 
 Saboteur::Saboteur(World& world)
-    : world_(&world), machine_(&world.machine), random_(world.random.fork()) {
+    : world_(&world),
+      machine_(&world.machine),
+      random_(world.random.fork()),
+      loss_chance_(random_.pick<unsigned>({10, 30, 70})) {
   const auto share = random_.pick<unsigned>({15, 40, 40, 100});
   for (uint8_t fault = 0; fault <= static_cast<uint8_t>(Fault::snapshot); ++fault) {
-    if (random_.percent(share)) repertoire_.push_back(static_cast<Fault>(fault));
+    const size_t weight = fault <= static_cast<uint8_t>(Fault::errors) ? 3 : 1;
+    if (random_.percent(share))
+      repertoire_.insert(repertoire_.end(), weight, static_cast<Fault>(fault));
   }
 }
 
@@ -29,8 +34,9 @@ void Saboteur::survey() {
     Disk* disk = machine_->find(member.path);
     demand(disk != nullptr, "member {} has the unknown path '{}'", member.id, member.path);
     if (member.state == MemberState::failed || member.state == MemberState::missing) {
-      demand(ever_harmed(*disk), "{} is out of the array, though nothing happened to it",
-             disk->path);
+      // One that was being added when the array halted has no place yet.
+      demand(ever_harmed(*disk) || status.state == ArrayState::failed,
+             "{} is out of the array, though nothing happened to it", disk->path);
     } else {
       in_use_.push_back(disk);
     }
@@ -72,9 +78,9 @@ void Saboteur::taint(Disk& disk) {
   records_[disk.path].tainted = true;
 }
 
-bool Saboteur::spend(Disk& disk) {
+bool Saboteur::spend(Disk& disk, bool engine_checks) {
   survey();
-  if (!may_harm(disk)) return false;
+  if (!may_harm(disk) && !(engine_checks && suspects() == 0)) return false;
   shake(disk);
   return true;
 }
@@ -205,7 +211,7 @@ void Saboteur::cease() {
     cure(*disk);
     disk->plugged_in = true;
   }
-  unplugged_by_outage_.clear();
+  outage_.clear();
 }
 
 void Saboteur::forget() {
@@ -222,12 +228,18 @@ void Saboteur::begin_outage() {
   world_->calls_excused_until = Duration::max();
   random_.shuffle(in_use_);
   const size_t count = std::min<size_t>(in_use_.size(), can_lose_ + random_.between(1, 3));
-  unplugged_by_outage_.assign(in_use_.begin(), in_use_.begin() + static_cast<ptrdiff_t>(count));
-  for (Disk* disk : unplugged_by_outage_) {
-    trace("{} drops out in an outage", disk->path);
+  outage_.assign(in_use_.begin(), in_use_.begin() + static_cast<ptrdiff_t>(count));
+  const uint64_t kind = random_.below(5);
+  for (Disk* disk : outage_) {
+    trace("{} is part of an outage of kind {}", disk->path, kind);
     shake(*disk);
-    disk->plugged_in = false;
-    disk->lose_power();
+    if (kind == 0) disk->hang();
+    if (kind == 1) disk->ailments.failed_reads = disk->ailments.failed_writes = 100;
+    if (kind == 2) disk->ailments.full_at_flush = true;
+    if (kind > 2) {
+      disk->plugged_in = false;
+      disk->lose_power();
+    }
     if (random_.percent(30)) machine_->clock.run_steps(random_.skewed(100));
   }
 }
@@ -235,7 +247,10 @@ void Saboteur::begin_outage() {
 void Saboteur::end_outage() {
   if (!in_outage()) return;
   trace("the outage ends");
-  for (Disk* disk : std::exchange(unplugged_by_outage_, {})) disk->plugged_in = true;
+  for (Disk* disk : std::exchange(outage_, {})) {
+    cure(*disk);
+    disk->plugged_in = true;
+  }
   if (machine_->running()) {
     // Time for the engine to notice, if it has not, and for its longest back-off.
     cease();
@@ -276,7 +291,7 @@ bool Saboteur::strike_in_the_dark() {
   }
   if (snapshot_ && random_.percent(50)) bring_old_copy();
   bool lost = false;
-  if (!random_.percent(45)) return lost;
+  if (!random_.percent(loss_chance_)) return lost;
   random_.shuffle(in_use_);
   for (Disk* disk : in_use_) {
     if (!disk->plugged_in || !may_harm(*disk)) continue;

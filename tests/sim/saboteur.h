@@ -20,10 +20,10 @@ class Saboteur {
   // While the engine runs.
   void strike();
   void relent();
-  // Disconnects more members than the array can bear, for a while.
+  // Disables more members than the array can bear, for a while.
   void begin_outage();
   void end_outage();
-  bool in_outage() const { return !unplugged_by_outage_.empty(); }
+  bool in_outage() const { return !outage_.empty(); }
   // Damages as many blocks of many rows as they can bear, all over the members of a sound array.
   void scatter_damage();
 
@@ -38,8 +38,9 @@ class Saboteur {
   // After a whole scrub with no fault under way.
   void forget();
 
-  // For the admin, whose commands spend redundancy too.
-  bool spend(Disk& disk);
+  // For the admin, whose commands spend redundancy too. When the engine knows all the harm
+  // there is, it is left to refuse what it checks.
+  bool spend(Disk& disk, bool engine_checks);
   bool reserve_for(const Shape& shape);
   void release_reserve() { reserved_tolerance_.reset(); }
 
@@ -84,11 +85,13 @@ class Saboteur {
   World* world_;
   Machine* machine_;
   Random random_;
+  // That a crash takes members with it.
+  unsigned loss_chance_;
   // Each run draws from a few kinds only, so that the rare ones get room.
   std::vector<Fault> repertoire_;
   std::map<std::string, Record> records_;
   bool metadata_struck_ = false;
-  std::vector<Disk*> unplugged_by_outage_;
+  std::vector<Disk*> outage_;
   std::optional<std::pair<Disk*, Medium>> snapshot_;
 
   unsigned can_lose_ = 0;

@@ -35,7 +35,7 @@ inline constexpr std::array<std::string_view, 13> kTallyNames = {
 using Tallies = std::array<uint64_t, kTallyNames.size()>;
 
 // The model holds every block, and most starts are followed by a read of them all.
-inline constexpr uint64_t kLargestVolume = 1024 * kBlockSize;
+inline constexpr uint64_t kLargestVolume = 2048 * kBlockSize;
 
 // What the clients, the admin and the saboteur share.
 struct World {

@@ -1,0 +1,88 @@
+// Failures that the simulator has found, as scripts: a seed tells another story as soon as the
+// engine changes.
+
+#include <gtest/gtest.h>
+
+#include "format/page.h"
+#include "sim/rig.h"
+
+namespace nmraid::sim {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr Load kFill{.writes = true, .request = 8 * kKiB};
+constexpr Load kCheck{.request = 8 * kKiB};
+
+Rig::Options small(Shape shape) {
+  return {.shape = shape,
+          .size = 256 * kKiB,
+          .memory = kMiB,
+          .strip_size = 4 * kKiB,
+          .member_size = 16 * kMiB};
+}
+
+TEST(Regression, AStartGoesOnWithoutAMemberThatFailsMeanwhile) {
+  for (Duration delay{}; delay < 60ms; delay += 1ms) {
+    Rig rig(small({CodeKind::rs, 2, 1}));
+    rig.run(kFill);
+    ASSERT_TRUE(rig.machine.stop());
+    rig.machine.clock.after(delay, [&rig] { rig.disk(1).lose_power(); });
+    ASSERT_TRUE(rig.machine.start()) << delay.count();
+    rig.run(kCheck);
+  }
+}
+
+TEST(Regression, TheMapSurvivesALossAndABadSectorAfterTheArrayHasShrunk) {
+  Rig::Options options = small({CodeKind::rs, 1, 1});
+  options.extra_members = 1;
+  Rig rig(options);
+  rig.run(kFill);
+  ASSERT_TRUE(rig.machine.clock.run("remove", rig.engine().remove(rig.id_of(2))));
+  rig.wait_for_jobs();
+  ASSERT_TRUE(rig.machine.stop());
+  rig.disk(1).plugged_in = false;
+  rig.machine.options.read_only = true;
+  const Medium intact = rig.disk(0).medium;
+  const Buffer bytes = Buffer::allocate(kBlockSize);
+  Random random(1);
+  unsigned leaves = 0;
+  for (const uint64_t block : intact.blocks()) {
+    intact.read(block * kBlockSize, bytes.span());
+    const auto header = open_page(bytes);
+    if (!header || header->kind != PageKind::leaf) continue;
+    ++leaves;
+    rig.disk(0).medium = intact;
+    rig.disk(0).medium.damage(block, Damage::bad_sector, random);
+    ASSERT_TRUE(rig.machine.start());
+    rig.run(kCheck);
+    ASSERT_TRUE(rig.machine.stop());
+  }
+  EXPECT_GT(leaves, 0);
+}
+
+TEST(Regression, AReshapeOfAFullVolumeEndsThoughAMemberWasAway) {
+  Rig::Options options = small({CodeKind::rs, 2, 1});
+  const CreateOptions plan{.name = "sim",
+                           .shape = options.shape,
+                           .size = options.size,
+                           .strip_size = options.strip_size};
+  while (plan_array(plan, std::vector(3, options.member_size - kBlockSize))) {
+    options.member_size -= kBlockSize;
+  }
+  Rig rig(options);
+  Clock& clock = rig.machine.clock;
+  const Shape narrow{CodeKind::xor_array, 1, 1};
+  rig.run(kFill);
+  rig.fail(2);
+  ASSERT_TRUE(clock.run("reshape", rig.engine().reshape(narrow, false)));
+  // It may well get stuck, for as long as the member is away.
+  static_cast<void>(clock.run("a reshape", rig.engine().wait_for_jobs()));
+  rig.add(rig.disk(2));
+  ASSERT_TRUE(clock.run("reshape", rig.engine().reshape(narrow, false)));
+  rig.wait_for_jobs();
+  rig.run(kCheck);
+}
+
+}  // namespace
+}  // namespace nmraid::sim
