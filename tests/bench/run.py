@@ -118,7 +118,7 @@ def threads(bench: Bench) -> str:
 
 
 def memory(bench: Bench) -> str:
-    """Resident memory after the five loads"""
+    """Resident memory under all loads"""
     rows = []
     for limit in ("16M", "64M", "256M"):
         with bench.nmraid("nmraid", "--memory", limit) as ours:

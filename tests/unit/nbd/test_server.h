@@ -32,7 +32,7 @@ class MemoryVolume final : public Volume {
   Task<Status> write(uint64_t offset, Buffer data) override {
     const ByteRange range{offset, data.size()};
     const Status status = co_await enter(range);
-    if (status) std::ranges::copy(data.span(), bytes_.data() + offset);
+    if (status) std::memcpy(bytes_.data() + offset, data.data(), data.size());
     unaligned_edges += (offset % kBlockSize != 0 ? 1 : 0) + (range.end() % kBlockSize != 0 ? 1 : 0);
     ++unflushed;
     co_return status;
