@@ -4,6 +4,8 @@ set -euo pipefail
 # shellcheck source=checks.sh
 . /share/checks.sh
 device=/dev/nmraid/tank
+patience=x-systemd.device-timeout=11min
+options=_netdev,x-systemd.requires=nmraid-attach@tank.service,$patience
 
 report() {
   [ $? != 0 ] || return 0
@@ -41,7 +43,7 @@ phase_install() {
   systemctl is-active nmraid@tank
   nmraid attach tank
   mkfs.ext4 -q $device
-  echo "$device /srv/tank ext4 _netdev,x-systemd.requires=nmraid-attach@tank.service 0 2" >>/etc/fstab
+  echo "$device /srv/tank ext4 $options 0 2" >>/etc/fstab
   systemctl daemon-reload
   systemctl enable --now nmraid-scrub@tank.timer
   mount /srv/tank
@@ -104,8 +106,8 @@ phase_whole() {
   step "start over with LUKS, and shut down with dirty data"
   head -c 64 /dev/urandom >/etc/nmraid/tank.key
   cryptsetup luksFormat --batch-mode --pbkdf pbkdf2 $device /etc/nmraid/tank.key
-  echo "tank $device /etc/nmraid/tank.key luks,_netdev" >/etc/crypttab
-  sed -i "s|^$device .*|/dev/mapper/tank /srv/tank ext4 _netdev 0 2|" /etc/fstab
+  echo "tank $device /etc/nmraid/tank.key luks,_netdev,$patience" >/etc/crypttab
+  sed -i "s|^$device .*|/dev/mapper/tank /srv/tank ext4 $options 0 2|" /etc/fstab
   systemctl daemon-reload
   systemctl enable nmraid-attach@tank.service remote-cryptsetup.target
   systemctl start systemd-cryptsetup@tank.service
