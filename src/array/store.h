@@ -42,7 +42,8 @@ struct Store {
   uint64_t stripe_memory() const { return space.layout(manifest.shape)->all_blocks() * kBlockSize; }
   // Volume blocks of a stripe as bytes, cut off at the volume's end.
   ByteRange range_of(uint64_t stripe, uint32_t first_block, uint32_t blocks) const;
-  // Two when there are too few members for a header to survive the tolerated losses and a bad sector.
+  // Two when there are too few members for a header to survive the tolerated losses and a bad
+  // sector.
   unsigned header_copies() const;
 
   void note_lost(ByteRange range);

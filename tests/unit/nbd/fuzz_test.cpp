@@ -1,6 +1,5 @@
 #include <poll.h>
 
-
 #include "unit/nbd/test_server.h"
 #include "unit/seed.h"
 
