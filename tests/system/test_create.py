@@ -94,7 +94,7 @@ def test_volume_has_95_percent_of_the_data_members(machine, data, parity, size):
     assert max(disk.stat().st_blocks * 512 for disk in disks) < 64 * MiB, "create is not instant"
 
 
-@pytest.mark.parametrize("code, data, parity", [("rs", 1, 2), ("rs", 7, 4), ("cauchy", 3, 3),
+@pytest.mark.parametrize("code, data, parity", [("rs", 1, 2), ("rs", 20, 4), ("cauchy", 3, 3),
                                                 ("xor", 2, 1), ("xor", 4, 2), ("xor", 5, 3)])
 def test_every_code_survives_its_parity_count(machine, rng, code, data, parity):
     array = Array.create(machine, machine.files(data + parity), parity=parity, code=code).start()

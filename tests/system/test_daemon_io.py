@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import Array, MiB
+from harness import Array, MiB, Server
 from harness.load import fio_command, fio_result
 
 
@@ -66,3 +66,11 @@ def test_memory_stays_within_the_limit(machine, pattern):
                       "--group_reporting", "--iodepth=3", *pattern)
     assert fio_result(machine.run(*job).stdout)["write"]["io_bytes"] > 180 * MiB
     assert array.peak_memory() < 32 * MiB + array.OVERHEAD
+
+
+def test_slow_members_hold_writers_back(machine):
+    slow = Server(machine, machine.file(128 * MiB), ["--filter=delay"], ["wdelay=30ms"])
+    array = Array.create(machine, [slow, *machine.files(2, 128 * MiB)], parity=1)
+    array.start(memory="16M")
+    machine.run(*fio_command(array.uri, 96 * MiB, "--rw=write", "--bs=1m", "--iodepth=64"))
+    assert array.peak_memory() < 16 * MiB + array.OVERHEAD

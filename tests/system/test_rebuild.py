@@ -46,18 +46,18 @@ def test_rebuild_visits_written_stripes_only(machine):
 
 
 def test_rebuild_resumes_after_a_kill(machine, array):
-    array.fill(64 * MiB).run("fail", array.members.pop(0))
+    array.fill(128 * MiB).run("fail", array.members.pop(0))
     array.hold_jobs("16M")
     array.add(blank := machine.file())
-    array.wait_for_progress(24 * MiB)
+    array.wait_for_progress(40 * MiB)
     array.hold_jobs()
     job = array.wait_for_progress()
-    assert job["kind"] == "rebuild" and job["total"] == 64 * MiB
+    assert job["kind"] == "rebuild" and job["total"] == 128 * MiB
     assert job["eta_seconds"] > 0 and job["bytes_per_second"] > 0
 
     array.kill().start().finish_jobs()
     assert array.status()["state"] == "healthy"
-    assert 0 < array.bytes_moved(blank, "writes") < 14 * MiB, "its whole share is 16 MiB"
+    assert 0 < array.bytes_moved(blank, "writes") < 28 * MiB, "its whole share is 32 MiB"
     array.verify_without(*array.members[:2])
 
 

@@ -6,6 +6,7 @@ import socket
 import pytest
 
 from harness import Array, MiB, Server, wait_until
+from harness.damage import clone, digest
 from harness.load import Writer
 
 # Unflushed writes stay in the server, and die with it.
@@ -74,6 +75,34 @@ def test_a_server_that_is_down_at_the_start_joins_later(machine):
     array.verify_without(array.members[0])
 
 
+def test_a_server_comes_back_with_an_old_snapshot(machine):
+    array = remote_array(machine).fill(8 * MiB)
+    server = array.members[0]
+    server.file = clone(server.file, machine.path("snapshot"))
+    array.fill(8 * MiB)
+    server.restart()
+    array.write(0, 10).wait_until_healthy()
+    array.verify_without(array.members[1])
+
+
+def test_a_server_comes_back_with_another_disk(machine):
+    array = remote_array(machine).fill(4 * MiB)
+    server, log = array.members[0], machine.path("requests")
+    foreign = Array.create(machine, machine.files(2), parity=1).members[0]
+    own, server.file = server.file, foreign
+    before = digest(foreign)
+    server.restart(["--filter=log"], [f"logfile={log}"])
+    array.write(0, MiB)
+    wait_until(lambda: log.read_text().count(" Disconnect ") >= 2, "the daemon to look, twice")
+    assert array.write(5, MiB).verify().status()["state"] == "degraded"
+    assert digest(foreign) == before
+
+    server.file = own
+    server.restart()
+    array.wait_until_healthy()
+    array.verify_without(array.members[1])
+
+
 @pytest.mark.parametrize("remote", [False, True], ids=["files", "servers"])
 def test_a_second_daemon_is_refused(machine, remote):
     members = [Server(machine) for _ in range(3)] if remote else machine.files(3)
@@ -99,7 +128,8 @@ def test_a_controller_drops_too_many_members_in_mid_write(machine):
         array.run("status", "--check", status=2)
         for server in dropped:
             server.restart(**VOLATILE)
-        assert array.wait_until_healthy()["lost"] == []
+        array.wait_until_healthy()
+        array.wait_for(lambda status: not status["lost"], "all to be readable again")
     writer.settle(flushed_only=True)
     array.verify().write(MiB, 2 * MiB).verify_without(array.members[0], array.members[5])
 

@@ -84,6 +84,15 @@ def test_every_copy_of_the_metadata_is_mended(array):
     array.verify_without(*array.members[1:3])
 
 
+def test_two_members_are_overwritten_from_end_to_end_while_in_use(array, rng):
+    array.fill(16 * MiB).restart()
+    for member in array.members[:2]:
+        poke(member, 0, rng.randbytes(64 * MiB))
+    assert array.verify().json("scrub")["lost"] == []
+    assert_scrubs_clean(array)
+    array.verify_without(*array.members[2:4])
+
+
 def test_a_row_unreadable_at_different_sectors_on_every_member(machine):
     array = worn_array(machine, 2 * MiB)
     row = array.row(MiB + BLOCK)

@@ -4,7 +4,7 @@ import errno
 import os
 import time
 
-from harness import Array, MiB, Server, WornDisk
+from harness import BLOCK, Array, KiB, MiB, Server, WornDisk, wait_until
 from harness.client import error_of
 from harness.damage import spoil_sector
 
@@ -31,7 +31,7 @@ def test_a_hung_member_delays_neither_reads_nor_status(machine):
 
 
 def test_a_hung_member_is_failed_after_the_timeout(machine):
-    array = with_one_server(machine).restart(member_timeout=3)
+    array = with_one_server(machine).restart(member_timeout=5)
     array.members[0].hang()
     array.write(MiB, 2 * MiB + 5)
     assert array.member(array.members[0])["state"] in ("failed", "missing")
@@ -42,7 +42,7 @@ def test_a_hung_member_is_failed_after_the_timeout(machine):
 
 def test_stop_ends_although_members_hang(machine):
     array = Array.create(machine, [Server(machine) for _ in range(3)], parity=1)
-    array.start(member_timeout=3).fill(4 * MiB)
+    array.start(member_timeout=5).fill(4 * MiB)
     with array.client() as client:
         array.contents.scatter(client, 20)
     for server in array.members:
@@ -50,7 +50,7 @@ def test_stop_ends_although_members_hang(machine):
     array.run("stop", status=1)
     for server in array.members:
         server.wake()
-    array.start().verify()
+    array.start(member_timeout=30).verify()
 
 
 def test_a_slow_member_is_read_around(machine):
@@ -60,11 +60,32 @@ def test_a_slow_member_is_read_around(machine):
     array.start()
     before = array.member(slow)["reads"]["requests"]
     with array.client() as client:
-        for offset in range(0, 12 * MiB, 64 * 1024):
-            array.contents.verify_range(client, offset, offset + 4096)
+        for offset in range(0, 12 * MiB, 64 * KiB):
+            array.contents.verify_range(client, offset, offset + BLOCK)
     member = array.member(slow)
-    assert (member["state"], member["slow"]) == ("active", True)
+    assert member["state"] == "active"
     assert member["reads"]["requests"] - before < 32, "it holds 64 of the blocks"
+    # The verdict lapses when nothing is read.
+    wait_until(lambda: array.verify().member(slow)["slow"], "the status to call it slow")
+
+
+def test_a_member_that_cannot_be_read_at_all_is_failed(machine):
+    trigger = machine.path("trigger")
+    array = with_one_server(machine, options=["--filter=error"], parameters=[
+        "error-pread-rate=100%", f"error-pread-file={trigger}"]).restart()
+    trigger.touch()
+    array.verify().wait_for_member(array.members[0], "failed")
+    trigger.unlink()
+    array.write(5, MiB).restart().wait_until_healthy()
+    array.verify_without(array.members[1])
+
+
+def test_a_member_that_is_cut_to_nothing_is_not_written_again(array):
+    array.fill(8 * MiB).restart()
+    os.truncate(array.members[0], 0)
+    assert array.verify().write(0, 5 * MiB + 3).status()["can_lose"] == 1
+    array.restart().verify()
+    assert array.members[0].stat().st_size == 0
 
 
 def test_a_member_that_refuses_writes_is_failed(machine):
