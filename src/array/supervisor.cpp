@@ -18,6 +18,21 @@ bool awaited(const MemberRef& member) {
   return !member->drive && member->expected_back && member->presence != Presence::ejected;
 }
 
+// The halted store may have begun epochs on members that are away now. Nothing was committed in
+// them, or the fresh store would not be acceptable, so those members have not diverged.
+void inherit_dead_ends(const Store& old, Store& fresh) {
+  std::vector<uint64_t>& ids = fresh.promise.epoch_ids;
+  std::vector<Ancestor> epochs = old.manifest.ancestors;
+  epochs.push_back({old.manifest.epoch_id, old.manifest.generation});
+  for (const auto& [id, generation] : epochs) {
+    if (id != fresh.manifest.epoch_id && std::ranges::count(ids, id) == 0 &&
+        std::ranges::count(fresh.manifest.ancestors, id, &Ancestor::epoch_id) == 0) {
+      ids.push_back(id);
+    }
+  }
+  fresh.promise.epoch = std::max(fresh.promise.epoch, old.promise.epoch);
+}
+
 }  // namespace
 
 bool Supervisor::wants_reload() const {
@@ -160,6 +175,7 @@ Task<> Supervisor::reload() {
   if (!loaded || !acceptable(*loaded) || live_.stopping) co_return;
 
   const StoreRef store = live_.store = loaded->store;
+  inherit_dead_ends(*old, *store);
   announced_ = nullptr;
   std::erase_if(returned_,
                 [&](const DriveRef& drive) { return std::ranges::count(drives, drive) != 0; });
