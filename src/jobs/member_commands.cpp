@@ -265,6 +265,14 @@ Task<Status> remove_member(Store& store, MemberId id) {
                    "use `nmraid replace`",
                    to_string(shape), shape.width(), staying);
   }
+  const SeatUse use = std::exchange(seat_record(store, member->seat).use, SeatUse::leaving);
+  const int margin = store.space.margin(SeatHealth::behind);
+  seat_record(store, member->seat).use = use;
+  if (margin < 0) {
+    co_return fail(Errc::refused,
+                   "without {} too few members would be left that work; restore the others first",
+                   member->title());
+  }
   const uint64_t capacity = store.space.capacity(shape, 0, {member->seat});
   if (capacity < store.manifest.size) co_return lacks_room(store, capacity);
   if (store.manifest.jobs.wanted_size > capacity) store.manifest.jobs.wanted_size = 0;
