@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "array/capacity.h"
+#include "base/checksum.h"
 
 namespace nmraid {
 
@@ -119,7 +120,13 @@ std::vector<SeatId> Space::emptiest_seats(const Shape& shape, Rank worst) const 
     const uint64_t free = free_regions(seat.id);
     if (allowed && free > 0) candidates.emplace_back(free, seat.id);
   }
-  std::ranges::stable_sort(candidates, std::greater(), &std::pair<uint64_t, SeatId>::first);
+  // Ties fall differently for each group. Otherwise the same seats always go together, and when one
+  // of them leaves, the regions that its partners get back are too few for any group.
+  std::ranges::sort(candidates, std::greater(), [&](const std::pair<uint64_t, SeatId>& candidate) {
+    const auto key =
+        std::bit_cast<std::array<uint8_t, 8>>(manifest_.next_group << 16 | candidate.second);
+    return std::pair(candidate.first, hash64(key));
+  });
   std::vector<SeatId> seats;
   unsigned weak = 0;
   for (const auto& [free, seat] : candidates) {
