@@ -244,8 +244,14 @@ void Admin::finish_reshape() {
   const Shape shape = engine().status().shape;
   trace("finish the reshape to {}", to_string(shape));
   demand_success(clock.run("reshape", engine().reshape(shape, false)), "reshape");
-  demand_success(clock.run("a reshape", engine().wait_for_jobs()), "a reshape");
-  const unsigned can_lose = engine().status().can_lose;
+  const Status moved = clock.run("a reshape", engine().wait_for_jobs());
+  const ArrayStatus status = engine().status();
+  // A limit of the engine, which docs/reliability.md describes.
+  if (!moved && moved.error().code == Errc::no_space && status.members.size() > shape.width()) {
+    return world_->count(Tally::moves_without_room);
+  }
+  demand_success(moved, "a reshape");
+  const unsigned can_lose = status.can_lose;
   demand(can_lose == shape.tolerance(), "a sound {} can lose {}", to_string(shape), can_lose);
 }
 

@@ -71,6 +71,8 @@ void write_among_losses(World& world, Clients& clients, std::vector<uint64_t>& l
 
 void restart_with_all_members(World& world) {
   Machine& machine = world.machine;
+  // Time to write back what salvage has found: its search is bounded, and may miss it next time.
+  machine.clock.run_for(std::chrono::seconds(10));
   machine.crash(Crash::power_cut);
   world.model.restart(false);
   for (Disk* disk : machine.disks()) disk->plugged_in = true;
@@ -93,6 +95,7 @@ void live_with_losses(World& world, Clients& clients) {
     const Shape shape = random_shape(random, engine.status().shape.width());
     trace("reshape to {}", to_string(shape));
     static_cast<void>(machine.clock.run("reshape", engine.reshape(shape, false)));
+    static_cast<void>(machine.clock.run("a reshape", engine.wait_for_jobs()));
   }
   demand_success(machine.clock.run("scrub", engine.scrub(false)), "scrub");
   demand_success(machine.clock.run("a scrub", engine.wait_for_jobs()), "a scrub");

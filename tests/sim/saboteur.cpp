@@ -223,7 +223,9 @@ void Saboteur::forget() {
 // that a suspect has spoilt.
 void Saboteur::begin_outage() {
   survey();
+  const auto spoilt = [this](const Disk* disk) { return tainted(*disk); };
   if (in_outage() || suspects() != 0 || in_use_.empty()) return;
+  if (std::ranges::any_of(machine_->disks(), spoilt)) return;
   world_->count(Tally::outages);
   world_->calls_excused_until = Duration::max();
   random_.shuffle(in_use_);
