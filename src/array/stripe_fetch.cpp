@@ -29,15 +29,19 @@ StripeFetch::StripeFetch(Store& store, StripeRef stripe, std::vector<StripImage>
       stripe_(std::move(stripe)),
       layout_(stripe_->layout()),
       table_(*stripe_->table),
-      images_(std::move(images)),
-      cell_of_(layout_.all_blocks()) {}
+      images_(std::move(images)) {}
 
 StripeFetch::Cell& StripeFetch::cell(uint32_t block) {
-  if (cell_of_[block] == 0) {
-    cells_.emplace_back();
+  constexpr size_t kFewCells = 8;
+  if (const Cell* found = find(block)) return cells_[found - cells_.data()];
+  cells_.push_back({block});
+  if (!cell_of_.empty()) {
     cell_of_[block] = static_cast<uint32_t>(cells_.size());
+  } else if (cells_.size() > kFewCells) {
+    cell_of_.resize(layout_.all_blocks());
+    for (uint32_t i = 0; i < cells_.size(); ++i) cell_of_[cells_[i].block] = i + 1;
   }
-  return cells_[cell_of_[block] - 1];
+  return cells_.back();
 }
 
 bool StripeFetch::zero(uint32_t block) const {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <vector>
 
 #include "array/store.h"
@@ -48,6 +49,7 @@ class StripeFetch {
   };
 
   struct Cell {
+    uint32_t block = 0;
     // Verified when `good`. Otherwise what an up-to-date member returned, if anything.
     Buffer bytes;
     bool good = false;
@@ -71,7 +73,9 @@ class StripeFetch {
   };
 
   const Cell* find(uint32_t block) const {
-    return cell_of_[block] == 0 ? nullptr : &cells_[cell_of_[block] - 1];
+    if (!cell_of_.empty()) return cell_of_[block] == 0 ? nullptr : &cells_[cell_of_[block] - 1];
+    const auto found = std::ranges::find(cells_, block, &Cell::block);
+    return found == cells_.end() ? nullptr : &*found;
   }
   Cell& cell(uint32_t block);
   Source next_source(uint32_t block, Reach reach) const;
@@ -91,7 +95,8 @@ class StripeFetch {
   const StripeLayout& layout_;
   const Table& table_;
   std::vector<StripImage> images_;
-  // Most fetches touch few blocks. 0, or an index into `cells_` plus one.
+  // 0, or an index into `cells_` plus one. Left empty while there are few cells, as there mostly
+  // are.
   std::vector<uint32_t> cell_of_;
   std::vector<Cell> cells_;
   std::vector<std::pair<MemberRef, uint64_t MemberRecord::*>> errors_;
