@@ -51,12 +51,12 @@ class PatchBuilder {
     for (auto& [number, row] : rows) {
       describe(number, row);
       const std::vector<uint32_t> old_blocks = row.old_blocks();
-      const bool by_difference = code_.systematic() && cost(old_blocks) <= cost(row.rest);
+      const bool by_difference = allows_difference(row) && cost(old_blocks) <= cost(row.rest);
       std::ranges::copy(by_difference ? old_blocks : row.rest, std::back_inserter(wanted));
     }
     co_await get(std::move(wanted));
     for (const auto& [number, row] : rows) {
-      if (have(row.rest) || !code_.systematic() || have(row.old_blocks())) continue;
+      if (have(row.rest) || !allows_difference(row) || have(row.old_blocks())) continue;
       std::vector<uint32_t> everything = row.old_blocks();
       std::ranges::copy(row.rest, std::back_inserter(everything));
       co_await get(std::move(everything));
@@ -65,13 +65,14 @@ class PatchBuilder {
     for (const auto& [number, row] : rows) {
       const bool have_old_data = std::ranges::all_of(
           row.writes, [&](const BlockWrite& write) { return fetch_.has(write.block); });
-      if (code_.systematic() && have_old_data && !have(row.rest)) {
+      if (allows_difference(row) && have_old_data && !have(row.rest)) {
         apply_difference(row);
       } else {
         to_encode.push_back(&row);
       }
     }
     if (!to_encode.empty()) encode(to_encode);
+    mend_recovered();
     std::ranges::sort(patch_.writes, {}, &BlockWrite::block);
     co_return std::move(patch_);
   }
@@ -80,6 +81,14 @@ class PatchBuilder {
   Task<> get(std::vector<uint32_t> blocks) {
     std::ranges::sort(blocks);
     return fetch_.get(std::move(blocks));
+  }
+
+  // A block whose member is away lives in the parity alone, which must then not lean on data that
+  // nobody has looked at, or that is lost.
+  bool allows_difference(const RowChange& row) const {
+    return code_.systematic() && std::ranges::all_of(row.writes, [&](const BlockWrite& write) {
+             return store_.roster.online(fetch_.stripe().slot->seat(layout_.strip_of(write.block)));
+           });
   }
 
   bool have(const std::vector<uint32_t>& blocks) const {
@@ -148,6 +157,18 @@ class PatchBuilder {
       } else {
         set(row.parity[i], {}, Table::kUnknown);
       }
+    }
+  }
+
+  // What the old row could recover, the new one may not: it can have one more block to cover.
+  void mend_recovered() {
+    const Table& old = *fetch_.stripe().table;
+    for (const uint32_t block : fetch_.damaged()) {
+      const bool stays = patch_.table.checksums[block] == old.checksums[block] &&
+                         std::ranges::count(patch_.writes, block, &BlockWrite::block) == 0;
+      const bool known = old.checksums[block] != Table::kUnknown;
+      if (stays && known && fetch_.has(block) && !fetch_.zero(block))
+        set(block, fetch_.bytes(block));
     }
   }
 

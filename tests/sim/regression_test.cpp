@@ -3,6 +3,8 @@
 
 #include <gtest/gtest.h>
 
+#include <algorithm>
+
 #include "format/page.h"
 #include "sim/rig.h"
 
@@ -82,6 +84,29 @@ TEST(Regression, AReshapeOfAFullVolumeEndsThoughAMemberWasAway) {
   ASSERT_TRUE(clock.run("reshape", rig.engine().reshape(narrow, false)));
   rig.wait_for_jobs();
   rig.run(kCheck);
+}
+
+TEST(Regression, AWriteForAMemberThatIsAwayDoesNotLeanOnARottenBlock) {
+  Rig rig(small({CodeKind::rs, 2, 1}));
+  Clock& clock = rig.machine.clock;
+  rig.run(kFill);
+  const ByteRange first{0, kBlockSize};
+  ASSERT_TRUE(clock.run("zero", rig.machine.volume().zero(first, Volume::Zeroing::release)));
+  const auto row = clock.run("locate", rig.engine().locate(0));
+  ASSERT_TRUE(row);
+  Random random(1);
+  const RowBlock& neighbour = row->at(1);
+  rig.machine.find(neighbour.path)
+      ->medium.damage(neighbour.offset / kBlockSize, Damage::garbage, random);
+  ASSERT_TRUE(clock.run("fail", rig.engine().fail(row->at(0).member)));
+
+  const Buffer data = Buffer::allocate(kBlockSize);
+  random.fill(data.span());
+  ASSERT_TRUE(clock.run("a write", rig.machine.volume().write(0, data)));
+  rig.restart();
+  const auto found = clock.run("a read", rig.machine.volume().read(first));
+  ASSERT_TRUE(found);
+  EXPECT_TRUE(std::ranges::equal(found->at(0).span(), data.span()));
 }
 
 }  // namespace

@@ -254,11 +254,12 @@ void Saboteur::end_outage() {
     disk->plugged_in = true;
   }
   if (machine_->running()) {
-    // Time for the engine to notice, if it has not, and for its longest back-off.
     cease();
-    Status flushed = machine_->clock.run("a flush", machine_->volume().flush());
+    // An idle engine has noticed nothing. This command writes to every member, and changes nothing.
+    Engine& engine = machine_->engine();
+    static_cast<void>(machine_->clock.run("limit", engine.limit_jobs(engine.status().job_rate)));
     machine_->clock.run_for(2min);
-    flushed = machine_->clock.run("a flush", machine_->volume().flush());
+    const Status flushed = machine_->clock.run("a flush", machine_->volume().flush());
     demand_success(flushed, "a flush two minutes after an outage");
   }
   world_->calls_excused_until = machine_->clock.now();
