@@ -17,6 +17,8 @@ struct RowChange {
   std::vector<uint32_t> parity;
   // What encoding the row anew needs: the data that stays, and the rw code's kept strips.
   std::vector<uint32_t> rest;
+  // Decided before anything is read, since members may drop out meanwhile.
+  bool allows_difference = false;
 
   // What updating the parity by the difference needs.
   std::vector<uint32_t> old_blocks() const {
@@ -50,13 +52,14 @@ class PatchBuilder {
     std::vector<uint32_t> wanted;
     for (auto& [number, row] : rows) {
       describe(number, row);
+      row.allows_difference = allows_difference(row);
       const std::vector<uint32_t> old_blocks = row.old_blocks();
-      const bool by_difference = allows_difference(row) && cost(old_blocks) <= cost(row.rest);
+      const bool by_difference = row.allows_difference && cost(old_blocks) <= cost(row.rest);
       std::ranges::copy(by_difference ? old_blocks : row.rest, std::back_inserter(wanted));
     }
     co_await get(std::move(wanted));
     for (const auto& [number, row] : rows) {
-      if (have(row.rest) || !allows_difference(row) || have(row.old_blocks())) continue;
+      if (have(row.rest) || !row.allows_difference || have(row.old_blocks())) continue;
       std::vector<uint32_t> everything = row.old_blocks();
       std::ranges::copy(row.rest, std::back_inserter(everything));
       co_await get(std::move(everything));
@@ -65,7 +68,7 @@ class PatchBuilder {
     for (const auto& [number, row] : rows) {
       const bool have_old_data = std::ranges::all_of(
           row.writes, [&](const BlockWrite& write) { return fetch_.has(write.block); });
-      if (allows_difference(row) && have_old_data && !have(row.rest)) {
+      if (row.allows_difference && have_old_data && !have(row.rest)) {
         apply_difference(row);
       } else {
         to_encode.push_back(&row);
