@@ -5,8 +5,8 @@ target_link_libraries(nmraid_sim_machine PUBLIC nmraid_jobs)
 add_executable(nmraid_sim admin.cpp clients.cpp disaster.cpp life.cpp main.cpp model.cpp saboteur.cpp)
 target_link_libraries(nmraid_sim PRIVATE nmraid_sim_machine)
 
-add_test(NAME sim_power_cuts COMMAND nmraid_sim --cuts 2000)
-set_tests_properties(sim_power_cuts PROPERTIES LABELS sim TIMEOUT 600)
+add_test(NAME sim_power_cuts COMMAND nmraid_sim --cuts 2000 --jobs 2)
+set_tests_properties(sim_power_cuts PROPERTIES LABELS sim PROCESSORS 2 TIMEOUT 600)
 
 add_executable(sim_scripted_test interleavings_test.cpp regression_test.cpp rig.cpp traffic_test.cpp)
 target_link_libraries(sim_scripted_test PRIVATE nmraid_sim_machine GTest::gtest_main)

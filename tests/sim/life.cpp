@@ -183,9 +183,9 @@ void Life::go_down() {
   saboteur_.survey();
   const Crash how = any_crash();
   // A start repeats the last one's warning when nothing was written in between.
-  const bool wrote = std::exchange(world_.written, false);
+
   writes_may_be_lost_.reset();
-  if (wrote || !machine_.engine().writes_may_be_lost()) writes_may_be_lost_ = false;
+  if (world_.written || !machine_.engine().writes_may_be_lost()) writes_may_be_lost_ = false;
   if (!random_.percent(12)) {
     if (how == Crash::power_cut && machine_.engine().status().job)
       world_.count(Tally::cuts_in_jobs);
@@ -212,6 +212,7 @@ void Life::come_up() {
   machine_.options.force = false;
   while (!try_start()) continue;
   saboteur_.engine_started();
+  world_.written = false;
   admin_.check_size();
   const bool may_be_lost = machine_.engine().writes_may_be_lost();
   demand(may_be_lost == writes_may_be_lost_.value_or(may_be_lost),
