@@ -16,7 +16,8 @@ void write_to_homes(const Roster& roster, IoBatch& batch, const Slot& slot,
     uint32_t end = first;
     do {
       append(run, writes[next++].bytes);
-    } while (++end % layout.height != 0 && next < writes.size() && writes[next].block == end);
+      ++end;
+    } while (end % layout.height != 0 && next < writes.size() && writes[next].block == end);
     if (only != nullptr) {
       roster.write(batch, *only, slot.home(first), std::move(run));
     } else {

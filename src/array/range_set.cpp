@@ -52,7 +52,7 @@ std::vector<ByteRange> RangeSet::cover(size_t limit) const {
   for (size_t i = 1; i < all.size(); ++i) {
     gaps.push_back({all[i - 1].end(), all[i].offset - all[i - 1].end()});
   }
-  std::ranges::stable_sort(gaps, {}, &ByteRange::length);
+  std::ranges::sort(gaps, {}, [](ByteRange gap) { return std::pair(gap.length, gap.offset); });
   RangeSet closed = *this;
   for (size_t i = 0; i < all.size() - limit; ++i) closed.insert(gaps[i]);
   return closed.ranges();

@@ -27,9 +27,10 @@ Result<uint64_t> parse_size(std::string_view text) {
   const size_t digits = std::min(text.find_first_not_of("0123456789."), text.size());
   const auto shift = suffix_shift(std::string(text.substr(digits)));
   long double number = 0;
-  const auto parsed = std::from_chars(text.data(), text.data() + digits, number);
+  const std::string numeral(text.substr(0, digits));
+  const auto parsed = std::from_chars(numeral.data(), numeral.data() + digits, number);
   const bool whole = text.find('.') == std::string_view::npos;
-  if (!shift || parsed.ec != std::errc() || parsed.ptr != text.data() + digits ||
+  if (!shift || parsed.ec != std::errc() || parsed.ptr != numeral.data() + digits ||
       (*shift == 0 && !whole)) {
     return fail(Errc::invalid, "'{}' is not a size; write bytes, or a form like 512M or 1.5T",
                 text);

@@ -147,8 +147,8 @@ Task<Result<MemberId>> add_room(Store& store, DriveRef drive) {
 // Its own former seat, or the one whose path it has; else the largest that fits, or the smallest.
 SeatId choose_seat(const Store& store, std::vector<SeatId> seats, const Drive& drive,
                    const MemberRef& former) {
-  std::ranges::stable_sort(seats, std::greater(),
-                           [&](SeatId seat) { return size_for_seat(store, seat); });
+  std::ranges::sort(seats, std::greater(),
+                    [&](SeatId seat) { return std::pair(size_for_seat(store, seat), -seat); });
   const SeatId smallest = seats.back();
   std::erase_if(seats,
                 [&](SeatId seat) { return size_for_seat(store, seat) > drive.device().size(); });
