@@ -85,6 +85,39 @@ template <unsigned kRows>
   }
 }
 
+// kLanes vectors at offset `at`, of every output.
+template <unsigned kLanes>
+[[NMRAID_GFNI, gnu::always_inline]] inline void add_vectors(Factors factors, const uint8_t* input,
+                                                            uint8_t* const* outputs, size_t at,
+                                                            __mmask64 mask) {
+  __m512i bytes[kLanes];
+#pragma GCC unroll 8
+  for (unsigned lane = 0; lane < kLanes; ++lane) {
+    bytes[lane] = _mm512_maskz_loadu_epi8(mask, input + at + lane * kVector);
+  }
+  for (unsigned r = 0; r < factors.rows; ++r) {
+    const uint64_t factor = factors.cells[r];
+    uint8_t* const output = outputs[r] + at;
+#pragma GCC unroll 8
+    for (unsigned lane = 0; lane < kLanes; ++lane) {
+      uint8_t* const place = output + lane * kVector;
+      _mm512_mask_storeu_epi8(place, mask,
+                              _mm512_maskz_loadu_epi8(mask, place) ^ times(bytes[lane], factor));
+    }
+  }
+}
+
+[[NMRAID_GFNI]] void add_column(Factors factors, const uint8_t* input, uint8_t* const* outputs,
+                                size_t length) {
+  size_t at = 0;
+  for (; length - at >= 8 * kVector; at += 8 * kVector) {
+    add_vectors<8>(factors, input, outputs, at, kWholeVector);
+  }
+  for (; at < length; at += kVector) {
+    add_vectors<1>(factors, input, outputs, at, first_bytes(length - at));
+  }
+}
+
 }  // namespace
 
 bool usable() {
@@ -103,6 +136,10 @@ void apply(Factors factors, const uint8_t* const* inputs, uint8_t* const* output
   }
 }
 
+void add(Factors factors, const uint8_t* input, uint8_t* const* outputs, size_t length) {
+  add_column(factors, input, outputs, length);
+}
+
 #else
 
 bool usable() {
@@ -110,6 +147,10 @@ bool usable() {
 }
 
 void apply(Factors, const uint8_t* const*, uint8_t* const*, size_t) {
+  std::abort();
+}
+
+void add(Factors, const uint8_t*, uint8_t* const*, size_t) {
   std::abort();
 }
 

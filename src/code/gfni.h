@@ -22,4 +22,7 @@ struct Factors {
 // outputs = factors * inputs.
 void apply(Factors factors, const uint8_t* const* inputs, uint8_t* const* outputs, size_t length);
 
+// outputs += factors * input, for factors of one column.
+void add(Factors factors, const uint8_t* input, uint8_t* const* outputs, size_t length);
+
 }  // namespace nmraid::gfni

@@ -52,6 +52,8 @@ class Multiplier {
 
   // outputs = matrix * inputs. No output may overlap an input.
   void apply(const uint8_t* const* inputs, uint8_t* const* outputs, size_t length) const;
+  // outputs += one column of the matrix * input. No two of the buffers may overlap.
+  void add(unsigned column, const uint8_t* input, uint8_t* const* outputs, size_t length) const;
 
  private:
   // How the first output is had without multiplying. In encoding it is the XOR of the data. In
@@ -70,20 +72,6 @@ class Multiplier {
   // Only the chosen kernel's form of the factors is filled.
   std::vector<uint8_t> tables_;
   std::vector<uint64_t> bit_matrices_;
-};
-
-// A matrix, prepared for adding one input's share to outputs. Loads and stores set the pace here,
-// so GFNI gains nothing over ISA-L.
-class Accumulator {
- public:
-  explicit Accumulator(Matrix matrix);
-
-  // outputs += one column of the matrix * input.
-  void add(unsigned column, const uint8_t* input, uint8_t* const* outputs, size_t length) const;
-
- private:
-  Matrix matrix_;
-  std::vector<uint8_t> tables_;
 };
 
 }  // namespace nmraid

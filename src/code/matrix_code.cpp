@@ -13,7 +13,7 @@ namespace {
 class MatrixCode final : public CachingCode {
  public:
   MatrixCode(const Shape& shape, Matrix check_rows)
-      : CachingCode(shape, 1), encoder_(check_rows), patcher_(std::move(check_rows)) {}
+      : CachingCode(shape, 1), encoder_(std::move(check_rows)) {}
 
   uint8_t coefficient(unsigned parity_element, unsigned data_element) const override {
     require_parity(parity_element);
@@ -27,7 +27,7 @@ class MatrixCode final : public CachingCode {
 
   void patch(unsigned data_element, const uint8_t* delta, Row row, size_t length) const override {
     require_data(data_element);
-    patcher_.add(data_element, delta, row.data() + shape().data, length);
+    encoder_.add(data_element, delta, row.data() + shape().data, length);
   }
 
  private:
@@ -39,7 +39,6 @@ class MatrixCode final : public CachingCode {
   Matrix solve_lost_data(std::span<const unsigned> lost, std::span<const unsigned> inputs) const;
 
   Multiplier encoder_;
-  Accumulator patcher_;
 };
 
 void MatrixCode::add_known_data(std::span<uint8_t> factors, unsigned parity,

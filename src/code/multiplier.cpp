@@ -104,14 +104,13 @@ void Multiplier::apply_xor_row(const uint8_t* const* inputs, uint8_t* const* out
   xor_sources(outputs[0], {sources.data(), count}, length);
 }
 
-Accumulator::Accumulator(Matrix matrix)
-    : matrix_(std::move(matrix)), tables_(isal_tables(matrix_)) {}
-
-void Accumulator::add(unsigned column, const uint8_t* input, uint8_t* const* outputs,
-                      size_t length) const {
+void Multiplier::add(unsigned column, const uint8_t* input, uint8_t* const* outputs,
+                     size_t length) const {
   const unsigned rows = matrix_.rows();
   if (rows == 1 && matrix_(0, column) == 1) {
     xor_bytes(outputs[0], outputs[0], input, length);
+  } else if (kernel_ == MultiplyKernel::gfni) {
+    gfni::add({bit_matrices_.data() + size_t{column} * rows, rows, 1}, input, outputs, length);
   } else {
     ec_encode_data_update(isal_length(length), static_cast<int>(matrix_.columns()),
                           static_cast<int>(rows), static_cast<int>(column),

@@ -49,6 +49,7 @@ class Recorder {
   Recorder(unsigned prime, unsigned elements)
       : prime_(prime), elements_(elements), next_value_(elements) {}
 
+  unsigned prime() const { return prime_; }
   Polynomial zero() const { return Polynomial(prime_); }
 
   Polynomial strip(unsigned number) const {
@@ -68,12 +69,13 @@ class Recorder {
     return a;
   }
 
-  // a / (x^low + x^high), with a last coefficient of zero. The powers differ modulo p.
-  Polynomial divide(Polynomial a, unsigned low, unsigned high) {
-    a = computed(unshifted(a, low));
+  // a / (x^low + x^high), with a last coefficient of zero. The powers differ modulo p, and `total`
+  // is the sum of the coefficients of a.
+  Polynomial divide(Polynomial a, Sum total, unsigned low, unsigned high) {
+    a = unshifted(a, low);
     // A multiple of 1 + x^gap has coefficients that sum to zero. As p is odd, adding their sum to
     // each of them makes it so.
-    const Sum total = computed(sum_of(a));
+    total = computed(std::move(total));
     const unsigned gap = (high % prime_ + prime_ - low % prime_) % prime_;
     Polynomial quotient = zero();
     for (unsigned from = prime_ - 1, left = prime_ - 1; left > 0; --left) {
@@ -147,10 +149,15 @@ struct Syndrome {
   Polynomial sum;
 };
 
+// Whether the last of three strips lies midway between the others, modulo p.
+bool ends_with_middle(std::span<const unsigned> lost, unsigned prime) {
+  return lost.size() == 3 && (lost[0] + lost[1]) % prime == 2 * lost[2] % prime;
+}
+
 // The last of the lost strips. Any choice among three slopes is evenly spaced, which makes the
 // system a Vandermonde one: each other strip is eliminated by a rotation and an addition, and
-// leaves a binomial to divide by.
-Polynomial isolate_last(Recorder& recorder, std::vector<Syndrome> syndromes,
+// leaves a binomial to divide by. `total` is the sum of the first dividend's coefficients.
+Polynomial isolate_last(Recorder& recorder, std::vector<Syndrome> syndromes, Sum total,
                         std::span<const unsigned> lost) {
   const size_t last = lost.size() - 1;
   const unsigned spacing = last > 0 ? syndromes[1].slope - syndromes[0].slope : 1;
@@ -160,26 +167,44 @@ Polynomial isolate_last(Recorder& recorder, std::vector<Syndrome> syndromes,
     }
   }
   Polynomial strip = recorder.unshifted(syndromes[last].sum, syndromes[0].slope * lost[last]);
+  if (ends_with_middle(lost, recorder.prime())) {
+    // The product of the two binomials is a binomial, since two of its four terms cancel.
+    return recorder.divide(strip, total, lost[0] + lost[2], lost[1] + lost[2]);
+  }
   for (size_t k = 0; k < last; ++k) {
-    strip = recorder.divide(strip, spacing * lost[k], spacing * lost[last]);
+    strip = recorder.divide(strip, total, spacing * lost[k], spacing * lost[last]);
+    total = sum_of(strip);
   }
   return strip;
 }
 
-// Takes one syndrome for each lost data strip, by ascending slope.
-void solve_data(Recorder& recorder, std::vector<Syndrome> syndromes,
-                std::span<const unsigned> lost) {
-  for (; !lost.empty(); lost = lost.first(lost.size() - 1)) {
+// Moves a strip that lies midway between two others to the end, which spares a division.
+std::vector<unsigned> middle_last(std::span<const unsigned> lost, unsigned prime) {
+  for (unsigned strip : lost) {
+    std::vector<unsigned> order(lost.begin(), lost.end());
+    std::erase(order, strip);
+    order.push_back(strip);
+    if (ends_with_middle(order, prime)) return order;
+  }
+  return {lost.begin(), lost.end()};
+}
+
+// Takes one syndrome for each lost data strip, by ascending slope. The first two strips ascend.
+void solve_data(Recorder& recorder, std::vector<Syndrome> syndromes, std::vector<unsigned> lost) {
+  for (; !lost.empty(); lost.pop_back()) {
     if (lost.size() == 2 && syndromes[0].slope == 0) {
       recorder.zigzag(lost[0], lost[1], syndromes[0].sum, syndromes[1].sum, syndromes[1].slope);
       return;
     }
+    // The dividend holds the outer syndromes once and a middle one twice. The data cancels in the
+    // sum of its coefficients, so that sum is had from parity alone, and no dividend is stored.
+    Sum total = plus(sum_of(syndromes.front().sum), sum_of(syndromes.back().sum));
     // All but the last serve again, for the other strips.
     for (size_t i = 0; i + 1 < lost.size(); ++i) {
       syndromes[i].sum = recorder.computed(syndromes[i].sum);
     }
     const unsigned strip = lost.back();
-    recorder.store(strip, isolate_last(recorder, syndromes, lost));
+    recorder.store(strip, isolate_last(recorder, syndromes, std::move(total), lost));
     syndromes.pop_back();
     for (auto& [slope, sum] : syndromes) {
       sum = add_shifted(std::move(sum), recorder.strip(strip), slope * strip);
@@ -218,7 +243,7 @@ std::vector<XorStep> XorArray::solve_strips(std::span<const unsigned> lost) cons
     }
     syndromes.push_back({slope, std::move(sum)});
   }
-  solve_data(recorder, std::move(syndromes), lost_data);
+  solve_data(recorder, std::move(syndromes), middle_last(lost_data, prime_));
 
   for (unsigned strip : lost.subspan(lost_data.size())) {
     Polynomial sum = recorder.zero();

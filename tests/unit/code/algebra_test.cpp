@@ -143,10 +143,9 @@ void check_multiplier(Random& random, MultiplyKernel kernel, const Matrix& matri
   multiplier.apply(inputs.data(), outputs.data(), length);
   EXPECT_TRUE(outputs.holds(expected));
 
-  const Accumulator accumulator(matrix);
   Guarded sums(Buffers(matrix.rows(), Bytes(length)));
   for (unsigned c = 0; c < matrix.columns(); ++c) {
-    accumulator.add(c, inputs.data()[c], sums.data(), length);
+    multiplier.add(c, inputs.data()[c], sums.data(), length);
   }
   EXPECT_TRUE(sums.holds(expected));
   EXPECT_TRUE(inputs.holds(contents));
