@@ -199,7 +199,7 @@ Task<> Daemon::stop_engine() {
   } else if (cache_) {
     engine_outcome_ = fail(engine_outcome_.error().code,
                            "{}; the next start on this host, before a reboot, takes over the "
-                           "writes that are left",
+                           "writes that are left, unless another host has served the array",
                            engine_outcome_.error().message);
   }
 }

@@ -5,7 +5,9 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <cerrno>
+#include <csignal>
 #include <cstdlib>
 
 #include "control/files.h"
@@ -46,6 +48,18 @@ std::optional<int> NameLock::holder(const std::string& array_name) {
   if (!file || flock(file.get(), LOCK_SH | LOCK_NB) == 0) return {};
   const Result<std::string> text = read_file(path);
   return text ? static_cast<int>(std::strtol(text->c_str(), nullptr, 10)) : 0;
+}
+
+std::optional<int> NameLock::terminate_holder(const std::string& array_name) {
+  const std::optional<int> pid = holder(array_name);
+  if (!pid) return {};
+  // The id of a holder in another process namespace is somebody else's here.
+  const std::string descriptors = fmt::format("/proc/{}/fd/", *pid);
+  const auto is_lock = [&](const std::string& number) {
+    return same_member(descriptors + number, run_file(array_name, "lock"));
+  };
+  if (std::ranges::none_of(list_directory(descriptors), is_lock)) return {};
+  return kill(*pid, SIGTERM) == 0 ? pid : std::nullopt;
 }
 
 void NameLock::release() {

@@ -14,6 +14,8 @@ class NameLock {
   static Result<NameLock> take(const std::string& array_name);
   // The process id of the holder; nothing when there is none.
   static std::optional<int> holder(const std::string& array_name);
+  // Sends SIGTERM to the holder, and gives its process id; nothing when it is out of reach.
+  static std::optional<int> terminate_holder(const std::string& array_name);
 
   void release();
 

@@ -15,6 +15,7 @@
 #include "tools/commands.h"
 #include "tools/member_files.h"
 #include "tools/member_identity.h"
+#include "tools/terminal.h"
 
 namespace nmraid {
 namespace {
@@ -153,6 +154,21 @@ class Creation {
   std::vector<std::string> made_;
 };
 
+// Hints go by name, so the older array's is about to be overwritten.
+void warn_of_namesake(const Invocation& call) {
+  std::string others;
+  for (const std::string& path : recall(call.name).members) {
+    const auto reused = [&](const std::string& member) { return same_member(member, path); };
+    if (!is_missing_file(path) && std::ranges::none_of(call.members, reused))
+      others += " " + shell_word(path);
+  }
+  if (others.empty()) return;
+  tell(
+      fmt::format("warning: 'nmraid start {}' now means the new array; an older one of that name "
+                  "starts only with its members named:{}",
+                  call.name, others));
+}
+
 Report report_of(const Invocation& call, const Shape& shape, const CreateReport& made) {
   const Json json = {{"name", call.name},
                      {"uuid", made.uuid},
@@ -192,6 +208,7 @@ Outcome run_create(const Invocation& call) {
   Creation creation(**loop, call);
   const Result<CreateReport> made = (*loop)->run(creation.run(*options));
   if (!made) return made.error();
+  warn_of_namesake(call);
   remember(call.name, {made->uuid, call.members});
   return report_of(call, options->shape, *made);
 }

@@ -186,8 +186,7 @@ void wait_for_end(int pid) {
 }
 
 // Returns once the daemon has let go of the members, with its process id.
-Result<int> ask_to_end(const Invocation& call) {
-  const Result<Json> status = ask_status(call.name);
+Result<int> ask_to_end(const Invocation& call, const Result<Json>& status) {
   if (!status && status.error().code != Errc::stopping) return status.error();
   ControlClient client;
   if (const Status connected = connect_daemon(client, call.name); !connected)
@@ -197,6 +196,21 @@ Result<int> ask_to_end(const Invocation& call) {
   if (reply) return pid;
   if (!NameLock::holder(call.name) && !ask_status(call.name)) wait_for_end(pid);
   return reply.error();
+}
+
+// A daemon that is still starting has no control socket, and cannot tell who uses its device.
+Result<int> interrupt_start(const Invocation& call, const Error& busy) {
+  if (!call.request.force && access(run_file(call.name, "attached").c_str(), F_OK) == 0) {
+    return fail(Errc::busy, "{}, since its device may be mounted; or add --force", busy.message);
+  }
+  const std::optional<int> pid = NameLock::terminate_holder(call.name);
+  if (!pid) return busy;
+  const auto deadline = Clock::now() + kLongestStop;
+  while (NameLock::holder(call.name) == pid) {
+    if (Clock::now() >= deadline) return busy;
+    usleep(10'000);
+  }
+  return *pid;
 }
 
 Report serving(const Json& status) {
@@ -227,7 +241,10 @@ Outcome run_start(const Invocation& call) {
 }
 
 Outcome run_stop(const Invocation& call) {
-  const Result<int> pid = ask_to_end(call);
+  const Result<Json> status = ask_status(call.name);
+  const bool starting = !status && status.error().code == Errc::busy;
+  const Result<int> pid =
+      starting ? interrupt_start(call, status.error()) : ask_to_end(call, status);
   if (!pid && pid.error().code == Errc::not_found) {
     return fail(Errc::not_found, "{} is not running", call.name);
   }
@@ -239,7 +256,7 @@ Outcome run_stop(const Invocation& call) {
 
 Outcome run_restart(const Invocation& call) {
   const LogTail log(call.name);
-  const Result<int> pid = ask_to_end(call);
+  const Result<int> pid = ask_to_end(call, ask_status(call.name));
   if (!pid) return pid.error();
   const auto deadline = Clock::now() + (*pid != 0 ? kLongestStop : 3 * kAnswerTimeout);
   Result<Json> status = ask_status(call.name);

@@ -11,15 +11,13 @@ class Adviser {
   explicit Adviser(const ArrayStatus& array) : array_(array) {}
 
   std::vector<Advice> advise() {
+    if (!array_.write_problem.empty()) add("Writes fail: " + array_.write_problem + ".");
     if (array_.state == ArrayState::failed) {
       on_failed_array();
+    } else if (array_.read_only && array_.state == ArrayState::degraded) {
+      add("A read-only array cannot be repaired. Stop it, and start it writable:", "stop");
     } else {
-      if (!array_.write_problem.empty()) add("Writes fail: " + array_.write_problem + ".");
-      if (array_.read_only && array_.state == ArrayState::degraded) {
-        add("A read-only array cannot be repaired. Stop it, and start it writable:", "stop");
-      } else {
-        on_redundancy();
-      }
+      on_redundancy();
     }
     on_lost_data();
     on_sick_members();

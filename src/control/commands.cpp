@@ -242,7 +242,9 @@ Commands::Reply Commands::job(Request request) {
   }
   Status done;
   if (request.rate) done = co_await engine_->limit_jobs(*request.rate);
-  if (done && steers) done = co_await engine_->pause_jobs(action == "pause");
+  // A pause with no job would show nowhere, and hold up the next rebuild.
+  const bool pauses = action == "pause" && engine_->status().job;
+  if (done && steers) done = co_await engine_->pause_jobs(pauses);
   if (done && action == "cancel") done = co_await engine_->cancel_job();
   co_return co_await conclude(done, action == "wait", Json());
 }

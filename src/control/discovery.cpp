@@ -148,6 +148,12 @@ Result<MemberPaths> choose(const std::vector<Sighting>& sightings, const std::st
                 "'nmraid start {1} MEMBER...'",
                 arrays.size(), name);
   }
+  if (arrays.empty() && !hint.members.empty()) {
+    return fail(Errc::not_found,
+                "found no member of {0} where it was last seen; check its disks and servers, or "
+                "name their new places: nmraid start {0} MEMBER...",
+                name);
+  }
   if (arrays.empty()) {
     return fail(Errc::not_found,
                 "found no member of an array named '{0}'; name them: nmraid start {0} MEMBER...",

@@ -89,7 +89,12 @@ Result<NbdLink> describe(const Handle& handle, const std::string& uri, bool read
 
 std::string last_nbd_error() {
   const char* message = nbd_get_error();
-  return message != nullptr ? message : "the server closed the connection";
+  if (message == nullptr) return "the server closed the connection";
+  // libnbd puts the name of its function first.
+  const std::string_view text = message;
+  const size_t colon = text.find(": ");
+  return std::string(text.starts_with("nbd_") && colon != text.npos ? text.substr(colon + 2)
+                                                                    : text);
 }
 
 int wanted_events(nbd_handle* handle) {

@@ -29,6 +29,8 @@ mounted_at_boot() {
   if journalctl -b | grep 'ordering cycle'; then die "the units are ordered in a cycle"; fi
 }
 
+has_logged() { [[ $(journalctl -b -u nmraid@tank) == *"$1"* ]]; }
+
 phase_install() {
   dpkg -i /share/nmraid.deb
   systemd-analyze verify --man=no nmraid{,-attach,-scrub,-rejoin}@tank.service nmraid-scrub@tank.timer
@@ -39,6 +41,10 @@ phase_install() {
   echo '{"memroy": "64M"}' >/etc/nmraid/tank.json
   refused memroy nmraid start tank
   echo '{"hook": "/etc/nmraid/hook", "memory": "64M"}' >/etc/nmraid/tank.json
+  refused interrupted nmraid start tank /dev/vdb --wait 300 &
+  eventually has_logged "waiting for members"
+  nmraid stop tank
+  wait $!
   nmraid start tank
   systemctl is-active nmraid@tank
   nmraid attach tank
@@ -60,12 +66,22 @@ phase_serve() {
   [ -n "$(systemctl show --value -p StatusText nmraid@tank)" ]
 
   step "restart, reload and kill under load"
+  mkdir /run/systemd/system/nmraid@tank.service.d
+  printf '[Service]\nWatchdogSec=20\n' >/run/systemd/system/nmraid@tank.service.d/sooner.conf
+  systemctl daemon-reload
   start_load /srv/tank
   systemctl restart nmraid@tank
   load_goes_on
   systemctl reload nmraid@tank
   load_goes_on
   kill -KILL "$(daemon_pid)"
+  eventually state_is healthy
+  load_goes_on
+
+  step "the watchdog replaces a daemon that is stuck"
+  if has_logged "Watchdog timeout"; then die "the watchdog ended a sound daemon"; fi
+  kill -STOP "$(daemon_pid)"
+  eventually has_logged "Watchdog timeout"
   eventually state_is healthy
   load_goes_on
 

@@ -68,7 +68,7 @@ def test_completion_knows_arrays_and_values(machine, array):
 
 @pytest.mark.parametrize("words, cause", [
     ([], "command is required"),
-    (["frobnicate"], "frobnicate"),
+    (["destroy", "tank"], "no command 'destroy'"),
     (["create", "tank", "a", "b"], "--parity"),
     (["create", "/dev/null", "a", "b", "--parity", "1"], "name comes before the members"),
     (["create", "tank", "a", "b", "--parity", "-1"], "not a small count"),
@@ -211,12 +211,44 @@ def test_members_are_found_by_label_and_awaited(machine):
     assert array.verify().status()["state"] == "degraded"
 
 
+def test_stop_ends_a_start_that_waits_for_members(machine, array):
+    def start_and_wait():
+        before = array.log().count("waiting for")
+        starting = machine.spawn("nmraid", "start", array.name, *array.members[1:], "--wait", 3600)
+        wait_until(lambda: array.log().count("waiting for") > before, "the daemon to wait")
+        return starting
+
+    array.write(0, MiB).stop()
+    starting = start_and_wait()
+    array.stop()
+    assert starting.wait(PATIENCE) == 1 and "interrupted" in starting.log.read_text()
+
+    array.socket.with_suffix(".attached").touch()
+    starting = start_and_wait()
+    assert "may be mounted" in array.refusal("stop")
+    array.run("stop", "--force")
+    assert starting.wait(PATIENCE) == 1
+    assert array.start().verify().status()["state"] == "healthy"
+
+
+def test_create_warns_that_it_takes_the_name_of_a_stopped_array(machine, array):
+    array.write(0, MiB).stop()
+    fresh = machine.files(2)
+    warning = array.run("create", *fresh, "--parity", 1).stderr
+    assert all(str(member) in warning for member in array.members)
+    assert array.run("create", *fresh, "--parity", 1, "--force").stderr == ""
+    array.start().verify()
+
+
 def test_start_repeats_the_daemons_warnings_and_errors(machine, array):
     blank = machine.file()
     warnings = array.stop().run("start", *array.members, blank, "absent").stderr
     assert str(blank) in warnings and "absent" in warnings
     assert array.stop().refusal("start", *array.members[:2])
     assert "found no member" in machine.refusal("start", "unheard-of")
+    for member in array.members:
+        member.unlink()
+    assert "where it was last seen" in array.refusal("start")
 
 
 def test_a_deleted_member_is_noticed_with_no_traffic(array):

@@ -70,6 +70,7 @@ def test_a_server_that_is_down_at_the_start_joins_later(machine):
     array = remote_array(machine).fill(4 * MiB).stop()
     array.members[1].kill()
     assert array.start().write(MiB, MiB).status()["state"] == "degraded"
+    assert "Connection refused" in array.log() and "nbd_aio" not in array.log()
     array.members[1].start()
     array.wait_until_healthy()
     array.verify_without(array.members[0])

@@ -193,6 +193,11 @@ def test_scrub_is_limited_paused_and_resumed_after_a_restart(array):
     assert array.finish_jobs().status()["last_scrub"]["checked"] >= 64 * MiB
 
 
+def test_a_pause_with_no_job_does_not_hold_the_next(array):
+    assert "No job is running" in array.fill(4 * MiB).run("job", "pause").stdout
+    assert array.json("scrub")["checked"] == 4 * MiB
+
+
 def test_scrub_is_cancelled(array):
     array.fill(64 * MiB).hold_jobs()
     array.run("scrub", "--background")
