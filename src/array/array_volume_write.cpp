@@ -37,7 +37,7 @@ Task<Status> ArrayVolume::put_part_of_block(ByteRange range, const uint8_t* byte
   const uint8_t* zeros = Buffer::shared_zeros(kBlockSize).data();
   std::copy_n(bytes == nullptr ? zeros : bytes, range.length,
               merged.data() + range.offset % kBlockSize);
-  const bool unstored = bytes == nullptr && std::equal(zeros, zeros + kBlockSize, merged.data());
+  const bool unstored = bytes == nullptr && all_zeros(merged.span());
   const uint8_t* contents = unstored ? nullptr : merged.data();
   co_return co_await put_blocks(block, 1, contents);
 }
@@ -145,10 +145,8 @@ Task<Result<uint64_t>> ArrayVolume::end_of_data(uint64_t from) {
   const ByteRange range = store->range_of(*last, 0, stripe_blocks());
   Buffers contents(range.length / kBlockSize);
   co_await read_stripe(range.offset / kBlockSize, contents);
-  const Bytes zeros = Buffer::shared_zeros(kBlockSize).span();
-  while (contents.size() > 1 && std::ranges::equal(contents.back().span(), zeros)) {
-    contents.pop_back();
-  }
+  const auto blank = [](const Buffer& block) { return !block.empty() && all_zeros(block.span()); };
+  while (contents.size() > 1 && blank(contents.back())) contents.pop_back();
   co_return std::max(from, range.offset + contents.size() * kBlockSize);
 }
 

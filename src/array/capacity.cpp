@@ -5,7 +5,7 @@
 
 namespace nmraid {
 
-uint64_t groups_possible(const std::vector<uint64_t>& regions, unsigned width) {
+uint64_t groups_possible(const RegionCounts& regions, unsigned width) {
   uint64_t low = 0;
   uint64_t high = std::accumulate(regions.begin(), regions.end(), uint64_t{0}) / width;
   while (low < high) {
@@ -22,14 +22,12 @@ uint64_t groups_possible(const std::vector<uint64_t>& regions, unsigned width) {
   return low;
 }
 
-uint64_t volume_capacity(const Geometry& geometry, const StripeLayout& layout,
-                         std::vector<uint64_t> regions, unsigned spare_room) {
+uint64_t volume_capacity(const Geometry& geometry, const StripeLayout& layout, RegionCounts regions,
+                         unsigned spare_room) {
   std::ranges::sort(regions);
   regions.resize(regions.size() - std::min<size_t>(spare_room, regions.size()));
-  const uint64_t groups = groups_possible(regions, layout.width());
-  const uint64_t reserve = std::max<uint64_t>(2, groups / 160);
-  if (groups <= reserve) return 0;
-  const uint64_t stripes = (groups - reserve) * layout.slots_per_group;
+  for (uint64_t& count : regions) count -= std::min(count, std::max(kLeastReserve, count / 160));
+  const uint64_t stripes = groups_possible(regions, layout.width()) * layout.slots_per_group;
   return std::min(stripes, geometry.max_size() / geometry.stripe_size()) * geometry.stripe_size();
 }
 

@@ -7,13 +7,20 @@
 
 namespace nmraid {
 
+// A number of regions for each seat.
+using RegionCounts = std::vector<uint64_t>;
+
+// The regions that every seat keeps beyond the largest volume, at least.
+inline constexpr uint64_t kLeastReserve = 2;
+
 // The most groups of `width` that seats with these numbers of regions can form. Taking each group
 // from the seats with the most free regions reaches it.
-uint64_t groups_possible(const std::vector<uint64_t>& regions, unsigned width);
+uint64_t groups_possible(const RegionCounts& regions, unsigned width);
 
-// The largest volume that such seats hold, after losing the `spare_room` largest. A reserve stays
-// free, so that an overwrite finds a slot and a full volume can be reshaped group by group.
-uint64_t volume_capacity(const Geometry& geometry, const StripeLayout& layout,
-                         std::vector<uint64_t> regions, unsigned spare_room);
+// The largest volume that such seats hold, after losing the `spare_room` largest. The reserve lets
+// an overwrite find a slot, and a full volume be reshaped group by group. It is on every seat,
+// since the next shape may be as wide as the array.
+uint64_t volume_capacity(const Geometry& geometry, const StripeLayout& layout, RegionCounts regions,
+                         unsigned spare_room);
 
 }  // namespace nmraid

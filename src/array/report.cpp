@@ -48,7 +48,6 @@ MemberState state_of(const MemberRecord& member, bool present, bool catching_up)
 ArrayStatus status_of(const Store& store) {
   const Manifest& manifest = store.manifest;
   const uint64_t stripe_size = store.context.geometry().stripe_size();
-  const ScrubRecord& scrub = manifest.jobs.last_scrub;
   ArrayStatus status{.name = store.context.label.name,
                      .uuid = to_string(store.context.array()),
                      .state = state_of(store),
@@ -61,8 +60,7 @@ ArrayStatus status_of(const Store& store) {
                      .can_lose = store.phase == Store::Phase::halted ? 0 : store.space.can_lose(),
                      .read_only = store.phase == Store::Phase::read_only,
                      .job_rate = manifest.jobs.rate,
-                     .last_scrub = {scrub.checked, scrub.damaged_blocks, scrub.repaired_blocks,
-                                    scrub.unix_seconds},
+                     .last_scrub = manifest.jobs.last_scrub,
                      .lost = store.lost.ranges()};
   if (!store.writable() || store.starving > 0 || store.roster.out_of_space()) {
     status.write_problem = store.problem().message;

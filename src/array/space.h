@@ -6,6 +6,7 @@
 #include <set>
 #include <vector>
 
+#include "array/capacity.h"
 #include "array/roster.h"
 #include "format/stripe_layout.h"
 
@@ -67,22 +68,29 @@ class Space {
   const std::map<uint64_t, std::shared_ptr<Group>>& groups() const { return groups_; }
   std::shared_ptr<const StripeLayout> layout(const Shape& shape) const;
 
-  // Hands slots out in order, so that a stream stays sequential. For a stripe that is `leaving` a
-  // group, it never picks a draining one, and as a last resort makes another of that shape.
-  std::optional<Slot> allocate(const Group* leaving = nullptr);
+  // How many groups each shape has.
+  const std::map<Shape, uint64_t>& groups_by_shape() const { return groups_by_shape_; }
+
+  // Each of the seats has a free region. The caller takes a slot of the group at once.
+  const Group& add_group(const Shape& shape, const std::vector<SeatId>& seats);
+  Slot take(SlotId slot);
   void release(SlotId slot);
 
   bool misplaced(const Group& group) const;
+  Group::Rank rank(const Group& group) const;
   // Marks these groups as draining, and no others.
   void set_draining(const std::vector<uint64_t>& ids);
   SeatUse use_of(SeatId seat) const;
+
   uint64_t free_regions(SeatId seat) const;
+  // By seat id. Seats whose use is worse than `worst` count as having none.
+  RegionCounts free_regions(SeatUse worst) const;
   uint64_t used_slots() const { return used_slots_; }
+  // In the groups that exist.
+  uint64_t free_slots() const { return slots_ - used_slots_; }
   // The largest volume for `shape` on the seats that stay.
   uint64_t capacity(const Shape& shape, unsigned spare_room,
                     const std::vector<SeatId>& without = {}) const;
-  // How many slots a volume of `size` lacks as long as no stripe moves.
-  uint64_t shortfall(uint64_t size) const;
 
   // How many more seats the weakest group can lose, counting those at `lost` or worse as gone.
   // Negative when some have too few.
@@ -91,26 +99,19 @@ class Space {
   unsigned can_lose() const;
 
  private:
-  using GroupRef = std::shared_ptr<Group>;
-
-  Group::Rank rank(const Group& group) const;
-  GroupRef make_group(GroupRecord record) const;
-  GroupRef pick_group(const Group* leaving);
-  GroupRef find_group(Group::Rank wanted, uint32_t least_free) const;
-  GroupRef create_group(const Shape& shape, Group::Rank worst);
-  std::vector<SeatId> emptiest_seats(const Shape& shape, Group::Rank worst) const;
-  uint64_t shortfall_after(uint64_t size, const std::vector<SeatId>& new_group) const;
+  Group& insert(GroupRecord record);
+  // False when another group has one of its regions.
+  bool occupy(const Group& group);
 
   const Context& context_;
   const Roster& roster_;
   Manifest& manifest_;
-  std::map<uint64_t, GroupRef> groups_;
+  std::map<uint64_t, std::shared_ptr<Group>> groups_;
+  std::map<Shape, uint64_t> groups_by_shape_;
   std::map<SeatId, std::set<uint32_t>> taken_regions_;
   mutable std::map<Shape, std::shared_ptr<const StripeLayout>> layouts_;
+  uint64_t slots_ = 0;
   uint64_t used_slots_ = 0;
-  // Where the last slot came from.
-  uint64_t current_group_ = 0;
-  uint32_t next_index_ = 0;
 };
 
 }  // namespace nmraid

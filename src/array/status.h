@@ -8,6 +8,7 @@
 
 #include "base/result.h"
 #include "base/size.h"
+#include "format/scrub_record.h"
 #include "nmraid/shape.h"
 
 // What an array reports about itself. Sizes and offsets are bytes.
@@ -57,15 +58,6 @@ struct JobStatus {
   bool paused = false;
 };
 
-struct ScrubReport {
-  uint64_t checked = 0;
-  // Data, parity and metadata. In a dry run, nothing is repaired.
-  uint64_t damaged_blocks = 0;
-  uint64_t repaired_blocks = 0;
-  // When it ended; 0 if no scrub has.
-  uint64_t unix_seconds = 0;
-};
-
 struct ArrayStatus {
   std::string name;
   std::string uuid;
@@ -85,7 +77,7 @@ struct ArrayStatus {
   std::optional<JobStatus> job;
   // The limit on jobs, per second; 0 for none.
   uint64_t job_rate = 0;
-  ScrubReport last_scrub;
+  ScrubRecord last_scrub;
   std::vector<ByteRange> lost;
 };
 

@@ -15,6 +15,7 @@ Store::Store(Context store_context, Manifest newest, Signal& change_signal)
       roster(context, {[this] { member_dropped(); }, [this] { space_changed(); },
                        [this](const std::string& why) { halt(why); }}),
       space(context, roster, manifest),
+      allocator(context, roster, manifest, space),
       map(context, roster),
       index(context, roster, map, space),
       locks(context.runtime),

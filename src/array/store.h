@@ -5,6 +5,7 @@
 #include <set>
 #include <string>
 
+#include "array/allocator.h"
 #include "array/context.h"
 #include "array/journal.h"
 #include "array/range_set.h"
@@ -61,6 +62,7 @@ struct Store {
   uint64_t settled_epoch = 0;
   Roster roster;
   Space space;
+  Allocator allocator;
   StripeMap map;
   StripeIndex index;
   StripeLocks locks;
@@ -82,7 +84,12 @@ struct Store {
   bool unsaved = false;
   // Something has happened that may have brought lost blocks back.
   bool recheck_lost = true;
-  // First writes that wait for a slot.
+  // Clients' stripes that have a new slot and are not yet committed.
+  unsigned placing = 0;
+  // Counts the commits that have given a stripe a new slot.
+  uint64_t placed = 0;
+  // First writes that wait for a job to make room, and those of them that have given up hope.
+  unsigned wanting_slots = 0;
   unsigned starving = 0;
   // Damaged blocks that reads have found, by stripe.
   std::map<uint64_t, std::set<uint32_t>> repairs;

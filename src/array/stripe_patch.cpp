@@ -28,10 +28,6 @@ struct RowChange {
   }
 };
 
-bool all_zeros(const Buffer& block) {
-  return std::ranges::equal(block.span(), Buffer::shared_zeros(kBlockSize).span());
-}
-
 class PatchBuilder {
  public:
   PatchBuilder(Store& store, StripeFetch& fetch)
@@ -183,7 +179,8 @@ class PatchBuilder {
       const auto volume_block = layout_.volume_block_of(block);
       if (fetch_.has(block)) {
         // The rw code's table does not say which data is zeros.
-        const bool skip = !code_.systematic() && volume_block && all_zeros(fetch_.bytes(block));
+        const bool skip =
+            !code_.systematic() && volume_block && all_zeros(fetch_.bytes(block).span());
         if (!skip) blocks[block] = fetch_.bytes(block);
       } else if (volume_block) {
         patch_.table.set_detached(*volume_block, true);

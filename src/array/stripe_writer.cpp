@@ -107,6 +107,7 @@ Task<Status> place_stripe(Store& store, uint64_t stripe, Slot slot, StripeConten
   StagedChange staged{.change = {stripe, slot.id(), table->hash(stripe)}, .slot = slot};
   staged.table = table;
   staged.on_durable = [&] {
+    ++store.placed;
     for (const uint32_t block : contents.lost) store.note_lost(store.range_of(stripe, block, 1));
     if (on_durable) on_durable();
   };
@@ -173,15 +174,24 @@ Task<Status> write_volume_blocks(Store& store, uint64_t number, std::vector<Bloc
     const auto old_slot = store.space.find(leaf->entry(number).slot);
     // An rw stripe stays where it is while members are away, so that their strips stay valid.
     const bool stays = old_slot && !pin_strips(store.roster, *old_slot).kept.empty();
-    if (whole && !stays) slot = store.space.allocate();
+    if (whole && !stays) {
+      slot = store.allocator.allocate(Allocator::Purpose::overwrite);
+      // Patching would write it all twice.
+      if (!slot && store.placing > 0) co_return fail(Errc::busy, "slots are about to come free");
+    }
     if (!slot) {
       const StripeRef stripe = co_await store.index.get(number);
       if (stripe->table) co_return co_await patch_in_place(store, stripe, writes, durable);
     }
   }
-  if (!slot) slot = store.space.allocate();
+  if (!slot) slot = store.allocator.allocate(Allocator::Purpose::first_write);
   if (!slot) co_return fail(Errc::no_space, "no slot is free");
-  co_return co_await write_to_new_slot(store, number, *slot, written && !whole, writes, durable);
+  ++store.placing;
+  const std::function<void()> placed = [&] {
+    --store.placing;
+    durable();
+  };
+  co_return co_await write_to_new_slot(store, number, *slot, written && !whole, writes, placed);
 }
 
 }  // namespace nmraid

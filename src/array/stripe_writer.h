@@ -11,7 +11,8 @@
 namespace nmraid {
 
 // Writes volume blocks, given in order. Their buffers stay untouched until it returns.
-// Fails with `no_space`, and changes nothing, when it needs a slot and none is free.
+// When it finds no slot it changes nothing, and fails: with `busy` if the next commit will end the
+// wait, and else with `no_space`.
 Task<Status> write_volume_blocks(Store& store, uint64_t stripe, std::vector<BlockWrite> writes,
                                  std::function<void()> on_durable = {});
 

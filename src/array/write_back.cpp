@@ -8,8 +8,26 @@ namespace nmraid {
 namespace {
 
 constexpr size_t kMaxWriteBacks = 512;
+constexpr Duration kWaitBeforeMoving = std::chrono::seconds(1);
 constexpr Duration kPatienceForSlots = std::chrono::seconds(10);
 constexpr Duration kAgeStep = std::chrono::seconds(2);
+
+// One write's part in a count of those that wait.
+class Waiter {
+ public:
+  Waiter(LiveStore& live, unsigned& count) : live_(live), count_(count) {}
+
+  void set(bool waiting) {
+    if (std::exchange(waiting_, waiting) == waiting) return;
+    count_ = waiting ? count_ + 1 : count_ - 1;
+    live_.changed.notify();
+  }
+
+ private:
+  LiveStore& live_;
+  unsigned& count_;
+  bool waiting_ = false;
+};
 
 }  // namespace
 
@@ -45,8 +63,8 @@ Task<> WriteBack::age_writes() {
   work_.notify();
 }
 
-// Returns whether the stripe's claim has ended, which it has not when no slot was free.
-Task<bool> WriteBack::try_write_back(Store& store, uint64_t stripe) {
+// Fails when no slot was free. Otherwise the stripe's claim has ended.
+Task<Status> WriteBack::try_write_back(Store& store, uint64_t stripe) {
   const auto guard = co_await store.locks.acquire(stripe);
   std::vector<BlockWrite> writes = cache_.freeze(stripe);
   const std::function<void()> on_durable = [&] {
@@ -59,28 +77,33 @@ Task<bool> WriteBack::try_write_back(Store& store, uint64_t stripe) {
   }
   if (!status && !store.roster.sealed() && !live_.stopping) {
     cache_.thaw(stripe);
-    co_return false;
+    co_return status;
   }
   cache_.finish(stripe, static_cast<bool>(status));
-  co_return true;
+  co_return Status();
 }
 
 // Slots come free with commits. When none does, a job has to move stripes, and needs their locks.
 Task<> WriteBack::write_back(StoreRef store, uint64_t stripe) {
   ++running_;
-  const Duration began = live_.runtime.now();
-  bool starving = false;
-  for (;;) {
-    const bool ended = co_await try_write_back(*store, stripe);
-    if (ended) break;
-    if (!starving && live_.runtime.now() - began > kPatienceForSlots) {
-      starving = true;
-      ++store->starving;
-      live_.changed.notify();
+  Duration began = live_.runtime.now();
+  Duration last_progress = began;
+  Waiter wanting(live_, store->wanting_slots);
+  Waiter starving(live_, store->starving);
+  for (uint64_t placed = store->placed;;) {
+    const Status status = co_await try_write_back(*store, stripe);
+    if (status) break;
+    const Duration now = live_.runtime.now();
+    if (status.error().code == Errc::busy) began = now;
+    if (std::exchange(placed, store->placed) != store->placed || store->placing > 0) {
+      last_progress = now;
     }
-    co_await store->committed.wait_for(std::chrono::seconds(1));
+    wanting.set(now - began >= kWaitBeforeMoving);
+    starving.set(now - last_progress > kPatienceForSlots);
+    co_await store->committed.wait_for(kWaitBeforeMoving);
   }
-  if (starving && --store->starving == 0) live_.changed.notify();
+  wanting.set(false);
+  starving.set(false);
   --running_;
   progress_.notify();
   work_.notify();

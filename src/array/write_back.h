@@ -25,7 +25,7 @@ class WriteBack {
  private:
   Task<> relay_changes();
   Task<> age_writes();
-  Task<bool> try_write_back(Store& store, uint64_t stripe);
+  Task<Status> try_write_back(Store& store, uint64_t stripe);
   Task<> write_back(StoreRef store, uint64_t stripe);
 
   LiveStore& live_;

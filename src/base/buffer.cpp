@@ -134,6 +134,12 @@ size_t total_size(const Buffers& buffers) {
   return total;
 }
 
+bool all_zeros(Bytes bytes) {
+  // Each byte equals the next, which memcmp() finds out quickly.
+  return bytes.empty() ||
+         (bytes[0] == 0 && std::equal(bytes.begin() + 1, bytes.end(), bytes.begin()));
+}
+
 void append(Buffers& buffers, const Buffer& buffer) {
   if (buffers.empty() || !buffers.back().absorb(buffer)) buffers.push_back(buffer);
 }

@@ -52,6 +52,8 @@ using Buffers = std::vector<Buffer>;
 
 size_t total_size(const Buffers& buffers);
 
+bool all_zeros(Bytes bytes);
+
 // Appends `buffer`, as part of the last one where they are adjacent.
 void append(Buffers& buffers, const Buffer& buffer);
 

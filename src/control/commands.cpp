@@ -199,7 +199,7 @@ Commands::Reply Commands::scrub(Request request) {
   const Status started = co_await engine_->scrub(request.dry_run);
   Result<Json> reply = co_await conclude(started, request.wait, Json());
   if (!reply || !request.wait) co_return reply;
-  const ScrubReport report = engine_->status().last_scrub;
+  const ScrubRecord report = engine_->status().last_scrub;
   (*reply)["checked"] = report.checked;
   (*reply)["damaged_blocks"] = report.damaged_blocks;
   (*reply)["repaired_blocks"] = report.repaired_blocks;

@@ -43,7 +43,7 @@ Json job_json(const std::optional<JobStatus>& job) {
           {"paused", job->paused}};
 }
 
-Json scrub_json(const ScrubReport& scrub) {
+Json scrub_json(const ScrubRecord& scrub) {
   if (scrub.unix_seconds == 0) return nullptr;
   return {{"time", scrub.unix_seconds},
           {"checked", scrub.checked},

@@ -8,6 +8,7 @@
 #include "format/geometry.h"
 #include "format/group.h"
 #include "format/map_page.h"
+#include "format/scrub_record.h"
 
 namespace nmraid {
 
@@ -69,13 +70,6 @@ struct Ancestor {
 struct MapRoot {
   uint64_t directory = 0;
   PageRef ref = 0;
-};
-
-struct ScrubRecord {
-  uint64_t checked = 0;
-  uint64_t damaged_blocks = 0;
-  uint64_t repaired_blocks = 0;
-  uint64_t unix_seconds = 0;
 };
 
 struct JobsRecord {

@@ -6,6 +6,8 @@
 #include <type_traits>
 #include <utility>
 
+#include "io/frame_pool.h"
+
 namespace nmraid {
 
 template <typename T>
@@ -13,7 +15,14 @@ class Task;
 
 namespace detail {
 
-struct PromiseBase {
+// Frames come and go by the million, in few sizes, and on one thread.
+struct PooledFrame {
+  // NOLINTNEXTLINE(misc-new-delete-overloads): a coroutine uses the sized delete.
+  static void* operator new(size_t size) { return FramePool::take(size); }
+  static void operator delete(void* frame, size_t size) { FramePool::give(frame, size); }
+};
+
+struct PromiseBase : PooledFrame {
   struct ResumeWaiter : std::suspend_always {
     template <typename Promise>
     std::coroutine_handle<> await_suspend(std::coroutine_handle<Promise> self) noexcept {
@@ -44,7 +53,7 @@ struct Promise<void> : PromiseBase {
 };
 
 struct Detached {
-  struct promise_type {
+  struct promise_type : PooledFrame {
     Detached get_return_object() { return {}; }
     std::suspend_never initial_suspend() noexcept { return {}; }
     std::suspend_never final_suspend() noexcept { return {}; }

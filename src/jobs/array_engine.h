@@ -49,6 +49,8 @@ class ArrayEngine final : public Engine {
   };
 
   Task<Result<Command>> begin_command();
+  // Also takes in the room that members have gained.
+  Task<Result<Command>> begin_sizing_command();
   uint64_t set_up_cache();
   DriveRef make_drive(Candidate candidate) const;
   Task<Result<AddReport>> add_to_stalled(DriveRef drive, AddOptions options);

@@ -2,23 +2,72 @@
 
 #include <algorithm>
 
-#include "array/capacity.h"
+#include "base/checksum.h"
 
 namespace nmraid {
 namespace {
 
-// Free slots in the right shape on the right seats.
-uint64_t room_for_stripes(const Store& store) {
-  std::vector<uint64_t> free;
-  for (const SeatRecord& seat : store.manifest.seats) {
-    if (seat.use == SeatUse::open) free.push_back(store.space.free_regions(seat.id));
+using Groups = std::vector<const Group*>;
+
+// Follows the free regions of the open seats through the moves of a pass.
+class Forecast {
+ public:
+  explicit Forecast(const Store& store)
+      : space_(store.space),
+        free_(store.space.free_regions(SeatUse::open)),
+        width_(store.manifest.shape.width()) {}
+
+  // A new group takes its regions before the old one gives any back.
+  void make_group() {
+    std::vector<uint64_t*> counts;
+    for (uint64_t& count : free_) counts.push_back(&count);
+    std::ranges::sort(counts, std::greater(), [](const uint64_t* count) { return *count; });
+    counts.resize(std::min<size_t>(counts.size(), width_));
+    for (uint64_t* count : counts) *count -= std::min<uint64_t>(*count, 1);
   }
-  const auto layout = store.space.layout(store.manifest.shape);
-  uint64_t room = groups_possible(free, layout->width()) * layout->slots_per_group;
-  for (const auto& [id, group] : store.space.groups()) {
-    if (!store.space.misplaced(*group)) room += group->free_slots();
+
+  const Group& drain_fullest(Groups& candidates) {
+    const auto fullest = std::ranges::min_element(
+        candidates, {}, [&](const Group* group) { return mean_free(*group); });
+    const Group& group = **fullest;
+    candidates.erase(fullest);
+    for (const Region& region : group.regions) {
+      if (space_.use_of(region.seat) == SeatUse::open) ++free_[region.seat];
+    }
+    return group;
   }
-  return room;
+
+ private:
+  double mean_free(const Group& group) const {
+    uint64_t sum = 0;
+    for (const Region& region : group.regions) sum += free_[region.seat];
+    return static_cast<double>(sum) / static_cast<double>(group.regions.size());
+  }
+
+  const Space& space_;
+  RegionCounts free_;
+  unsigned width_;
+};
+
+std::vector<uint64_t> ids_of(const Groups& groups) {
+  std::vector<uint64_t> ids;
+  for (const Group* group : groups) ids.push_back(group->id);
+  return ids;
+}
+
+// At most `most` groups, and at least one, as far as `room` slots take their stripes.
+std::vector<uint64_t> fullest_groups(const Store& store, Groups candidates, uint64_t room,
+                                     size_t most) {
+  Forecast forecast(store);
+  Groups chosen;
+  while (!candidates.empty() && chosen.size() < most) {
+    forecast.make_group();
+    const Group& group = forecast.drain_fullest(candidates);
+    if (group.used > room && !chosen.empty()) break;
+    room -= std::min<uint64_t>(room, group.used);
+    chosen.push_back(&group);
+  }
+  return ids_of(chosen);
 }
 
 }  // namespace
@@ -31,48 +80,40 @@ Disorder disorder_of(const Store& store) {
     disorder.misplaced_stripes += group->used;
   }
   disorder.shortfall =
-      store.space.shortfall(std::max(store.manifest.size, store.manifest.jobs.wanted_size));
+      store.allocator.shortfall(std::max(store.manifest.size, store.manifest.jobs.wanted_size));
   return disorder;
 }
 
-std::vector<uint64_t> groups_to_drain(const Store& store, bool stalled) {
-  const Disorder disorder = disorder_of(store);
-  uint64_t room = room_for_stripes(store);
-  // While a seat was away, new groups may have used up the regions of the others. Moving one of
-  // them back into the old groups' free slots gives those regions partners again.
-  const bool backing_up = stalled && room == 0;
-  const bool rebalancing = disorder.misplaced_groups == 0;
-  std::vector<const Group*> candidates;
-  for (const auto& [id, group] : store.space.groups()) {
-    if (rebalancing || store.space.misplaced(*group) != backing_up)
-      candidates.push_back(group.get());
-  }
-  std::vector<double> free(Manifest::kMaxMembers);
-  for (const SeatRecord& seat : store.manifest.seats) {
-    free[seat.id] = static_cast<double>(store.space.free_regions(seat.id));
-  }
-  const auto mean_free = [&](const Group* group) {
-    double sum = 0;
-    for (const Region& region : group->regions) sum += free[region.seat];
-    return sum / static_cast<double>(group->regions.size());
-  };
+bool outgrows_open_seats(const Store& store) {
+  const uint64_t stripes = store.space.used_slots() - store.placing + store.wanting_slots;
+  return std::ranges::count(store.manifest.seats, SeatUse::avoided, &SeatRecord::use) > 0 &&
+         std::min(stripes, store.stripes()) > store.allocator.open_capacity();
+}
 
-  const bool all_fit = !rebalancing && disorder.misplaced_stripes <= room;
+std::vector<uint64_t> groups_to_drain(const Store& store, unsigned futile_passes) {
+  const Disorder disorder = disorder_of(store);
+  const uint64_t room = store.allocator.well_placed_room();
   const uint64_t per_group = store.space.layout(store.manifest.shape)->slots_per_group;
-  const size_t most = rebalancing ? divide_up(disorder.shortfall, per_group) : candidates.size();
-  std::vector<uint64_t> chosen;
-  while (!candidates.empty() && chosen.size() < most) {
-    const auto next =
-        all_fit ? std::prev(candidates.end()) : std::ranges::min_element(candidates, {}, mean_free);
-    const Group& group = **next;
-    const uint64_t needed = rebalancing ? per_group : group.used;
-    if (needed > room && !chosen.empty()) break;
-    room -= std::min(room, needed);
-    chosen.push_back(group.id);
-    for (const Region& region : group.regions) ++free[region.seat];
-    candidates.erase(next);
+  Groups misplaced;
+  Groups well_placed;
+  for (const auto& [id, group] : store.space.groups()) {
+    (store.space.misplaced(*group) ? misplaced : well_placed).push_back(group.get());
   }
-  return chosen;
+  // Stranded regions come first only when going on might leave no room to fetch them.
+  const bool tight = disorder.shortfall > 0 && room < disorder.misplaced_stripes + 2 * per_group &&
+                     room < 3 * per_group;
+  const bool balancing = misplaced.empty() || (tight && futile_passes % 2 == 0);
+  const Groups& candidates = balancing && !well_placed.empty() ? well_placed : misplaced;
+  if (futile_passes % 4 >= 2) {
+    // The best choice may be the same for ever, while any other loosens the jam.
+    const auto key = std::bit_cast<std::array<uint8_t, 8>>(store.journal.last_commit());
+    return {candidates[hash64(key) % candidates.size()]->id};
+  }
+  if (balancing) {
+    return fullest_groups(store, candidates, room, divide_up(disorder.shortfall, per_group));
+  }
+  if (disorder.misplaced_stripes <= room) return ids_of(misplaced);
+  return fullest_groups(store, misplaced, room, misplaced.size());
 }
 
 }  // namespace nmraid

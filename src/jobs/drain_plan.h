@@ -20,9 +20,12 @@ struct Disorder {
 
 Disorder disorder_of(const Store& store);
 
+// Whether what is written no longer fits without the seats that are avoided.
+bool outgrows_open_seats(const Store& store);
+
 // The groups to empty next: as many as there is room for elsewhere, and at least one. Those on the
 // fullest seats come first, since their regions are the ones that new groups lack.
-// `stalled`: the last pass has gained nothing.
-std::vector<uint64_t> groups_to_drain(const Store& store, bool stalled);
+// `futile_passes` says how many passes in a row have gained nothing.
+std::vector<uint64_t> groups_to_drain(const Store& store, unsigned futile_passes);
 
 }  // namespace nmraid

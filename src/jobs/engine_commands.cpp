@@ -18,6 +18,16 @@ Task<Result<ArrayEngine::Command>> ArrayEngine::begin_command() {
   }
 }
 
+Task<Result<ArrayEngine::Command>> ArrayEngine::begin_sizing_command() {
+  auto command = co_await begin_command();
+  if (!command) co_return command;
+  const bool grown = co_await nmraid::use_grown_members(*command->store);
+  if (!grown) co_return command;
+  const Status saved = co_await command->store->journal.save();
+  if (!saved) co_return saved.error();
+  co_return command;
+}
+
 Task<Result<AddReport>> ArrayEngine::add_to_stalled(DriveRef drive, AddOptions options) {
   const StoreRef store = live_.store;
   const auto survey = co_await survey_drive(live_.runtime, drive);
@@ -82,9 +92,8 @@ Task<Status> ArrayEngine::fail(MemberId member) {
 }
 
 Task<Status> ArrayEngine::remove(MemberId member) {
-  const auto command = co_await begin_command();
+  const auto command = co_await begin_sizing_command();
   if (!command) co_return command.error();
-  co_await nmraid::use_grown_members(*command->store);
   const Status status = co_await remove_member(*command->store, member);
   if (status) jobs_->wake();
   co_return status;
@@ -96,11 +105,8 @@ void ArrayEngine::member_gone(MemberId id, std::string reason) {
 }
 
 Task<Status> ArrayEngine::use_grown_members() {
-  const auto command = co_await begin_command();
-  if (!command) co_return command.error();
-  const bool grown = co_await nmraid::use_grown_members(*command->store);
-  if (!grown) co_return Status();
-  co_return co_await command->store->journal.save();
+  const auto command = co_await begin_sizing_command();
+  co_return command ? Status() : command.error();
 }
 
 Task<Status> ArrayEngine::rebuild() {
@@ -130,9 +136,7 @@ Task<Status> ArrayEngine::scrub(bool dry_run) {
 }
 
 Task<Result<ReshapeReport>> ArrayEngine::reshape(Shape shape, bool dry_run) {
-  const Status grown = co_await use_grown_members();
-  if (!grown) co_return grown.error();
-  const auto command = co_await begin_command();
+  const auto command = co_await begin_sizing_command();
   if (!command) co_return command.error();
   auto report = co_await reshape_array(*command->store, shape, dry_run);
   if (report && !dry_run) jobs_->wake();
@@ -140,9 +144,7 @@ Task<Result<ReshapeReport>> ArrayEngine::reshape(Shape shape, bool dry_run) {
 }
 
 Task<Status> ArrayEngine::resize(std::optional<uint64_t> size, bool force) {
-  const Status grown = co_await use_grown_members();
-  if (!grown) co_return grown;
-  const auto command = co_await begin_command();
+  const auto command = co_await begin_sizing_command();
   if (!command) co_return command.error();
   const Status status = co_await resize_volume(*command->store, *volume_, size, force);
   if (status) jobs_->wake();

@@ -33,6 +33,10 @@ JobRunner::Work JobRunner::wanted() const {
   return store.manifest.jobs.scrubbing ? Work::scrub : Work::none;
 }
 
+bool JobRunner::held() const {
+  return live_.store->manifest.jobs.paused && live_.store->wanting_slots == 0;
+}
+
 bool JobRunner::busy() const {
   return advancing_ || job_ || wanted() != Work::none || next_chore(*live_.store);
 }
@@ -49,15 +53,18 @@ void JobRunner::report(const char* kind, LogLevel level, const std::string& what
 
 Task<> JobRunner::run() {
   while (!live_.stopping) {
-    JobsRecord& jobs = live_.store->manifest.jobs;
-    if (live_.store->starving > 0 && !failure_) jobs.moving = true;
+    Store& store = *live_.store;
+    const bool pressed = store.wanting_slots > 0;
+    if (pressed && !move_failed_ && !store.manifest.jobs.moving) {
+      store.manifest.jobs.moving = disorder_of(store).any() || outgrows_open_seats(store);
+    }
     const bool urgent = wanted() != work_ || (job_ && store_ != live_.store);
-    const Duration rest = not_before_ - live_.runtime.now();
-    const bool ready = live_.store->writable();
-    if (ready && (urgent || next_chore(*live_.store) || (job_ && !jobs.paused && rest <= 0s))) {
+    const Duration rest = pressed ? 0s : not_before_ - live_.runtime.now();
+    const bool ready = store.writable();
+    if (ready && (urgent || next_chore(store) || (job_ && !held() && rest <= 0s))) {
       co_await advance();
       co_await yield(live_.runtime);
-    } else if (ready && job_ && !jobs.paused) {
+    } else if (ready && job_ && !held()) {
       co_await live_.changed.wait_for(rest);
     } else {
       co_await live_.changed.wait();
@@ -77,7 +84,7 @@ Task<> JobRunner::advance() {
     co_await do_chore(*store, std::move(*chore));
   } else if (wanted() != work_ || store_ != store) {
     co_await switch_to(wanted());
-  } else if (job_ && !store->manifest.jobs.paused) {
+  } else if (job_ && !held()) {
     co_await run_step();
   }
   advancing_ = false;
@@ -113,6 +120,7 @@ Task<> JobRunner::run_step() {
   if (store_->roster.sealed()) co_return;
   if (!stripes) {
     failure_ = stripes.error();
+    move_failed_ = move_failed_ || work_ == Work::move;
     report("job_failed", LogLevel::error, "has failed: " + failure_->message);
     give_up(work_);
     static_cast<void>(co_await store_->journal.save());
@@ -122,6 +130,7 @@ Task<> JobRunner::run_step() {
   const bool rebuilt = work_ == Work::rebuild && !Rebuild::needed(*store_);
   if (rebuilt || (work_ == Work::move && !jobs.moving) ||
       (work_ == Work::scrub && !jobs.scrubbing)) {
+    if (rebuilt) move_failed_ = false;
     const bool cut_short = rebuilt && !lost_seats(*store_).empty();
     report("job_finished", LogLevel::info,
            cut_short ? "has ended with a member away" : "has finished");
@@ -165,6 +174,7 @@ void JobRunner::give_up(Work work) {
 
 void JobRunner::wake() {
   failure_.reset();
+  move_failed_ = false;
   rebuild_suspended_ = false;
   live_.changed.notify();
 }

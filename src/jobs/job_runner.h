@@ -9,7 +9,8 @@
 namespace nmraid {
 
 // Runs whatever the array needs most, a step at a time: chores, rebuild, moving, scrub. It holds
-// them to the admin's rate, and to less than half of the time while clients are busy.
+// them to the admin's rate, and to less than half of the time while clients are busy. Neither that
+// nor a pause holds while writes wait for the room that moving makes.
 class JobRunner {
  public:
   JobRunner(LiveStore& live, ArrayVolume& volume)
@@ -37,6 +38,7 @@ class JobRunner {
 
   Work wanted() const;
   std::unique_ptr<Job> make_job(Work work, Store& store) const;
+  bool held() const;
   bool busy() const;
   Task<> advance();
   Task<> switch_to(Work work);
@@ -53,6 +55,8 @@ class JobRunner {
   Work work_ = Work::none;
   JobKind kind_ = JobKind::rebuild;
   bool rebuild_suspended_ = false;
+  // Moving is not worth another try until a command has come, or a member is back.
+  bool move_failed_ = false;
   bool advancing_ = false;
   std::optional<Error> failure_;
   uint64_t cancellations_ = 0;

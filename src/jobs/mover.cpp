@@ -35,13 +35,13 @@ Status Mover::begin_pass(const Disorder& disorder) {
                 "some stripes stay where they are, because they have lost blocks that a missing "
                 "member could still complete; add it again, or overwrite the lost ranges, and "
                 "repeat the command");
-  } else if (++futile_passes_ > 4 * store_.manifest.seats.size() + 8) {
+  } else if (++futile_passes_ > 16 * store_.manifest.seats.size() + 32) {
     return fail(Errc::no_space,
                 "there is no room left to move stripes to; add a member or shrink the volume, and "
                 "repeat the command");
   }
   held_back_ = false;
-  store_.space.set_draining(groups_to_drain(store_, futile_passes_ % 2 == 1));
+  store_.allocator.set_draining(groups_to_drain(store_, futile_passes_));
   cursor_ = 0;
   return {};
 }
@@ -59,7 +59,12 @@ Task<Result<size_t>> Mover::step(size_t limit) {
   if (cursor_ == kAllStripes) {
     // A slot that was handed out before the last pass may not have reached the map in time for it.
     co_await store_.locks.wait_for_holders();
-    store_.space.set_draining({});
+    store_.allocator.set_draining({});
+    if (outgrows_open_seats(store_)) {
+      for (SeatRecord& seat : store_.manifest.seats) {
+        if (seat.use == SeatUse::avoided) seat.use = SeatUse::open;
+      }
+    }
     const Disorder disorder = disorder_of(store_);
     Status status;
     if (disorder.any()) {
@@ -88,7 +93,6 @@ Task<std::optional<StripeContents>> Mover::read_contents(StripeRef stripe,
   if (stripe->table) {
     StripeFetch fetch(store_, stripe, std::move(images));
     co_await fetch.get(block_run(layout.first_data_block(), layout.volume_blocks));
-    const Bytes zeros = Buffer::shared_zeros(kBlockSize).span();
     for (uint32_t i = 0; i < layout.volume_blocks; ++i) {
       const uint32_t block = layout.first_data_block() + i;
       Buffer& bytes = contents.blocks[i];
@@ -99,7 +103,7 @@ Task<std::optional<StripeContents>> Mover::read_contents(StripeRef stripe,
         contents.lost.push_back(i);
       } else if (!fetch.zero(block)) {
         bytes = fetch.bytes(block);
-        if (!layout.code->systematic() && std::ranges::equal(bytes.span(), zeros)) bytes = {};
+        if (!layout.code->systematic() && all_zeros(bytes.span())) bytes = {};
       }
     }
     fetch.count_errors();
@@ -130,7 +134,7 @@ Task<> Mover::move_stripe(uint64_t number) {
   if (!stripe || !draining(stripe->entry.slot) || store_.roster.sealed()) co_return;
   auto contents = co_await read_contents(stripe, std::move(ahead.images));
   if (!contents) co_return;
-  const auto slot = store_.space.allocate(stripe->slot->group.get());
+  const auto slot = store_.allocator.allocate(Allocator::Purpose::move);
   if (!slot) co_return;
   // A failure has halted the store, which ends the job.
   static_cast<void>(

@@ -17,7 +17,7 @@ class Mover final : public Job {
   Mover(Store& store, ArrayVolume& volume) : store_(store), volume_(volume) {}
   Mover(const Mover&) = delete;
   Mover& operator=(const Mover&) = delete;
-  ~Mover() override { store_.space.set_draining({}); }
+  ~Mover() override { store_.allocator.set_draining({}); }
 
   JobKind kind() const override;
   Task<Result<size_t>> step(size_t limit) override;

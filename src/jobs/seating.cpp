@@ -38,13 +38,18 @@ MemberRef superfluous_member(const Store& store, const std::vector<MemberRef>& m
   return nullptr;
 }
 
+bool may_go(const Store& store, const SeatRecord& seat) {
+  return seat.use == SeatUse::leaving && store.space.free_regions(seat.id) == seat.regions &&
+         !(store.manifest.jobs.moving && store.allocator.needs(seat.id));
+}
+
 std::optional<Chore> chore_for(const Store& store, const SeatRecord& seat) {
   const auto& members = store.roster.members_of(seat.id);
   if (MemberRef member = superfluous_member(store, members)) {
     return Chore{Kind::retire_member, seat.id, std::move(member)};
   }
   if (seat.use == SeatUse::leaving) {
-    if (store.space.free_regions(seat.id) < seat.regions) return {};
+    if (!may_go(store, seat)) return {};
     return Chore{Kind::remove_seat, seat.id};
   }
   const bool online = store.roster.online(seat.id);
@@ -90,7 +95,7 @@ Task<> retire(Store& store, MemberRef member) {
 Task<> remove_seat(Store& store, SeatId seat) {
   const auto lock = co_await store.journal.lock();
   co_await store.journal.checkpoint_locked();
-  if (seat_record(store, seat).use != SeatUse::leaving) co_return;
+  if (!may_go(store, seat_record(store, seat))) co_return;
   std::erase_if(store.manifest.seats, [&](const SeatRecord& record) { return record.id == seat; });
   co_await dismiss(store, store.roster.members_of(seat));
 }
@@ -119,6 +124,8 @@ Task<> do_chore(Store& store, Chore chore) {
       co_return co_await remove_seat(store, chore.seat);
     case Kind::reopen_seat:
       seat_record(store, chore.seat).use = SeatUse::open;
+      // The groups that went around it may have stranded its regions.
+      if (store.allocator.shortfall(store.manifest.size) > 0) store.manifest.jobs.moving = true;
       break;
     case Kind::evacuate_seat: {
       // A member that is only missing may come back, and keeps its seat.

@@ -80,7 +80,7 @@ Task<Status> resize_volume(Store& store, ArrayVolume& volume, std::optional<uint
                             : "add a member first");
   }
   const uint64_t new_size = round_up(wanted, kBlockSize);
-  if (new_size <= manifest.size || store.space.shortfall(new_size) == 0) {
+  if (new_size <= manifest.size || store.allocator.holds(new_size)) {
     co_return co_await volume.set_size(new_size, force);
   }
   manifest.jobs.wanted_size = new_size;

@@ -29,7 +29,8 @@ Task<Status> fill_map(EventLoop& loop, uint64_t bytes, std::vector<std::string> 
   co_await activate(*loaded, 0);
   for (uint64_t stripe = 0; stripe < bytes / store.context.geometry().stripe_size(); ++stripe) {
     const LeafRef leaf = co_await store.map.leaf(stripe);
-    const MapEntry entry{store.space.allocate().value().id(), 0, stripe};
+    const MapEntry entry{store.allocator.allocate(Allocator::Purpose::first_write).value().id(), 0,
+                         stripe};
     store.map.set(leaf, stripe, entry);
     if (!store.map.crowded()) continue;
     const Status status = co_await store.journal.checkpoint();

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "sim/report.h"
+#include "sim/shapes.h"
 
 namespace nmraid::sim {
 namespace {
@@ -16,19 +17,6 @@ bool is_out(const MemberStatus& member) {
 }
 
 }  // namespace
-
-Shape random_shape(Random& random, unsigned members) {
-  while (true) {
-    Shape shape;
-    shape.kind = static_cast<CodeKind>(random.below(4));
-    const auto width =
-        static_cast<unsigned>(random.percent(60) ? members : random.between(2, members));
-    shape.parity = static_cast<unsigned>(random.between(1, std::min(4U, width - 1)));
-    shape.data = width - shape.parity;
-    if (shape.kind == CodeKind::rw) shape.slack = static_cast<unsigned>(random.between(1, 2));
-    if (!shape_problem(shape)) return shape;
-  }
-}
 
 Admin::Admin(World& world, Clients& clients, Saboteur& saboteur, uint64_t member_size)
     : world_(&world),
@@ -246,10 +234,6 @@ void Admin::finish_reshape() {
   demand_success(clock.run("reshape", engine().reshape(shape, false)), "reshape");
   const Status moved = clock.run("a reshape", engine().wait_for_jobs());
   const ArrayStatus status = engine().status();
-  // A limit of the engine, which docs/reliability.md describes.
-  if (!moved && moved.error().code == Errc::no_space && status.members.size() > shape.width()) {
-    return world_->count(Tally::moves_without_room);
-  }
   demand_success(moved, "a reshape");
   const unsigned can_lose = status.can_lose;
   demand(can_lose == shape.tolerance(), "a sound {} can lose {}", to_string(shape), can_lose);
@@ -286,7 +270,7 @@ void Admin::finish_jobs() {
   }
 }
 
-ScrubReport Admin::scrub(bool dry_run) {
+ScrubRecord Admin::scrub(bool dry_run) {
   Clock& clock = machine_->clock;
   trace("scrub{}", dry_run ? ", dry" : "");
   demand_success(clock.run("scrub", engine().scrub(dry_run)), "scrub");

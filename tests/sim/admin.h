@@ -9,9 +9,6 @@
 
 namespace nmraid::sim {
 
-// Any code, on at most `members` members, of which there are at least two.
-Shape random_shape(Random& random, unsigned members);
-
 // Gives every admin command, wisely or not. The engine may refuse them.
 class Admin {
  public:
@@ -53,7 +50,7 @@ class Admin {
   void restore_members();
   void finish_jobs();
   void finish_reshape();
-  ScrubReport scrub(bool dry_run);
+  ScrubRecord scrub(bool dry_run);
   void retire_strangers();
   Disk& blank_disk();
   Engine& engine() { return machine_->engine(); }

@@ -1,5 +1,7 @@
 #include "sim/disaster.h"
 
+#include "sim/shapes.h"
+
 #include <algorithm>
 #include <cstring>
 

@@ -8,6 +8,7 @@
 #include "sim/disaster.h"
 #include "sim/report.h"
 #include "sim/saboteur.h"
+#include "sim/shapes.h"
 
 namespace nmraid::sim {
 namespace {

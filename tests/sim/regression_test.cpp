@@ -65,16 +65,15 @@ TEST(Regression, TheMapSurvivesALossAndABadSectorAfterTheArrayHasShrunk) {
 
 TEST(Regression, AReshapeOfAFullVolumeEndsThoughAMemberWasAway) {
   Rig::Options options = small({CodeKind::rs, 2, 1});
-  const CreateOptions plan{.name = "sim",
-                           .shape = options.shape,
-                           .size = options.size,
-                           .strip_size = options.strip_size};
-  while (plan_array(plan, std::vector(3, options.member_size - kBlockSize))) {
-    options.member_size -= kBlockSize;
-  }
+  const Shape narrow{CodeKind::xor_array, 1, 1};
+  const auto has_room = [&] {
+    Rig trial(options);
+    return static_cast<bool>(trial.machine.clock.run("plan", trial.engine().reshape(narrow, true)));
+  };
+  while (has_room()) options.member_size -= 64 * kKiB;
+  options.member_size += 64 * kKiB;
   Rig rig(options);
   Clock& clock = rig.machine.clock;
-  const Shape narrow{CodeKind::xor_array, 1, 1};
   rig.run(kFill);
   rig.fail(2);
   ASSERT_TRUE(clock.run("reshape", rig.engine().reshape(narrow, false)));

@@ -16,16 +16,15 @@ double seconds(Duration span) {
 
 }  // namespace
 
-Rig::Rig(const Options& options)
-    : machine(Random(1), options.memory), options_(options), contents_(options.size / kBlockSize) {
+Rig::Rig(const Options& options) : machine(Random(1), options.memory), options_(options) {
   set_log_level(LogLevel::off);
-  for (unsigned member = 0; member < options.shape.width() + options.extra_members; ++member) {
-    blank_disk();
-  }
+  for (const uint64_t size : options.member_sizes) machine.new_disk(size);
+  while (machine.disks().size() < options.shape.width() + options.extra_members) blank_disk();
   machine.create({.name = "sim",
                   .shape = options.shape,
                   .size = options.size,
-                  .strip_size = options.strip_size});
+                  .strip_size = options.strip_size,
+                  .log_size = options.log_size});
   demand_success(machine.start(), "start");
 }
 
@@ -40,15 +39,16 @@ Disk& Rig::blank_disk() {
 }
 
 double Rig::run(const Load& load) {
+  contents_.resize(machine.volume().size() / kBlockSize);
   const Duration began = machine.clock.now();
   demand_success(machine.clock.run("a load", drive(load)), "a load");
-  const uint64_t bytes =
-      load.random_requests == 0 ? options_.size : load.random_requests * load.request;
+  const uint64_t bytes = load.random_requests == 0 ? contents_.size() * kBlockSize
+                                                   : load.random_requests * load.request;
   return static_cast<double>(bytes) / seconds(machine.clock.now() - began);
 }
 
 Task<Status> Rig::drive(Load load) {
-  const uint64_t places = options_.size / load.request;
+  const uint64_t places = contents_.size() * kBlockSize / load.request;
   const bool in_order = load.random_requests == 0;
   TaskGroup requests(machine.clock);
   for (uint64_t index = 0; index < (in_order ? places : load.random_requests); ++index) {
@@ -81,6 +81,12 @@ Task<> Rig::request(ByteRange range, bool writes) {
 void Rig::restart() {
   demand_success(machine.stop(), "stop");
   demand_success(machine.start(), "start");
+}
+
+Status Rig::resize(std::optional<uint64_t> size) {
+  Status status = machine.clock.run("resize", engine().resize(size, true));
+  contents_.resize(machine.volume().size() / kBlockSize);
+  return status;
 }
 
 MemberId Rig::id_of(size_t member) {

@@ -20,11 +20,15 @@ class Rig {
  public:
   struct Options {
     Shape shape{CodeKind::rs, 4, 2};
-    uint64_t size = 32 * kMiB;
+    // Nothing: all that fits.
+    std::optional<uint64_t> size = 32 * kMiB;
     uint64_t memory = ArrayOptions().memory;
     uint64_t strip_size = CreateOptions().strip_size;
+    uint64_t log_size = 0;
     uint64_t member_size = 1024 * kGiB;
     unsigned extra_members = 0;
+    // When given, these are the members.
+    std::vector<uint64_t> member_sizes{};
     bool spinning = false;
   };
 
@@ -35,6 +39,8 @@ class Rig {
   double run(const Load& load);
   // With empty caches.
   void restart();
+  // Cuts data off if need be.
+  Status resize(std::optional<uint64_t> size);
   MemberId id_of(size_t member);
   void fail(size_t member);
   void add(Disk& disk);

@@ -22,16 +22,15 @@ enum class Tally : uint8_t {
   outages,
   admin_commands,
   reshapes,
-  moves_without_room,
   extracts,
   disasters,
 };
 
-inline constexpr std::array<std::string_view, 14> kTallyNames = {
+inline constexpr std::array<std::string_view, 13> kTallyNames = {
     "power cuts", "  in a start",   "  in a job",     "  with members lost",
     "kills",      "client calls",   "members struck", "silent faults",
-    "outages",    "admin commands", "reshapes",       "moves without room",
-    "extracts",   "disasters"};
+    "outages",    "admin commands", "reshapes",       "extracts",
+    "disasters"};
 
 using Tallies = std::array<uint64_t, kTallyNames.size()>;
 
