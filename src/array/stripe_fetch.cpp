@@ -125,13 +125,15 @@ Task<bool> StripeFetch::read(std::vector<uint32_t> blocks, Reach reach) {
   std::vector<Run> runs;
   for (const uint32_t block : blocks) {
     Source source = next_source(block, reach);
-    if (!source.member || take_from_image(block, source)) continue;
+    if (!source.member) continue;
+    Buffer bytes = from_image(block, source);
     Run* last = runs.empty() ? nullptr : &runs.back();
     if (last != nullptr && last->source.key() == source.key() &&
-        last->first + last->count == block && last->source.place + last->count == source.place) {
+        last->first + last->count == block && last->source.place + last->count == source.place &&
+        (bytes.empty() ? last->bytes.empty() : last->bytes.absorb(bytes))) {
       ++last->count;
     } else {
-      runs.push_back({std::move(source), block, 1});
+      runs.push_back({std::move(source), block, 1, std::move(bytes)});
     }
   }
   while (!runs.empty()) runs = co_await read_runs(std::move(runs), reach);
@@ -141,9 +143,10 @@ Task<bool> StripeFetch::read(std::vector<uint32_t> blocks, Reach reach) {
 // Returns the blocks of the runs that hit a bad sector, to be read one by one.
 Task<std::vector<StripeFetch::Run>> StripeFetch::read_runs(std::vector<Run> runs, Reach reach) {
   IoBatch batch(store_.context.runtime);
-  size_t submitted = 0;
   for (Run& run : runs) {
     const DriveRef drive = run.source.member->drive;
+    if (!run.bytes.empty()) continue;
+    run.error = drive ? EINPROGRESS : ENODEV;
     if (!drive) continue;
     run.bytes = Buffer::allocate(run.count * kBlockSize);
     batch.read(*drive, run.source.place, run.bytes,
@@ -151,39 +154,69 @@ Task<std::vector<StripeFetch::Run>> StripeFetch::read_runs(std::vector<Run> runs
   }
   co_await batch.wait();
   std::vector<Run> singles;
-  for (const Run& run : runs) {
-    const int error = run.bytes.empty() ? ENODEV : batch.error(submitted++);
+  size_t submitted = 0;
+  for (Run& run : runs) {
+    if (run.error == EINPROGRESS) run.error = batch.error(submitted++);
     Source source = run.source;
-    for (uint32_t i = 0; i < run.count; ++i, ++source.place) {
-      if (error == EIO && run.count > 1) {
+    for (uint32_t i = 0; i < run.count && run.error != 0; ++i, ++source.place) {
+      if (run.error == EIO && run.count > 1) {
         singles.push_back({source, run.first + i, 1});
       } else {
-        accept(run.first + i, source, error == 0 ? block_at(run.bytes, i) : Buffer(), error);
+        reject(run.first + i, source, {}, run.error);
       }
     }
   }
+  std::erase_if(runs, [](const Run& run) { return run.error != 0; });
+  co_await verify(runs);
   co_return singles;
 }
 
-bool StripeFetch::take_from_image(uint32_t block, const Source& source) {
-  if (source.in_log) return false;
+// Empty when no image has this copy of the block.
+Buffer StripeFetch::from_image(uint32_t block, const Source& source) const {
+  if (source.in_log) return {};
   const uint32_t place = layout_.table_blocks + block % layout_.height;
   const auto image = std::ranges::find_if(images_, [&](const StripImage& candidate) {
     return candidate.member == source.member && !candidate.blocks.empty() &&
            place >= candidate.first && place < candidate.first + candidate.count;
   });
-  if (image == images_.end()) return false;
-  accept(block, source, block_at(image->blocks, place - image->first), 0);
-  return true;
+  return image == images_.end() ? Buffer() : block_at(image->blocks, place - image->first);
 }
 
-void StripeFetch::accept(uint32_t block, const Source& source, const Buffer& bytes, int error) {
-  Cell& state = cell(block);
-  if (error == 0 && block_checksum(bytes.data()) == table_.checksums[block]) {
-    state.bytes = bytes;
-    state.good = true;
-    return;
+Task<> StripeFetch::verify(const std::vector<Run>& runs) {
+  size_t blocks = 0;
+  for (const Run& run : runs) blocks += run.count;
+  std::vector<uint32_t> checksums;
+  checksums.reserve(blocks);
+  const auto sum = [&] {
+    for (const Run& run : runs) {
+      for (uint32_t i = 0; i < run.count; ++i) {
+        checksums.push_back(block_checksum(run.bytes.data() + i * kBlockSize));
+      }
+    }
+  };
+  Runtime& runtime = store_.context.runtime;
+  if (blocks >= kBlocksWorthAThread && runtime.threads() >= kThreadsToSpreadReads) {
+    co_await offload(runtime, sum);
+  } else {
+    sum();
   }
+  auto checksum = checksums.begin();
+  for (const Run& run : runs) {
+    for (uint32_t i = 0; i < run.count; ++i) {
+      if (*checksum++ != table_.checksums[run.first + i]) {
+        reject(run.first + i, run.source, block_at(run.bytes, i), 0);
+        continue;
+      }
+      Cell& state = cell(run.first + i);
+      state.bytes = block_at(run.bytes, i);
+      state.good = true;
+    }
+  }
+}
+
+// With no error, the bytes do not match their checksum.
+void StripeFetch::reject(uint32_t block, const Source& source, const Buffer& bytes, int error) {
+  Cell& state = cell(block);
   if (error == ETIME) {
     state.too_slow = true;
     return;

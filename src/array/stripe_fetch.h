@@ -64,7 +64,9 @@ class StripeFetch {
     Source source;
     uint32_t first = 0;
     uint32_t count = 0;
+    // Not empty from the start when an image has the blocks.
     Buffer bytes;
+    int error = 0;
   };
 
   struct Decoding {
@@ -84,8 +86,9 @@ class StripeFetch {
                              std::vector<uint32_t>& reads) const;
   Task<bool> read(std::vector<uint32_t> blocks, Reach reach);
   Task<std::vector<Run>> read_runs(std::vector<Run> runs, Reach reach);
-  bool take_from_image(uint32_t block, const Source& source);
-  void accept(uint32_t block, const Source& source, const Buffer& bytes, int error);
+  Buffer from_image(uint32_t block, const Source& source) const;
+  Task<> verify(const std::vector<Run>& runs);
+  void reject(uint32_t block, const Source& source, const Buffer& bytes, int error);
   void decode(const std::vector<Decoding>& decodings);
   Task<> salvage(uint32_t row);
   Task<uint8_t> read_sectors(Source source, Buffer target);

@@ -7,9 +7,6 @@
 namespace nmraid {
 namespace {
 
-// Below this, handing the work to another thread costs more than it saves.
-constexpr uint64_t kBlocksWorthAThread = 64;
-
 Error unreadable_map(Store& store, uint64_t stripe) {
   store.halt(fmt::format("no member can read the map for stripe {}", stripe));
   return store.problem();

@@ -10,6 +10,7 @@
 #include <string_view>
 
 #include "base/log.h"
+#include "base/size.h"
 #include "io/backend.h"
 #include "io/sync.h"
 #include "io/worker_pool.h"
@@ -20,6 +21,7 @@ namespace {
 constexpr unsigned kMaxBlockingThreads = 2048;
 // Callbacks that post callbacks run this many times over before I/O has its turn.
 constexpr unsigned kPostRounds = 32;
+constexpr size_t kSocketBytesWorthAThread = 256 * kKiB;
 
 Result<std::unique_ptr<Backend>> try_io_uring(const EventLoopOptions& options) {
   const char* forbidden = std::getenv("NMRAID_NO_IO_URING");
@@ -193,6 +195,21 @@ Task<int> EventLoop::perform(Operation request, Duration limit) {
   co_return pending.timed_out&& pending.result == -ECANCELED ? -ETIMEDOUT : pending.result;
 }
 
+// A peer that stalls keeps its thread. The others then fall back on the loop.
+Task<int> EventLoop::perform_bulk(Operation request) {
+  size_t bytes = 0;
+  for (const iovec& piece : request.pieces) bytes += piece.iov_len;
+  if (bytes >= kSocketBytesWorthAThread && copying_threads_ + 1 < threads_) {
+    int result = 0;
+    const Callback copy = [&] { result = request.call(Operation::Sockets::wait); };
+    ++copying_threads_;
+    co_await run_blocking(copy);
+    --copying_threads_;
+    if (result != -EAGAIN && result != -EINTR) co_return result;
+  }
+  co_return co_await perform(request, kForever);
+}
+
 void EventLoop::cancel_io(int fd) {
   for (const Pending* pending : pending_) {
     if (pending->operation->fd == fd) backend_->cancel(*pending->operation);
@@ -211,6 +228,17 @@ Task<int> EventLoop::recv(int socket, std::span<uint8_t> into, Duration limit) {
 
 Task<int> EventLoop::send(int socket, std::span<const iovec> pieces, Duration limit) {
   return perform({.kind = Operation::Kind::send, .fd = socket, .pieces = pieces}, limit);
+}
+
+Task<int> EventLoop::recv_bulk(int socket, std::span<uint8_t> into) {
+  const iovec piece{into.data(), into.size()};
+  const Operation request{.kind = Operation::Kind::recv, .fd = socket, .pieces = {&piece, 1}};
+  co_return co_await perform_bulk(request);
+}
+
+Task<int> EventLoop::send_bulk(int socket, std::span<const iovec> pieces) {
+  if (threads_ < kThreadsToSpreadReads) return send(socket, pieces);
+  return perform_bulk({.kind = Operation::Kind::send, .fd = socket, .pieces = pieces});
 }
 
 Task<int> EventLoop::send_all(int socket, Bytes bytes, Duration limit) {

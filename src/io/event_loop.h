@@ -54,13 +54,13 @@ class EventLoop final : public Runtime {
   }
 
   bool uses_io_uring() const { return uses_io_uring_; }
-  unsigned threads() const { return threads_; }
 
   Duration now() const override;
   uint64_t unix_seconds() const override;
   void post(Callback callback) override;
   TimerId after(Duration delay, Callback callback) override;
   void cancel(TimerId timer) override;
+  unsigned threads() const override { return threads_; }
   void offload(Callback work, Callback done) override;
   void fill_random(std::span<uint8_t> bytes) override;
 
@@ -82,6 +82,11 @@ class EventLoop final : public Runtime {
   Task<int> send_all(int socket, Bytes bytes, Duration limit = kForever);
   // Waits for POLLIN or POLLOUT on any descriptor, and returns the events that came.
   Task<int> poll(int fd, int events, Duration limit = kForever);
+
+  // Like recv() and send(), for bytes that are all due. Another thread may make a large copy, and
+  // then only shutdown() ends the call early.
+  Task<int> recv_bulk(int socket, std::span<uint8_t> into);
+  Task<int> send_bulk(int socket, std::span<const iovec> pieces);
 
   // Ends, soon but not inside this call, the calls above that wait on `fd` now. One that has just
   // succeeded still returns its result, so check a flag of your own before you wait again.
@@ -110,8 +115,10 @@ class EventLoop final : public Runtime {
   void run_posted();
   void run_timers(TimerId newest);
   Task<int> perform(Operation request, Duration limit);
+  Task<int> perform_bulk(Operation request);
 
   unsigned threads_;
+  unsigned copying_threads_ = 0;
   bool uses_io_uring_ = false;
   std::shared_ptr<Mailbox> mailbox_;
   std::unique_ptr<WorkerPool> compute_pool_;

@@ -9,11 +9,14 @@
 #include <utility>
 #include <vector>
 
+#include "base/size.h"
 #include "io/operation.h"
 #include "io/pieces.h"
 
 namespace nmraid {
 namespace {
+
+constexpr size_t kBytesWorthAThread = 128 * kKiB;
 
 // One request, as the system calls that it takes.
 class Transfer {
@@ -77,13 +80,15 @@ class FileDevice final : public Device {
 
   void submit(IoRequest request, Completion done) override {
     if (const int error = refusal(request); error != 0) return done(error);
-    if (file_.in_memory) {
-      // io_uring would hand these to a kernel thread, which costs more than the copy.
-      const int error =
-          request.kind == IoKind::flush ? 0 : Transfer(file_, std::move(request)).run_here();
+    if (!file_.in_memory)
+      return (new InFlight(*this, std::move(request), std::move(done)))->start();
+    // io_uring would hand these to a kernel thread, which costs more than a small copy.
+    if (request.kind == IoKind::flush) return done(0);
+    if (loop_->threads() == 1 || total_size(request.buffers) < kBytesWorthAThread) {
+      const int error = Transfer(file_, std::move(request)).run_here();
       return done(error);
     }
-    (new InFlight(*this, std::move(request), std::move(done)))->start();
+    (new InFlight(*this, std::move(request), std::move(done)))->start_on_worker();
   }
 
   void close() override {
@@ -106,20 +111,30 @@ class FileDevice final : public Device {
       device_->loop_->submit(operation);
     }
 
+    void start_on_worker() {
+      device_->loop_->offload([this] { error_ = transfer_.run_here(); },
+                              [this] { finish(error_); });
+    }
+
     void completed(int result) override {
       const std::optional<int> error = transfer_.advance(result);
       if (!error) return start();
+      finish(*error);
+    }
+
+   private:
+    void finish(int error) {
       --(transfer_.writes() ? device_->writes_ : device_->others_);
       device_->let_go();
       const Completion done = std::move(done_);
       delete this;
-      done(*error);
+      done(error);
     }
 
-   private:
     FileDevice* device_;
     Transfer transfer_;
     Completion done_;
+    int error_ = 0;
   };
 
   int refusal(const IoRequest& request) const {

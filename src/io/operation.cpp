@@ -7,7 +7,7 @@
 namespace nmraid {
 namespace {
 
-ssize_t system_call(const Operation& operation) {
+ssize_t system_call(const Operation& operation, bool wait) {
   const int fd = operation.fd;
   const iovec* pieces = operation.pieces.data();
   const auto count = static_cast<int>(operation.pieces.size());
@@ -22,11 +22,11 @@ ssize_t system_call(const Operation& operation) {
     case Operation::Kind::accept:
       return accept4(fd, nullptr, nullptr, SOCK_CLOEXEC);
     case Operation::Kind::recv:
-      return recv(fd, pieces->iov_base, pieces->iov_len, MSG_DONTWAIT);
+      return recv(fd, pieces->iov_base, pieces->iov_len, wait ? MSG_WAITALL : MSG_DONTWAIT);
     case Operation::Kind::send: {
       const msghdr message{.msg_iov = const_cast<iovec*>(pieces),
                            .msg_iovlen = operation.pieces.size()};
-      return sendmsg(fd, &message, MSG_DONTWAIT | MSG_NOSIGNAL);
+      return sendmsg(fd, &message, (wait ? 0 : MSG_DONTWAIT) | MSG_NOSIGNAL);
     }
     case Operation::Kind::poll:
       break;
@@ -37,8 +37,8 @@ ssize_t system_call(const Operation& operation) {
 
 }  // namespace
 
-int Operation::call() const {
-  const ssize_t result = system_call(*this);
+int Operation::call(Sockets sockets) const {
+  const ssize_t result = system_call(*this, sockets == Sockets::wait);
   return result < 0 ? -errno : static_cast<int>(result);
 }
 

@@ -12,6 +12,8 @@ namespace nmraid {
 struct Operation {
   enum class Kind : uint8_t { read, write, sync, accept, recv, send, poll };
 
+  enum class Sockets : uint8_t { give_eagain, wait };
+
   class Listener {
    public:
     // Gets the result or a negative errno. It may destroy or resubmit the operation.
@@ -23,8 +25,8 @@ struct Operation {
 
   bool on_storage() const { return kind <= Kind::sync; }
 
-  // Makes the call here and now. Storage blocks; sockets give -EAGAIN. Not for `poll`.
-  int call() const;
+  // Makes the call here and now. Storage always blocks. Not for `poll`.
+  int call(Sockets sockets = Sockets::give_eagain) const;
 
   Kind kind = Kind::poll;
   int fd = -1;

@@ -10,6 +10,11 @@ namespace nmraid {
 // A span of time, or a moment on the monotonic clock.
 using Duration = std::chrono::nanoseconds;
 
+// For fewer blocks, coding or checksums on another thread cost more than they save.
+constexpr uint64_t kBlocksWorthAThread = 64;
+// With fewer threads, a read is faster when one thread both verifies and sends it.
+constexpr unsigned kThreadsToSpreadReads = 3;
+
 // All that the engine knows of the world, besides its devices. The event loop implements it for
 // real and the simulator from a seed. Every call is made, and every callback runs, on one thread.
 class Runtime {
@@ -29,6 +34,8 @@ class Runtime {
   virtual TimerId after(Duration delay, Callback callback) = 0;
   virtual void cancel(TimerId timer) = 0;
 
+  // Threads that compute, the calling one included.
+  virtual unsigned threads() const = 0;
   // Runs `work`, which touches no shared state, on any thread, and then posts `done`.
   virtual void offload(Callback work, Callback done) = 0;
 

@@ -27,7 +27,8 @@ Task<int> Channel::recv_some(std::span<uint8_t> into) {
 
 Task<bool> Channel::recv_all(std::span<uint8_t> into) {
   while (!into.empty() && !aborted_) {
-    const int got = co_await recv_some(into);
+    Task<int> receiving = tls_ ? tls_->recv(into) : loop_->recv_bulk(socket_.get(), into);
+    const int got = co_await receiving;
     if (got == -ECANCELED) continue;
     if (got <= 0) co_return false;
     into = into.subspan(got);
@@ -38,7 +39,7 @@ Task<bool> Channel::recv_all(std::span<uint8_t> into) {
 Task<bool> Channel::send_all(std::span<iovec> pieces) {
   while (!pieces.empty() && !aborted_) {
     const std::span<const iovec> some = pieces.first(std::min<size_t>(pieces.size(), IOV_MAX));
-    Task<int> sending = tls_ ? tls_->send(some) : loop_->send(socket_.get(), some);
+    Task<int> sending = tls_ ? tls_->send(some) : loop_->send_bulk(socket_.get(), some);
     const int sent = co_await sending;
     if (sent >= 0) pieces = skip_bytes(pieces, sent);
     if (sent < 0 && sent != -ECANCELED) abort();

@@ -309,7 +309,6 @@ void measure_all(size_t length) {
                                                {xor_array, 4, 2},
                                                {xor_array, 7, 3},
                                                {rw, 4, 2, 1}}) {
-    if (getenv("ONLY") && to_string(shape).find(getenv("ONLY"))) continue;  // TMP
     measure(shape, Operation::encode, {}, length);
     // A patch of rw is an encoding.
     if (shape.kind != rw) measure(shape, Operation::patch, {}, length);

@@ -23,6 +23,7 @@ class Clock : public Runtime {
   void post(Callback callback) override { posted_.push_back(std::move(callback)); }
   TimerId after(Duration delay, Callback callback) override;
   void cancel(TimerId timer) override;
+  unsigned threads() const override { return kThreadsToSpreadReads; }
   void offload(Callback work, Callback done) override;
   void fill_random(std::span<uint8_t> bytes) override { random_.fill(bytes); }
 

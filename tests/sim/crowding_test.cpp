@@ -110,7 +110,7 @@ class CrowdedArray {
 };
 
 TEST(Crowding, EveryAcceptedChangeOfAFullVolumeEnds) {
-  const uint64_t arrays = fuzz_rounds(25);
+  const uint64_t arrays = fuzz_rounds(100);
   const uint64_t first = test_seed();
   uint64_t accepted = 0;
   for (uint64_t seed = first; seed < first + arrays; ++seed) {

@@ -57,6 +57,15 @@ def test_runs_without_io_uring(machine, array):
     array.verify_without(*array.members[:2])
 
 
+@pytest.mark.parametrize("threads", [1, 2, 4])
+def test_large_requests_on_any_number_of_threads(machine, threads):
+    array = Array.create(machine, machine.files(6), parity=2).start(threads=threads)
+    job = fio_command(array.uri, 32 * MiB, "--numjobs=3", "--offset_increment=32m",
+                      "--group_reporting", "--rw=randwrite", "--bs=2m")
+    assert fio_result(machine.run(*job).stdout)["read"]["io_bytes"] == 96 * MiB
+    array.fill(16 * MiB).restart(array.members[2:], threads=threads).verify()
+
+
 @pytest.mark.parametrize("pattern", [["--rw=write", "--bs=16m"],
                                      ["--rw=randwrite", "--bsrange=4k-128k", "--iodepth=128"]],
                          ids=["huge_requests", "many_requests"])

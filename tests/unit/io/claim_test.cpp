@@ -24,6 +24,7 @@ class FakeTime final : public Runtime {
   void cancel(TimerId timer) override {
     std::erase_if(timers_, [timer](const auto& entry) { return entry.first.second == timer; });
   }
+  unsigned threads() const override { return 1; }
   void offload(Callback work, Callback done) override {
     work();
     post(std::move(done));

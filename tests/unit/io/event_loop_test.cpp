@@ -2,6 +2,7 @@
 
 #include <poll.h>
 #include <sys/resource.h>
+#include <sys/socket.h>
 #include <sys/stat.h>
 
 #include <array>
@@ -103,6 +104,30 @@ TEST_P(Loop, WaitsEndByTimeoutAndByCancelling) {
   EXPECT_EQ(loop->run(loop->poll(socket, POLLIN)), -ECANCELED);
   ends->second.reset();
   EXPECT_LT(loop->run(loop->send_all(socket, bytes)), 0);
+}
+
+TEST_P(Loop, APeerThatStallsInABulkCopyHoldsUpNobodyElse) {
+  const auto stalled = socket_pair();
+  const Buffer never = Buffer::zeroed(1 << 20);
+  std::optional<int> ended;
+  spawn(keep_result(loop->recv_bulk(stalled->first.get(), never.span()), ended));
+
+  const auto ends = socket_pair();
+  const Buffer sent = random_bytes(1 << 20, 1);
+  const Buffer got = Buffer::zeroed(sent.size());
+  std::optional<int> sending;
+  spawn(keep_result(loop->send_all(ends->second.get(), sent.span()), sending));
+  for (std::span<uint8_t> left = got.span(); !left.empty();) {
+    const int count = loop->run(loop->recv_bulk(ends->first.get(), left));
+    ASSERT_GT(count, 0);
+    left = left.subspan(count);
+  }
+  EXPECT_TRUE(same(sent.span(), got.span()));
+  EXPECT_EQ(ended, std::nullopt);
+
+  shutdown(stalled->first.get(), SHUT_RDWR);
+  run_until([&] { return ended && sending; });
+  EXPECT_EQ(ended, 0);
 }
 
 TEST_P(Loop, TakesMoreOperationsThanItsRingHolds) {

@@ -160,7 +160,7 @@ class ServerTest : public testing::TestWithParam<bool> {
     port = local_port(tcp->get());
     std::promise<void> started;
     thread_ = std::thread([&] {
-      const auto loop = std::move(*EventLoop::create({.allow_io_uring = GetParam()}));
+      const auto loop = std::move(*EventLoop::create({.threads = 3, .allow_io_uring = GetParam()}));
       volume.runtime = loop.get();
       const auto server = std::move(*NbdServer::create(*loop, volume, options));
       server->serve(std::move(*local));
