@@ -13,6 +13,7 @@
 
 #include "base/checksum.h"
 #include "base/size.h"
+#include "base/text.h"
 #include "control/files.h"
 #include "control/places.h"
 #include "daemon/name_lock.h"
@@ -44,7 +45,7 @@ std::string shared_prefix() {
 
 std::string shared_path(const std::string& array_name) {
   const std::string key = real_run_directory() + "/" + array_name;
-  const uint64_t hash = hash64({reinterpret_cast<const uint8_t*>(key.data()), key.size()});
+  const uint64_t hash = hash64(bytes_of(key));
   return fmt::format("/dev/shm/{}{:016x}.cache", shared_prefix(), hash);
 }
 

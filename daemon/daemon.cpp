@@ -6,13 +6,13 @@
 
 #include "array/examine.h"
 #include "base/log.h"
-#include "control/bounded.h"
 #include "control/discovery.h"
 #include "control/metrics.h"
 #include "control/names.h"
 #include "control/places.h"
-#include "control/process.h"
 #include "daemon/service_manager.h"
+#include "io/ends_within.h"
+#include "io/process.h"
 #include "nmraid/control_client.h"
 
 namespace nmraid {

@@ -5,8 +5,8 @@
 #include <unistd.h>
 
 #include <cerrno>
-#include <charconv>
 
+#include "base/text.h"
 #include "control/places.h"
 
 namespace nmraid {
@@ -14,9 +14,7 @@ namespace {
 
 Result<gid_t> find_group(const std::string& name) {
   if (const group* found = getgrnam(name.c_str())) return found->gr_gid;
-  gid_t number = 0;
-  const auto parsed = std::from_chars(name.data(), name.data() + name.size(), number);
-  if (parsed.ec == std::errc() && parsed.ptr == name.data() + name.size()) return number;
+  if (const auto number = parse_number<gid_t>(name)) return *number;
   return fail(Errc::not_found, "--group: this host has no group '{}'", name);
 }
 

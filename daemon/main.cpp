@@ -12,10 +12,10 @@
 #include "control/files.h"
 #include "control/json.h"
 #include "control/places.h"
-#include "control/process.h"
 #include "daemon/command_line.h"
 #include "daemon/daemon.h"
 #include "daemon/privileges.h"
+#include "io/process.h"
 
 namespace nmraid {
 namespace {
@@ -82,8 +82,7 @@ void allow_many_files() {
 
 // A daemon must not keep a file system busy. Its arguments are absolute already.
 Status leave_working_directory() {
-  for (const char* variable :
-       {"NMRAID_RUN_DIR", "NMRAID_STATE_DIR", "NMRAID_CONFIG_DIR", "NMRAID_SEARCH_DIR"}) {
+  for (const char* variable : kDirectoryVariables) {
     const std::string path = absolute_path(environment_value(variable));
     if (!path.empty()) setenv(variable, path.c_str(), 1);
   }

@@ -35,7 +35,4 @@ Outcome run_matrix(const Invocation& call);
 // The commands that are one request to the daemon.
 Outcome run_request(const Invocation& call);
 
-// The shape that --data, --parity, --code and --slack give.
-Result<Shape> shape_of(const Request& request, unsigned default_data);
-
 }  // namespace nmraid

@@ -6,6 +6,18 @@
 #include "daemon/name_lock.h"
 
 namespace nmraid {
+namespace {
+
+bool nobody_listens(std::error_code error) {
+  return error == std::errc::no_such_file_or_directory || error == std::errc::connection_refused;
+}
+
+}  // namespace
+
+bool starting_or_stopping(const std::string& array_name) {
+  return nobody_listens(ControlClient().connect(run_file(array_name, "ctl"))) &&
+         NameLock::holder(array_name);
+}
 
 Status connect_daemon(ControlClient& client, const std::string& array_name) {
   const std::string path = run_file(array_name, "ctl");
@@ -14,9 +26,7 @@ Status connect_daemon(ControlClient& client, const std::string& array_name) {
   if (error == std::errc::permission_denied) {
     return fail(Errc::refused, "only root, the daemon's user and its --group may use {}", path);
   }
-  if (error != std::errc::no_such_file_or_directory && error != std::errc::connection_refused) {
-    return errno_error(error.value(), "cannot connect to " + path);
-  }
+  if (!nobody_listens(error)) return errno_error(error.value(), "cannot connect to " + path);
   if (const auto holder = NameLock::holder(array_name)) {
     return fail(Errc::busy, "{} is starting or stopping, as process {}; try again soon", array_name,
                 *holder);
@@ -55,7 +65,7 @@ Result<Json> ask_patiently(const std::string& array_name, const Request& request
   }
   catch_interrupts();
   ProgressBar bar;
-  const bool waits = request.wait || request.action == "wait";
+  const bool waits = request.waits();
   ControlClient::Reply reply = client.request(to_line(request), kInterval);
   while (reply.error == std::errc::timed_out) {
     if (interrupted()) {

@@ -14,6 +14,8 @@ namespace nmraid {
 
 inline constexpr std::chrono::seconds kAnswerTimeout{10};
 
+// A daemon holds the name, and does not listen.
+bool starting_or_stopping(const std::string& array_name);
 // `not_found` when no daemon is there, and `busy` when one is starting or stopping.
 Status connect_daemon(ControlClient& client, const std::string& array_name);
 Result<Json> decode(const ControlClient::Reply& reply, const std::string& array_name);

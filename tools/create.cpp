@@ -41,8 +41,8 @@ Result<CreateOptions> options_of(const Invocation& call) {
                 "that takes at least {} members, not {}; name more, or lower --parity", needed,
                 call.members.size());
   }
-  const Result<Shape> shape =
-      shape_of(call.request, static_cast<unsigned>(call.members.size() - others));
+  const Result<Shape> shape = requested_shape(
+      {CodeKind::rs, static_cast<unsigned>(call.members.size() - others), 0}, call.request);
   if (!shape) return shape.error();
   CreateOptions options = call.layout;
   options.name = call.name;
@@ -185,15 +185,6 @@ Report report_of(const Invocation& call, const Shape& shape, const CreateReport&
 }
 
 }  // namespace
-
-Result<Shape> shape_of(const Request& request, unsigned default_data) {
-  const CodeKind kind = parse_code_kind(request.code).value_or(CodeKind::rs);
-  const Shape shape{kind, static_cast<unsigned>(request.data.value_or(default_data)),
-                    static_cast<unsigned>(request.parity.value_or(0)),
-                    static_cast<unsigned>(request.slack.value_or(kind == CodeKind::rw ? 1 : 0))};
-  if (const auto problem = shape_problem(shape)) return Error{Errc::invalid, *problem};
-  return shape;
-}
 
 Outcome run_create(const Invocation& call) {
   const Result<CreateOptions> options = options_of(call);

@@ -123,7 +123,7 @@ Outcome run_rejoin(const Invocation& call) {
 }
 
 Outcome run_matrix(const Invocation& call) {
-  const Result<Shape> shape = shape_of(call.request, 0);
+  const Result<Shape> shape = requested_shape({CodeKind::rs, 0, 0}, call.request);
   if (!shape) return shape.error();
   const Matrix matrix = check_rows(*shape);
   const int width = shape->kind == CodeKind::xor_array ? 1 : 3;

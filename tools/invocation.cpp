@@ -3,8 +3,8 @@
 #include <CLI/App.hpp>
 #include <CLI/Config.hpp>
 #include <CLI/Formatter.hpp>
-#include <charconv>
 
+#include "base/text.h"
 #include "control/places.h"
 #include "daemon/command_line.h"
 
@@ -13,16 +13,10 @@ namespace {
 
 using Store = std::function<void(const std::string&)>;
 
-std::optional<uint64_t> parse_count(std::string_view text, int base = 10) {
-  uint64_t number = 0;
-  const auto parsed = std::from_chars(text.data(), text.data() + text.size(), number, base);
-  if (parsed.ec != std::errc() || parsed.ptr != text.data() + text.size()) return {};
-  return number;
-}
-
 // Offsets are often copied from tools that print them in hexadecimal.
 uint64_t size_from(const std::string& option, const std::string& text) {
-  if (const auto hex = text.starts_with("0x") ? parse_count(text.substr(2), 16) : std::nullopt) {
+  if (const auto hex =
+          text.starts_with("0x") ? parse_number<uint64_t>(text.substr(2), 16) : std::nullopt) {
     return *hex;
   }
   const Result<uint64_t> size = parse_size(text);
@@ -83,7 +77,7 @@ class Command {
   template <typename Place>
   Command& count(const std::string& name, const char* type, Place& place, const char* help) {
     const auto store = [&place, name](const std::string& text) {
-      const uint64_t number = parse_count(text).value_or(UINT64_MAX);
+      const uint64_t number = parse_number<uint64_t>(text).value_or(UINT64_MAX);
       if (number > 65535) throw CLI::ValidationError(name, "'" + text + "' is not a small count");
       place = static_cast<unsigned>(number);
     };
@@ -107,7 +101,7 @@ class Command {
 
   Command& present_member(const std::string& name, const char* help) {
     const auto store = [&request = call_.request](const std::string& word) {
-      request.id = parse_count(word);
+      request.id = parse_number<uint64_t>(word);
       request.member = absolute_member(word);
     };
     return value(name, name.starts_with('-') ? "MEMBER" : "", store, help);
@@ -152,7 +146,8 @@ void add_array_commands(CLI::App& app, Invocation& call) {
       .array()
       .count("--parity", "M", call.request.parity, "Parity strips: how many members may be lost")
       .required()
-      .count("--data", "N", call.request.data, "Data strips (default: all the other members)")
+      .count("--data", "N", call.request.data,
+             "Data strips (default: what parity and spare room leave)")
       .code("The code (default rs)")
       .size("--size", call.request.size, "Size of the volume (default: all that fits)")
       .member_size()

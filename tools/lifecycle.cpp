@@ -13,8 +13,8 @@
 
 #include "control/files.h"
 #include "control/places.h"
-#include "control/process.h"
 #include "daemon/name_lock.h"
+#include "io/process.h"
 #include "io/socket.h"
 #include "tools/commands.h"
 #include "tools/connection.h"
@@ -120,7 +120,7 @@ class LogTail {
 
 bool systemd_can_run(const std::string& unit) {
   // The unit would not see directories that this environment chooses.
-  for (const char* variable : {"NMRAID_RUN_DIR", "NMRAID_STATE_DIR", "NMRAID_CONFIG_DIR"}) {
+  for (const char* variable : kDirectoryVariables) {
     if (!environment_value(variable).empty()) return false;
   }
   if (geteuid() != 0 || access("/run/systemd/system", F_OK) != 0) return false;
@@ -242,7 +242,7 @@ Outcome run_start(const Invocation& call) {
 
 Outcome run_stop(const Invocation& call) {
   const Result<Json> status = ask_status(call.name);
-  const bool starting = !status && status.error().code == Errc::busy;
+  const bool starting = !status && starting_or_stopping(call.name);
   const Result<int> pid =
       starting ? interrupt_start(call, status.error()) : ask_to_end(call, status);
   if (!pid && pid.error().code == Errc::not_found) {

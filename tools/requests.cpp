@@ -147,7 +147,7 @@ Outcome run_request(const Invocation& call) {
   for (const Json& warning : reply->value("warnings", Json())) {
     tell("warning: " + warning.get<std::string>());
   }
-  const bool waited = request.wait || request.action == "wait";
+  const bool waited = request.waits();
   const bool lost = waited && !reply->value("lost", Json()).empty();
   return Report{to_line(*reply), describe_outcome(call, *reply) + describe_state(call, *reply),
                 lost ? kDataLost : 0};

@@ -2,8 +2,8 @@
 
 #include <algorithm>
 #include <cerrno>
-#include <charconv>
 
+#include "base/text.h"
 #include "control/files.h"
 
 namespace nmraid {
@@ -21,16 +21,15 @@ std::vector<std::string> words_of(std::string line) {
 }
 
 // As in C: hexadecimal after 0x, and octal after 0.
-std::optional<uint64_t> parse_number(std::string_view word) {
+std::optional<uint64_t> parse_c_number(std::string_view word) {
   int base = word.starts_with('0') ? 8 : 10;
   if (word.starts_with("0x") || word.starts_with("0X")) {
     word.remove_prefix(2);
     base = 16;
   }
-  int64_t number = 0;
-  const auto parsed = std::from_chars(word.data(), word.data() + word.size(), number, base);
-  if (parsed.ec != std::errc() || parsed.ptr != word.data() + word.size() || number < 0) return {};
-  return number;
+  const auto number = parse_number<int64_t>(word, base);
+  if (!number || *number < 0) return {};
+  return *number;
 }
 
 bool is_one_of(const std::string& word, std::string_view letters) {
@@ -78,13 +77,13 @@ Result<RescueMap> parse_rescue_map(std::string_view text) {
     ++number;
     const std::vector<std::string> words = words_of(line);
     if (words.empty()) continue;
-    const auto offset = parse_number(words[0]);
+    const auto offset = parse_c_number(words[0]);
     // The first line says where ddrescue was, in which phase, and in newer releases in which pass.
     if (std::exchange(first, false) && offset && words.size() >= 2 &&
         is_one_of(words[1], "?*/-FG+")) {
       continue;
     }
-    const auto length = words.size() == 3 ? parse_number(words[1]) : std::nullopt;
+    const auto length = words.size() == 3 ? parse_c_number(words[1]) : std::nullopt;
     if (!offset || !length || !is_one_of(words[2], "?*/-+")) {
       return fail(Errc::invalid, "line {}: expected a position, a size and one of ? * / - +",
                   number);

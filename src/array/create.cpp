@@ -112,12 +112,7 @@ Task<> initialise(Runtime& runtime, DriveRef drive, Label label, Buffer manifest
     for (unsigned place = 0; place < 4; ++place) {
       batch.write(*drive, label.geometry.manifest_start(place / 2, place % 2), {manifest});
     }
-    co_await batch.wait();
-    batch.flush(*drive);
-    co_await batch.wait();
-    if (const int error = batch.first_error()) {
-      status = errno_error(error, fmt::format("cannot write to {}", drive->path()));
-    }
+    status = co_await finish_writes(batch, drive);
   }
   if (!status) result = status;
 }

@@ -24,14 +24,14 @@ Result<Uuid> choose_array(const std::vector<Survey>& surveys, const std::string&
   if (votes.empty()) {
     return fail(Errc::not_found,
                 "found no member of {}; name its members, or see what they are with "
-                "`nmraid examine`",
+                "'nmraid examine'",
                 name.empty() ? "any array" : "the array " + name);
   }
   const auto count = &std::pair<const Uuid, size_t>::second;
   const auto best = std::ranges::max_element(votes, {}, count);
   if (std::ranges::count(votes, best->second, count) > 1) {
     return fail(Errc::refused,
-                "these members belong to different arrays; see which with `nmraid examine`, and "
+                "these members belong to different arrays; see which with 'nmraid examine', and "
                 "name the members of one");
   }
   return best->first;
@@ -47,9 +47,9 @@ Status check_lineage(const std::vector<Survey>& surveys, const Manifest& newest)
   if (theirs.empty()) return {};
   return fail(Errc::refused,
               "the array has split: two parts were each written alone, and have diverged. They are "
-              "never merged. One part is{}; the other is{}. To choose, look at each with `nmraid "
-              "start --read-only` and only its members, start the one to keep with --force, and "
-              "give it the others with `nmraid add --force`, which overwrites them",
+              "never merged. One part is{}; the other is{}. To choose, look at each with 'nmraid "
+              "start --read-only' and only its members, start the one to keep with --force, and "
+              "give it the others with 'nmraid add --force', which overwrites them",
               ours, theirs);
 }
 
@@ -65,7 +65,7 @@ void admit(Election& election, Survey survey) {
   const MemberRecord* record = election.manifest.find_member(survey.label.member);
   if (record == nullptr) return skip(survey, "it has left the array");
   if (survey.manifest && lineage(*survey.manifest, election.manifest) == Lineage::unknown) {
-    return skip(survey, "it has been away too long to catch up; use `nmraid add --force`");
+    return skip(survey, "it has been away too long to catch up; use 'nmraid add --force'");
   }
   const auto rival = std::ranges::find_if(election.members, [&](const Survey& other) {
     return other.label.member == survey.label.member;

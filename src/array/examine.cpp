@@ -1,7 +1,5 @@
 #include "array/examine.h"
 
-#include <algorithm>
-
 #include "array/report.h"
 #include "array/survey.h"
 

@@ -64,7 +64,7 @@ bool usable(const Store& store, const Member& member, const Survey& survey,
   if (options.read_only) return true;
   const std::string& path = survey.drive->path();
   if (member.presence == Presence::ejected && !options.welcome.contains(path)) {
-    log_warning("skipping {}: it was failed by the admin; `nmraid add` takes it back", path);
+    log_warning("skipping {}: it was failed by the admin; 'nmraid add' takes it back", path);
     return false;
   }
   if (member.spare()) return true;

@@ -1,7 +1,6 @@
 #include "array/range_set.h"
 
 #include <algorithm>
-#include <numeric>
 
 namespace nmraid {
 

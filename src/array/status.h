@@ -27,7 +27,7 @@ struct ErrorCounts {
   uint64_t checksum = 0;
 };
 
-// Since the daemon started.
+// Since the member was last opened.
 struct Traffic {
   uint64_t requests = 0;
   uint64_t bytes = 0;

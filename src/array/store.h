@@ -86,6 +86,8 @@ struct Store {
   bool recheck_lost = true;
   // Clients' stripes that have a new slot and are not yet committed.
   unsigned placing = 0;
+  // Those among them that will give up a slot.
+  unsigned vacating = 0;
   // Counts the commits that have given a stripe a new slot.
   uint64_t placed = 0;
   // First writes that wait for a job to make room, and those of them that have given up hope.

@@ -38,7 +38,6 @@ class StripeMap {
 
   // The leaf of `stripe`, which stays current for as long as it is held. Null when unreadable.
   Task<LeafRef> leaf(uint64_t stripe);
-  LeafRef cached_leaf(uint64_t stripe) { return leaves_.find(stripe / kLeafEntries); }
   // Stands in for an unreadable leaf, with its stripes below `stripes` lost.
   LeafRef give_up_leaf(uint64_t stripe, uint64_t stripes);
   void set(const LeafRef& leaf, uint64_t stripe, const MapEntry& entry);

@@ -174,7 +174,7 @@ Task<Status> write_volume_blocks(Store& store, uint64_t number, std::vector<Bloc
     if (whole && !stays) {
       slot = store.allocator.allocate(Allocator::Purpose::overwrite);
       // Patching would write it all twice.
-      if (!slot && store.placing > 0) co_return fail(Errc::busy, "slots are about to come free");
+      if (!slot && store.vacating > 0) co_return fail(Errc::busy, "slots are about to come free");
     }
     if (!slot) {
       const StripeRef stripe = co_await store.index.get(number);
@@ -184,8 +184,10 @@ Task<Status> write_volume_blocks(Store& store, uint64_t number, std::vector<Bloc
   if (!slot) slot = store.allocator.allocate(Allocator::Purpose::first_write);
   if (!slot) co_return fail(Errc::no_space, "no slot is free");
   ++store.placing;
+  if (written) ++store.vacating;
   const std::function<void()> placed = [&] {
     --store.placing;
+    if (written) --store.vacating;
     durable();
   };
   co_return co_await write_to_new_slot(store, number, *slot, written && !whole, writes, placed);

@@ -112,7 +112,7 @@ Task<> Supervisor::reconnect() {
     const MemberRef member = store->roster.find(survey->label.member);
     if (!member || !awaited(member)) continue;
     if (survey->manifest && lineage(*survey->manifest, store->manifest) != Lineage::ancestor) {
-      log_warning("{} was written elsewhere; `nmraid add --force` overwrites it", member->title());
+      log_warning("{} was written elsewhere; 'nmraid add --force' overwrites it", member->title());
       member->expected_back = false;
       continue;
     }

@@ -7,14 +7,6 @@
 namespace nmraid {
 namespace {
 
-Task<Status> finish_writes(IoBatch& batch, DriveRef drive) {
-  co_await batch.wait();
-  batch.flush(*drive);
-  co_await batch.wait();
-  if (batch.first_error() == 0) co_return Status();
-  co_return errno_error(batch.first_error(), fmt::format("cannot write to {}", drive->path()));
-}
-
 Task<Status> read_labels(Runtime& runtime, Survey& survey) {
   const auto places = Geometry::label_blocks(survey.drive->device().size());
   const Buffer blocks = Buffer::allocate(places.size() * kBlockSize);
@@ -70,6 +62,14 @@ Task<> read_promises(Runtime& runtime, Survey& survey) {
 }
 
 }  // namespace
+
+Task<Status> finish_writes(IoBatch& batch, DriveRef drive) {
+  co_await batch.wait();
+  batch.flush(*drive);
+  co_await batch.wait();
+  if (batch.first_error() == 0) co_return Status();
+  co_return errno_error(batch.first_error(), fmt::format("cannot write to {}", drive->path()));
+}
 
 Task<Result<Survey>> survey_drive(Runtime& runtime, DriveRef drive) {
   if (drive->device().size() < 4 * kMiB) co_return fail(Errc::not_found, "it has no nmraid label");

@@ -3,6 +3,7 @@
 #include <optional>
 
 #include "array/drive.h"
+#include "array/io_batch.h"
 #include "format/label.h"
 #include "format/manifest.h"
 
@@ -36,5 +37,8 @@ Task<Status> initialise_member(Runtime& runtime, DriveRef drive, Label label);
 
 // Makes a member that has left blank again.
 Task<Status> erase_labels(Runtime& runtime, DriveRef drive);
+
+// Waits for the batch's writes to `drive`, and flushes them.
+Task<Status> finish_writes(IoBatch& batch, DriveRef drive);
 
 }  // namespace nmraid

@@ -121,8 +121,13 @@ template <unsigned kLanes>
 }  // namespace
 
 bool usable() {
+#if defined(__clang__) && __clang_major__ < 20
+  // These may encode a wrong displacement for a broadcast factor, which gives wrong products.
+  return false;
+#else
   __builtin_cpu_init();
   return __builtin_cpu_supports("gfni") && __builtin_cpu_supports("avx512bw");
+#endif
 }
 
 void apply(Factors factors, const uint8_t* const* inputs, uint8_t* const* outputs, size_t length) {

@@ -12,8 +12,8 @@ install(TARGETS nmraid_client EXPORT nmraidTargets COMPONENT development)
 
 add_library(nmraid_control STATIC
   acceptor.cpp advice.cpp commands.cpp config.cpp discovery.cpp files.cpp hook.cpp json.cpp
-  member_checks.cpp metrics.cpp places.cpp process.cpp remembered.cpp reports.cpp request.cpp
-  server.cpp settings.cpp)
+  member_checks.cpp metrics.cpp places.cpp remembered.cpp reports.cpp request.cpp server.cpp
+  settings.cpp)
 target_link_libraries(nmraid_control
   PUBLIC nmraid_client nmraid_code nmraid_io nmraid_jobs nlohmann_json::nlohmann_json
   PRIVATE PkgConfig::BLKID)

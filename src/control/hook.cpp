@@ -9,7 +9,7 @@
 
 #include "base/log.h"
 #include "control/files.h"
-#include "control/process.h"
+#include "io/process.h"
 
 namespace nmraid {
 

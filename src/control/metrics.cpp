@@ -2,6 +2,7 @@
 
 #include <array>
 
+#include "base/text.h"
 #include "control/advice.h"
 #include "control/json.h"
 #include "control/names.h"
@@ -157,7 +158,7 @@ Task<> serve_metrics(EventLoop& loop, int socket, std::function<std::string()> m
   const bool found = head.starts_with("GET /metrics ") || head.starts_with("GET /metrics?");
   const std::string response = found ? http_response("200 OK", metrics())
                                      : http_response("404 Not Found", "Try GET /metrics\n");
-  const Bytes bytes(reinterpret_cast<const uint8_t*>(response.data()), response.size());
+  const Bytes bytes = bytes_of(response);
   co_await loop.send_all(socket, bytes, kHttpTimeout);
 }
 

@@ -14,7 +14,7 @@
 namespace nmraid {
 namespace {
 
-constexpr size_t kMaxNameLength = 48;
+constexpr size_t kMaxArrayName = 48;
 
 bool plain(char character, std::string_view punctuation) {
   return (character >= 'a' && character <= 'z') || (character >= 'A' && character <= 'Z') ||
@@ -51,7 +51,7 @@ std::string working_directory() {
 }  // namespace
 
 Status check_array_name(std::string_view name) {
-  if (!name.empty() && name.size() <= kMaxNameLength && plain(name[0], "_") &&
+  if (!name.empty() && name.size() <= kMaxArrayName && plain(name[0], "_") &&
       all_plain(name, "_.-")) {
     return {};
   }
@@ -59,7 +59,7 @@ Status check_array_name(std::string_view name) {
               "'{}' is not an array name{}; use up to {} letters, digits, '_', '-' and '.', with "
               "no '-' or '.' first",
               name, name.find('/') != name.npos ? " (the name comes before the members)" : "",
-              kMaxNameLength);
+              kMaxArrayName);
 }
 
 std::string absolute_path(std::string_view path) {

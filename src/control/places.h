@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <string>
 #include <string_view>
 
@@ -8,6 +9,10 @@
 // How arrays and members are named, and where an array's files are.
 
 namespace nmraid {
+
+// The environment variables that choose nmraid's directories.
+inline constexpr std::array kDirectoryVariables = {"NMRAID_RUN_DIR", "NMRAID_STATE_DIR",
+                                                   "NMRAID_CONFIG_DIR", "NMRAID_SEARCH_DIR"};
 
 // A name becomes part of file names, unit names and URIs, so few characters are allowed.
 Status check_array_name(std::string_view name);

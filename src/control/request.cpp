@@ -84,4 +84,21 @@ std::string to_line(const Request& request) {
   return to_line(object);
 }
 
+Result<Shape> requested_shape(Shape shape, const Request& request) {
+  if (!request.code.empty()) {
+    const auto kind = parse_code_kind(request.code);
+    if (!kind) return fail(Errc::invalid, "no code is named '{}'", request.code);
+    if (*kind != shape.kind) shape.slack = *kind == CodeKind::rw ? 1 : 0;
+    shape.kind = *kind;
+  }
+  const auto count = [](std::optional<uint64_t> asked, unsigned present) {
+    return static_cast<unsigned>(std::min<uint64_t>(asked.value_or(present), 65535));
+  };
+  shape.data = count(request.data, shape.data);
+  shape.parity = count(request.parity, shape.parity);
+  shape.slack = count(request.slack, shape.slack);
+  if (const auto problem = shape_problem(shape)) return Error{Errc::invalid, *problem};
+  return shape;
+}
+
 }  // namespace nmraid

@@ -6,6 +6,7 @@
 #include <string_view>
 
 #include "base/result.h"
+#include "nmraid/code.h"
 
 namespace nmraid {
 
@@ -29,10 +30,16 @@ struct Request {
   bool wait = false;
 
   bool operator==(const Request&) const = default;
+
+  // Whether the reply comes only when the job has ended.
+  bool waits() const { return wait || action == "wait"; }
 };
 
 // An unknown field is an error: a misspelt "dry_run" must not start the real thing.
 Result<Request> parse_request(std::string_view line);
 std::string to_line(const Request& request);
+
+// `shape` with the changes that the request asks for.
+Result<Shape> requested_shape(Shape shape, const Request& request);
 
 }  // namespace nmraid

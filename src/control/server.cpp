@@ -9,6 +9,7 @@
 #include <array>
 #include <cerrno>
 
+#include "base/text.h"
 #include "control/json.h"
 
 namespace nmraid {
@@ -101,7 +102,7 @@ Task<> ControlServer::serve(int socket) {
     }
     if (!reply) co_return;
     *reply += '\n';
-    const Bytes bytes(reinterpret_cast<const uint8_t*>(reply->data()), reply->size());
+    const Bytes bytes = bytes_of(*reply);
     const int sent = co_await loop_->send_all(socket, bytes, kSendTimeout);
     if (sent != 0) co_return;
   }
@@ -129,7 +130,7 @@ Task<Result<std::string>> ControlServer::read_line(int socket, std::string& rece
 
 // Nothing when the client goes first. Its command goes on.
 Task<std::optional<std::string>> ControlServer::answer(int socket, Request request) {
-  if (handlers_.running() >= kMaxHandlers && (request.wait || request.action == "wait")) {
+  if (handlers_.running() >= kMaxHandlers && request.waits()) {
     co_return error_line(fail(Errc::busy, "too many requests wait for the job; use 'status'"));
   }
   const auto pending = std::make_shared<Pending>(*loop_);

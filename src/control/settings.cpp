@@ -5,23 +5,16 @@
 #include <unistd.h>
 
 #include <array>
-#include <charconv>
 
 #include "array/options.h"
+#include "base/text.h"
 #include "control/config.h"
 #include "control/files.h"
 #include "control/places.h"
+#include "io/socket.h"
 
 namespace nmraid {
 namespace {
-
-template <typename Number>
-std::optional<Number> parse_number(std::string_view text) {
-  Number number{};
-  const auto parsed = std::from_chars(text.data(), text.data() + text.size(), number);
-  if (parsed.ec != std::errc() || parsed.ptr != text.data() + text.size()) return {};
-  return number;
-}
 
 template <bool DaemonOptions::* place>
 Status set_flag(DaemonOptions& options, const std::string& value) {
@@ -46,11 +39,7 @@ Status set_tls(DaemonOptions& options, const std::string& value) {
 
 template <std::string DaemonOptions::* place>
 Status set_address(DaemonOptions& options, const std::string& value) {
-  const size_t colon = value.rfind(':');
-  const bool valid = colon != std::string::npos && parse_number<uint16_t>(value.substr(colon + 1));
-  if (!valid && !value.empty()) {
-    return fail(Errc::invalid, "'{}' is not HOST:PORT, such as 127.0.0.1:10809", value);
-  }
+  if (const auto parts = split_address(value); !parts && !value.empty()) return parts.error();
   options.*place = value;
   return {};
 }
@@ -129,10 +118,9 @@ bool is_loopback(const addrinfo& address) {
 
 bool beyond_loopback(const std::string& address) {
   if (address.empty()) return false;
-  std::string host = address.substr(0, address.rfind(':'));
-  if (host.starts_with('[') && host.ends_with(']')) host = host.substr(1, host.size() - 2);
+  const auto parts = split_address(address);
   addrinfo* found = nullptr;
-  if (host.empty() || getaddrinfo(host.c_str(), nullptr, nullptr, &found) != 0) return true;
+  if (!parts || getaddrinfo(parts->host.c_str(), nullptr, nullptr, &found) != 0) return true;
   bool beyond = false;
   for (const addrinfo* next = found; next != nullptr; next = next->ai_next) {
     beyond = beyond || !is_loopback(*next);

@@ -16,6 +16,7 @@
 
 #include "base/checksum.h"
 #include "base/size.h"
+#include "base/text.h"
 
 namespace nmraid {
 namespace {
@@ -76,7 +77,7 @@ uint64_t this_host() {
     return 0;
   }
   const std::string text = fmt::format("{} {}", boot, network.st_ino);
-  return hash64({reinterpret_cast<const uint8_t*>(text.data()), text.size()});
+  return hash64(bytes_of(text));
 }
 
 Result<Fd> mark_presence(const ClaimToken& token) {

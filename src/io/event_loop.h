@@ -15,6 +15,7 @@
 
 #include "base/buffer.h"
 #include "base/result.h"
+#include "io/copy_batch.h"
 #include "io/runtime.h"
 #include "io/socket.h"
 #include "io/task.h"
@@ -22,8 +23,7 @@
 namespace nmraid {
 
 class Backend;
-class Mailbox;
-class WorkerPool;
+
 struct Operation;
 
 struct EventLoopOptions {
@@ -52,8 +52,6 @@ class EventLoop final : public Runtime {
     while (!result) turn();
     if constexpr (!std::is_void_v<T>) return std::move(*result);
   }
-
-  bool uses_io_uring() const { return uses_io_uring_; }
 
   Duration now() const override;
   uint64_t unix_seconds() const override;
@@ -94,6 +92,7 @@ class EventLoop final : public Runtime {
 
   // For devices: starts `operation`, which stays in place until it completes.
   void submit(Operation& operation);
+  CopyBatch& copies() { return copies_; }
 
  private:
   struct MailboxWatch;
@@ -119,7 +118,7 @@ class EventLoop final : public Runtime {
 
   unsigned threads_;
   unsigned copying_threads_ = 0;
-  bool uses_io_uring_ = false;
+  CopyBatch copies_{*this};
   std::shared_ptr<Mailbox> mailbox_;
   std::unique_ptr<WorkerPool> compute_pool_;
   std::unique_ptr<WorkerPool> blocking_pool_;

@@ -11,9 +11,10 @@
 
 #include <array>
 #include <cerrno>
-#include <charconv>
 #include <filesystem>
 #include <memory>
+
+#include "base/text.h"
 
 namespace nmraid {
 namespace {
@@ -68,22 +69,20 @@ Status remove_dead_socket(const std::string& path) {
   return {};
 }
 
-Result<std::pair<std::string, std::string>> split_address(const std::string& address) {
+}  // namespace
+
+Result<HostAndPort> split_address(const std::string& address) {
   const size_t colon = address.rfind(':');
   std::string host = address.substr(0, colon);
   const std::string port = colon == std::string::npos ? "" : address.substr(colon + 1);
   if (host.size() >= 2 && host.front() == '[' && host.back() == ']') {
     host = host.substr(1, host.size() - 2);
   }
-  uint16_t number = 0;
-  const auto [end, error] = std::from_chars(port.data(), port.data() + port.size(), number);
-  if (host.empty() || error != std::errc() || end != port.data() + port.size()) {
+  if (host.empty() || !parse_number<uint16_t>(port)) {
     return fail(Errc::invalid, "'{}' is not HOST:PORT, such as 127.0.0.1:10809", address);
   }
-  return std::pair(host, port);
+  return HostAndPort{host, port};
 }
-
-}  // namespace
 
 void Fd::reset(int fd) {
   if (fd_ >= 0) close(fd_);
@@ -116,7 +115,7 @@ Result<Fd> listen_tcp(const std::string& address) {
   if (!parts) return parts.error();
   const addrinfo hints{.ai_flags = AI_NUMERICSERV, .ai_socktype = SOCK_STREAM};
   addrinfo* found = nullptr;
-  if (const int error = getaddrinfo(parts->first.c_str(), parts->second.c_str(), &hints, &found)) {
+  if (const int error = getaddrinfo(parts->host.c_str(), parts->port.c_str(), &hints, &found)) {
     return fail(Errc::invalid, "cannot listen on {}: {}", address, gai_strerror(error));
   }
   const std::unique_ptr<addrinfo, decltype(&freeaddrinfo)> owner(found, freeaddrinfo);

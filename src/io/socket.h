@@ -49,4 +49,12 @@ void tune_tcp(int socket);
 // Two connected, blocking Unix stream sockets.
 Result<std::pair<Fd, Fd>> socket_pair();
 
+struct HostAndPort {
+  std::string host;
+  std::string port;
+};
+
+// An IPv6 host loses its brackets.
+Result<HostAndPort> split_address(const std::string& address);
+
 }  // namespace nmraid

@@ -82,7 +82,6 @@ class Semaphore {
   };
 
   Awaiter acquire(uint64_t units = 1) { return {this, units < capacity_ ? units : capacity_}; }
-  bool contended() const { return !waiters_.empty(); }
   bool idle() const { return free_ == capacity_; }
 
  private:

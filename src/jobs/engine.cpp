@@ -67,7 +67,7 @@ Task<Status> ArrayEngine::open(std::vector<Candidate> candidates) {
     }
     loaded = nmraid::fail(Errc::refused,
                           "more members are missing than the array can lose: {}. Name them too; or "
-                          "read what is left with --read-only or `nmraid extract`",
+                          "read what is left with --read-only or 'nmraid extract'",
                           absent.substr(2));
   }
   if (!loaded) {

@@ -91,7 +91,8 @@ class Engine {
   virtual Task<Status> remove(MemberId member) = 0;
   // The member's device is known to have gone, as when its file was deleted.
   virtual void member_gone(MemberId member, std::string reason) = 0;
-  // Uses the room that members have gained, by Device::size(). resize() and reshape() do so too.
+  // Uses the room that members have gained, by Device::size(). resize(), reshape() and remove()
+  // begin so too.
   virtual Task<Status> use_grown_members() = 0;
 
   virtual Task<Status> rebuild() = 0;

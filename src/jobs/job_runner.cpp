@@ -33,8 +33,12 @@ JobRunner::Work JobRunner::wanted() const {
   return store.manifest.jobs.scrubbing ? Work::scrub : Work::none;
 }
 
+bool JobRunner::pressed() const {
+  return live_.store->wanting_slots > 0 && live_.store->manifest.jobs.moving;
+}
+
 bool JobRunner::held() const {
-  return live_.store->manifest.jobs.paused && live_.store->wanting_slots == 0;
+  return live_.store->manifest.jobs.paused && !pressed();
 }
 
 bool JobRunner::busy() const {
@@ -54,12 +58,11 @@ void JobRunner::report(const char* kind, LogLevel level, const std::string& what
 Task<> JobRunner::run() {
   while (!live_.stopping) {
     Store& store = *live_.store;
-    const bool pressed = store.wanting_slots > 0;
-    if (pressed && !move_failed_ && !store.manifest.jobs.moving) {
+    if (store.wanting_slots > 0 && !move_failed_ && !store.manifest.jobs.moving) {
       store.manifest.jobs.moving = disorder_of(store).any() || outgrows_open_seats(store);
     }
     const bool urgent = wanted() != work_ || (job_ && store_ != live_.store);
-    const Duration rest = pressed ? 0s : not_before_ - live_.runtime.now();
+    const Duration rest = pressed() ? 0s : not_before_ - live_.runtime.now();
     const bool ready = store.writable();
     if (ready && (urgent || next_chore(store) || (job_ && !held() && rest <= 0s))) {
       co_await advance();

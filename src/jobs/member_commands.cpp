@@ -14,7 +14,7 @@ namespace {
 using Role = AddReport::Role;
 
 Error no_such_member(const Store& store, MemberId id) {
-  return fail(Errc::not_found, "there is no member {}; `nmraid status {}` lists them", id,
+  return fail(Errc::not_found, "there is no member {}; 'nmraid status {}' lists them", id,
               store.context.label.name);
 }
 
@@ -166,7 +166,7 @@ SeatId choose_seat(const Store& store, std::vector<SeatId> seats, const Drive& d
 Error lacks_room(const Store& store, uint64_t capacity) {
   return fail(Errc::refused,
               "the other members hold {}, and the volume needs {} more; add a member first, or "
-              "shrink the volume with `nmraid resize {} {}`",
+              "shrink the volume with 'nmraid resize {} {}'",
               format_size(capacity), format_size(store.manifest.size - capacity),
               store.context.label.name, capacity);
 }
@@ -209,7 +209,7 @@ Task<Status> replace_member(Store& store, MemberId old_id, DriveRef drive, bool 
   const auto identity = co_await identify(store, drive, force);
   if (!identity) co_return identity.error();
   if (identity->survey && !force) {
-    co_return fail(Errc::refused, "{} is {}; `nmraid add` takes it back, and --force overwrites it",
+    co_return fail(Errc::refused, "{} is {}; 'nmraid add' takes it back, and --force overwrites it",
                    drive->path(), identity->member->title());
   }
   const auto id = co_await add_successor(store, drive, old->seat);
@@ -230,7 +230,7 @@ Task<Status> fail_member(Store& store, MemberId id) {
   if (margin < 0 && member->online()) {
     co_return fail(Errc::refused,
                    "without {} data would be unreadable; restore the redundancy first, or use "
-                   "`nmraid replace`",
+                   "'nmraid replace'",
                    member->title());
   }
   store.roster.drop(*member, Presence::ejected, "the admin has failed it");
@@ -261,8 +261,8 @@ Task<Status> remove_member(Store& store, MemberId id) {
   });
   if (staying < shape.width()) {
     co_return fail(Errc::refused,
-                   "{} needs {} members, and {} would be left; first `nmraid reshape` to fewer, or "
-                   "use `nmraid replace`",
+                   "{} needs {} members, and {} would be left; first 'nmraid reshape' to fewer, or "
+                   "use 'nmraid replace'",
                    to_string(shape), shape.width(), staying);
   }
   const SeatUse use = std::exchange(seat_record(store, member->seat).use, SeatUse::leaving);
@@ -323,7 +323,7 @@ Task<Status> restore_redundancy(Store& store) {
     for (const SeatId seat : lost) needed = std::max(needed, size_for_seat(store, seat));
     co_return fail(Errc::refused,
                    "full redundancy needs {} more member{} of at least {} bytes ({}); give the "
-                   "array the lost or a blank one with `nmraid add {} MEMBER`",
+                   "array the lost or a blank one with 'nmraid add {} MEMBER'",
                    lost.size(), lost.size() == 1 ? "" : "s", needed, format_size(needed),
                    store.context.label.name);
   }

@@ -160,7 +160,7 @@ Task<Status> seat_member(Store& store, MemberRef member, DriveRef drive, SeatId 
   co_await store.journal.checkpoint_locked();
   if (store.roster.sealed()) co_return store.problem();
   if (!drive->is_open() || store.roster.members_of(seat).empty()) {
-    co_return fail(Errc::io, "{} could not take the place; see `nmraid status`", drive->path());
+    co_return fail(Errc::io, "{} could not take the place; see 'nmraid status'", drive->path());
   }
   for (const MemberRef& other : store.roster.members_of(seat)) other->replaced = true;
   member->gaps = {Gap{}};

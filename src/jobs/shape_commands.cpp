@@ -23,7 +23,7 @@ Result<ReshapeReport> plan_reshape(const Store& store, const Shape& shape) {
   }
   if (staying < shape.width()) {
     return fail(Errc::refused,
-                "{} needs {} members, and the array has {}; add {} with `nmraid add {} MEMBER`",
+                "{} needs {} members, and the array has {}; add {} with 'nmraid add {} MEMBER'",
                 to_string(shape), shape.width(), staying, shape.width() - staying, name);
   }
   if (weak > shape.tolerance()) {
@@ -35,7 +35,7 @@ Result<ReshapeReport> plan_reshape(const Store& store, const Shape& shape) {
   if (capacity < manifest.size) {
     return fail(Errc::refused,
                 "as {} these members hold {}, and the volume needs {} more; add a member first, or "
-                "shrink the volume with `nmraid resize {} {}`",
+                "shrink the volume with 'nmraid resize {} {}'",
                 to_string(shape), format_size(capacity), format_size(manifest.size - capacity),
                 name, capacity);
   }

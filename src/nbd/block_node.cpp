@@ -71,10 +71,10 @@ Error held_exclusively(const std::string& node) {
     return fail(Errc::busy, "{} is mounted on {}; unmount it first", node, printable(*where));
   }
   if (const auto holders = entries(sysfs(node) / "holders"); !holders.empty()) {
-    return fail(Errc::busy, "{} is in use by {}; close that first (see `lsblk {}`)", node,
+    return fail(Errc::busy, "{} is in use by {}; close that first (see 'lsblk {}')", node,
                 holders.front().filename().string(), node);
   }
-  return fail(Errc::busy, "{} is mounted or in use; release it first (see `lsblk {}`)", node, node);
+  return fail(Errc::busy, "{} is mounted or in use; release it first (see 'lsblk {}')", node, node);
 }
 
 // The kernel does not tell who has a device open without O_EXCL, as a virtual machine does.
@@ -82,7 +82,7 @@ Error held_exclusively(const std::string& node) {
 Status check_no_sharer(const std::string& node) {
   for (const fs::path& disk : entries("/sys/block")) {
     if (is_node_or_partition(first_line(disk / "loop/backing_file"), node)) {
-      return fail(Errc::busy, "{} is in use by /dev/{}; remove that with `losetup -d` first", node,
+      return fail(Errc::busy, "{} is in use by /dev/{}; remove that with 'losetup -d' first", node,
                   disk.filename().string());
     }
   }

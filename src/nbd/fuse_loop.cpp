@@ -17,8 +17,8 @@
 
 #include "base/log.h"
 #include "base/size.h"
+#include "io/process.h"
 #include "io/socket.h"
-#include "nbd/helper_program.h"
 
 namespace nmraid::fuse_loop {
 namespace {
@@ -62,7 +62,8 @@ Result<Fd> open_through_nbdfuse(const std::string& file, const std::string& sock
   std::vector<std::string> command = {"env", "--chdir=" + socket_path.substr(0, slash), "nbdfuse"};
   if (read_only) command.emplace_back("--readonly");
   command.insert(command.end(), {file, "--unix", "." + socket_path.substr(slash)});
-  const Result<pid_t> nbdfuse = start_helper(command, output.get());
+  const Result<pid_t> nbdfuse =
+      launch({.arguments = command, .output = output.get(), .errors = output.get()});
   if (!nbdfuse) return nbdfuse.error();
   return open_when_served(file, read_only, *nbdfuse, output);
 }

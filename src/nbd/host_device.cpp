@@ -51,7 +51,7 @@ Result<HostDevice::Legacy> HostDevice::inherit(bool writes_may_be_lost, bool rea
     if (!same_array) return fail(Errc::gone, "cut off {}: another array had this name", *node);
     return fail(Errc::io,
                 "the last daemon died with writes that it had acknowledged, so {} now fails every "
-                "request; unmount it, run `nmraid attach {}`, and check the file system",
+                "request; unmount it, run 'nmraid attach {}', and check the file system",
                 *node, name_);
   }
   if (read_only && !block_node::is_read_only(*node)) {
@@ -73,7 +73,7 @@ Status HostDevice::make_way() const {
   const std::optional<std::string> namesake = block_node::find(fmt::format("nmraid:{}:", name_));
   if (!namesake) return {};
   return fail(
-      Errc::busy, "{} is taken by {}; detach that array, or if its daemon is gone run `{} -d {}`",
+      Errc::busy, "{} is taken by {}; detach that array, or if its daemon is gone run '{} -d {}'",
       link_, *namesake, block_node::is_loop(*namesake) ? "losetup" : "nbd-client", *namesake);
 }
 

@@ -13,7 +13,7 @@
 #include <string_view>
 
 #include "base/size.h"
-#include "nbd/helper_program.h"
+#include "io/process.h"
 
 namespace nmraid::kernel_nbd {
 namespace {
@@ -102,7 +102,8 @@ class Request {
 
 bool available() {
   if (Request(NBD_CMD_STATUS).has_driver()) return true;
-  const Result<pid_t> modprobe = start_helper({"/sbin/modprobe", "-q", "nbd"}, STDERR_FILENO);
+  const Result<pid_t> modprobe =
+      launch({.arguments = {"/sbin/modprobe", "-q", "nbd"}, .errors = STDERR_FILENO});
   if (modprobe) waitpid(*modprobe, nullptr, 0);
   return Request(NBD_CMD_STATUS).has_driver();
 }

@@ -48,10 +48,6 @@ class Server final : public NbdServer {
     return std::move(ends->second);
   }
 
-  uint16_t transmission_flags() const override {
-    return nbd::transmission_flags(export_.volume->read_only());
-  }
-
   Task<> stop() override {
     stopping_ = true;
     for (const Fd& listener : listeners_) loop_->cancel_io(listener.get());
@@ -103,7 +99,6 @@ class Server final : public NbdServer {
   void admit(Fd socket, bool tcp) {
     if (stopping_) return;
     if (clients_ >= options_.max_connections) {
-      ++export_.stats.refused_connections;
       if (!std::exchange(warned_of_limit_, true)) {
         log_warning("refusing NBD clients while {} are connected", clients_);
       }

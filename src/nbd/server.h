@@ -33,7 +33,6 @@ struct NbdServerOptions {
 // Totals since the server was made, but for `connections`.
 struct NbdServerStats {
   uint64_t connections = 0;
-  uint64_t refused_connections = 0;
   uint64_t reads = 0;
   uint64_t writes = 0;
   uint64_t flushes = 0;
@@ -59,8 +58,6 @@ class NbdServer {
   // Once the client hangs up, none of its writes begins, since it may have resent them elsewhere.
   // `on_closed` runs once, from the loop, when the connection has ended, stop() included.
   virtual Result<Fd> connect_in_process(std::function<void()> on_closed = nullptr) = 0;
-  // What a handshake would announce: the kernel's NBD_ATTR_SERVER_FLAGS.
-  virtual uint16_t transmission_flags() const = 0;
 
   // Stops listening and taking requests, answers those under way, and closes every connection.
   // Nobody is answered ESHUTDOWN, so the kernel resends the rest to the next daemon. It waits for

@@ -6,6 +6,8 @@
 #include <algorithm>
 
 #include "format/page.h"
+#include "io/sync.h"
+#include "sim/report.h"
 #include "sim/rig.h"
 
 namespace nmraid::sim {
@@ -83,6 +85,47 @@ TEST(Regression, AReshapeOfAFullVolumeEndsThoughAMemberWasAway) {
   ASSERT_TRUE(clock.run("reshape", rig.engine().reshape(narrow, false)));
   rig.wait_for_jobs();
   rig.run(kCheck);
+}
+
+// Writes every other stripe, and counts them.
+Task<> fill_holes(Volume& volume, uint64_t stripe_size, uint64_t& written) {
+  const Buffer data = Buffer::allocate(stripe_size);
+  Random(1).fill(data.span());
+  for (uint64_t at = stripe_size; at + stripe_size <= volume.size(); at += 2 * stripe_size) {
+    demand_success(co_await volume.write(at, data), "a first write");
+    ++written;
+  }
+}
+
+TEST(Regression, FirstWritesDoNotHoldUpTheFlushOfAnOverwrite) {
+  Rig::Options options = small({CodeKind::rs, 2, 1});
+  options.size.reset();
+  options.member_size = 32 * kMiB;
+  Rig rig(options);
+  Clock& clock = rig.machine.clock;
+  Volume& volume = rig.machine.volume();
+  const uint64_t stripe = rig.engine().status().stripe_size;
+  const uint64_t holes = volume.size() / stripe / 2;
+  rig.run(kFill);
+  for (uint64_t hole = 0; hole < holes; ++hole) {
+    const ByteRange range{(2 * hole + 1) * stripe, stripe};
+    ASSERT_TRUE(clock.run("trim", volume.zero(range, Volume::Zeroing::release)));
+  }
+  // With the reshape paused, the only free slots are soon those of the old shape.
+  rig.add(rig.blank_disk());
+  ASSERT_TRUE(clock.run("pause", rig.engine().pause_jobs(true)));
+  ASSERT_TRUE(clock.run("reshape", rig.engine().reshape({CodeKind::rs, 2, 2}, false)));
+
+  uint64_t written = 0;
+  TaskGroup stream(clock);
+  stream.start(fill_holes(volume, stripe, written));
+  clock.run_until("a third of the holes", [&] { return written >= holes / 3; });
+  const Buffer data = Buffer::allocate(stripe);
+  Random(2).fill(data.span());
+  ASSERT_TRUE(clock.run("an overwrite", volume.write(0, data)));
+  ASSERT_TRUE(clock.run("a flush", volume.flush()));
+  EXPECT_LT(written, holes * 2 / 3);
+  clock.run_until("the other holes", [&] { return stream.running() == 0; });
 }
 
 TEST(Regression, AWriteForAMemberThatIsAwayDoesNotLeanOnARottenBlock) {

@@ -1,10 +1,12 @@
 """The two programs as a user meets them: usage, manuals, starting, finding members, config."""
 
+import contextlib
 import json
 import os
 import pty
 import re
 import signal
+import socket
 import subprocess
 from pathlib import Path
 
@@ -229,6 +231,16 @@ def test_stop_ends_a_start_that_waits_for_members(machine, array):
     array.run("stop", "--force")
     assert starting.wait(PATIENCE) == 1
     assert array.start().verify().status()["state"] == "healthy"
+
+
+def test_stop_does_not_interrupt_a_daemon_that_is_only_busy(array):
+    with contextlib.ExitStack() as connections:
+        for _ in range(64):
+            idle = connections.enter_context(socket.socket(socket.AF_UNIX))
+            idle.connect(str(array.socket.with_suffix(".ctl")))
+        assert "too many control connections" in array.refusal("stop")
+    wait_until(lambda: array.run("status", status=None).returncode == 0, "the connections to close")
+    assert array.status()["pid"] == array.pid
 
 
 def test_create_warns_that_it_takes_the_name_of_a_stopped_array(machine, array):

@@ -1,4 +1,4 @@
-#include "control/process.h"
+#include "io/process.h"
 
 #include <fcntl.h>
 #include <spawn.h>

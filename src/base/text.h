@@ -1,0 +1,25 @@
+#pragma once
+
+#include <charconv>
+#include <optional>
+#include <string_view>
+
+#include "base/buffer.h"
+
+namespace nmraid {
+
+// Empty unless all of `text` is a number that fits. An integer may have a base.
+template <typename Number, typename... Base>
+std::optional<Number> parse_number(std::string_view text, Base... base) {
+  Number number{};
+  const char* const end = text.data() + text.size();
+  const auto parsed = std::from_chars(text.data(), end, number, base...);
+  if (parsed.ec != std::errc() || parsed.ptr != end) return {};
+  return number;
+}
+
+inline Bytes bytes_of(std::string_view text) {
+  return {reinterpret_cast<const uint8_t*>(text.data()), text.size()};
+}
+
+}  // namespace nmraid
