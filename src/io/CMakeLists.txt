@@ -7,7 +7,7 @@ pkg_check_modules(LIBNBD REQUIRED IMPORTED_TARGET GLOBAL libnbd)
 
 # The real world: the event loop, sockets, and members on files, block devices and NBD servers.
 add_library(nmraid_io STATIC
-  claim.cpp claim_record.cpp copy_batch.cpp event_loop.cpp file_device.cpp local_file.cpp
-  member_opener.cpp nbd_device.cpp nbd_link.cpp operation.cpp poll_backend.cpp process.cpp
-  socket.cpp uring_backend.cpp worker_pool.cpp)
+  claim.cpp claim_record.cpp event_loop.cpp file_device.cpp local_file.cpp member_opener.cpp
+  nbd_device.cpp nbd_link.cpp operation.cpp poll_backend.cpp process.cpp socket.cpp
+  uring_backend.cpp worker_pool.cpp)
 target_link_libraries(nmraid_io PUBLIC nmraid_async PRIVATE PkgConfig::URING PkgConfig::LIBNBD)

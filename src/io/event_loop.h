@@ -15,7 +15,6 @@
 
 #include "base/buffer.h"
 #include "base/result.h"
-#include "io/copy_batch.h"
 #include "io/runtime.h"
 #include "io/socket.h"
 #include "io/task.h"
@@ -23,6 +22,8 @@
 namespace nmraid {
 
 class Backend;
+class Mailbox;
+class WorkerPool;
 
 struct Operation;
 
@@ -92,7 +93,6 @@ class EventLoop final : public Runtime {
 
   // For devices: starts `operation`, which stays in place until it completes.
   void submit(Operation& operation);
-  CopyBatch& copies() { return copies_; }
 
  private:
   struct MailboxWatch;
@@ -118,7 +118,6 @@ class EventLoop final : public Runtime {
 
   unsigned threads_;
   unsigned copying_threads_ = 0;
-  CopyBatch copies_{*this};
   std::shared_ptr<Mailbox> mailbox_;
   std::unique_ptr<WorkerPool> compute_pool_;
   std::unique_ptr<WorkerPool> blocking_pool_;

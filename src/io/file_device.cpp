@@ -9,11 +9,14 @@
 #include <utility>
 #include <vector>
 
+#include "base/size.h"
 #include "io/operation.h"
 #include "io/pieces.h"
 
 namespace nmraid {
 namespace {
+
+constexpr size_t kBytesWorthAThread = 128 * kKiB;
 
 // One request, as the system calls that it takes.
 class Transfer {
@@ -81,13 +84,11 @@ class FileDevice final : public Device {
       return (new InFlight(*this, std::move(request), std::move(done)))->start();
     // io_uring would hand these to a kernel thread, which costs more than a small copy.
     if (request.kind == IoKind::flush) return done(0);
-    const size_t bytes = total_size(request.buffers);
-    const bool small_read = request.kind == IoKind::read && bytes < CopyBatch::kBytesWorthAThread;
-    if (small_read || loop_->threads() == 1) {
+    if (loop_->threads() == 1 || total_size(request.buffers) < kBytesWorthAThread) {
       const int error = Transfer(file_, std::move(request)).run_here();
       return done(error);
     }
-    (new InFlight(*this, std::move(request), std::move(done)))->start_copy(bytes);
+    (new InFlight(*this, std::move(request), std::move(done)))->start_on_worker();
   }
 
   void close() override {
@@ -110,9 +111,9 @@ class FileDevice final : public Device {
       device_->loop_->submit(operation);
     }
 
-    void start_copy(size_t bytes) {
-      device_->loop_->copies().add(
-          bytes, {[this] { error_ = transfer_.run_here(); }, [this] { finish(error_); }});
+    void start_on_worker() {
+      device_->loop_->offload([this] { error_ = transfer_.run_here(); },
+                              [this] { finish(error_); });
     }
 
     void completed(int result) override {
