@@ -47,6 +47,8 @@ class Drive : public std::enable_shared_from_this<Drive> {
   bool writing() const { return writes_pending_ > 0; }
   // A read is taking far too long right now.
   bool stuck() const { return overdue_ > 0; }
+  // A read has failed, and the drive may be about to be given up.
+  bool in_doubt() const { return probing_; }
   // A moving average.
   Duration read_latency() const { return read_latency_; }
   Duration last_read() const { return last_read_; }

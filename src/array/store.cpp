@@ -55,7 +55,7 @@ void Store::halt(std::string why) {
 Error Store::problem() const {
   if (phase == Phase::read_only) return {Errc::read_only, reason};
   if (phase == Phase::halted) return {Errc::io, reason};
-  if (starving > 0) return fail(Errc::no_space, "no slot is free until stripes have moved");
+  if (starving > 0) return starved_by;
   for (const MemberRef& member : roster.members()) {
     if (!member->drive || !member->drive->out_of_space()) continue;
     return fail(Errc::no_space, "the storage under {} is full; free some room there",

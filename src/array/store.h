@@ -90,9 +90,13 @@ struct Store {
   unsigned vacating = 0;
   // Counts the commits that have given a stripe a new slot.
   uint64_t placed = 0;
-  // First writes that wait for a job to make room, and those of them that have given up hope.
+  // First writes that wait for a job to make room.
   unsigned wanting_slots = 0;
+  // The move that they wait for has failed, and will be tried again after the rebuild.
+  bool move_deferred = false;
+  // Writes that have waited so long, for room or for a member, that new ones are refused.
   unsigned starving = 0;
+  Error starved_by;
   // Damaged blocks that reads have found, by stripe.
   std::map<uint64_t, std::set<uint32_t>> repairs;
 

@@ -92,6 +92,22 @@ Task<> review_losses(Store& store, StripeFetch& fetch) {
   }
 }
 
+Task<bool> all_members_answer(Store& store, Slot slot) {
+  using namespace std::chrono_literals;
+  for (unsigned waits = 0;; ++waits) {
+    bool in_doubt = false;
+    for (const Region& region : slot.group->regions) {
+      for (const MemberRef& member : store.roster.members_of(region.seat)) {
+        if (!member->online()) co_return false;
+        in_doubt = in_doubt || member->drive->in_doubt();
+      }
+    }
+    // Reads of other bad sectors can keep a drive in doubt for ever.
+    if (!in_doubt || waits == 100) co_return true;
+    co_await sleep_for(store.context.runtime, 10ms);
+  }
+}
+
 Task<> repair_stripe(Store& store, uint64_t number, std::vector<uint32_t> suspects) {
   const auto guard = co_await store.locks.acquire(number);
   const StripeRef stripe = co_await store.index.get(number);

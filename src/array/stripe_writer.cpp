@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "array/stripe_encoder.h"
+#include "array/stripe_repair.h"
 
 namespace nmraid {
 namespace {
@@ -56,6 +57,19 @@ Task<Status> patch_in_place(Store& store, StripeRef stripe, const std::vector<Bl
     store.request_repair(stripe->number, fetch.damaged());
   }
   co_return co_await commit_patch(store, *stripe, std::move(*patch), std::move(on_durable));
+}
+
+// With no table, a stripe can be written only to a new slot, which gives up its other blocks.
+Task<Status> check_rest_is_lost(Store& store, StripeRef stripe, size_t blocks_written) {
+  const ByteRange range = store.range_of(stripe->number, 0, store.context.geometry().stripe_blocks);
+  if (!stripe->slot || blocks_written * kBlockSize >= range.length) co_return Status();
+  const bool final = co_await all_members_answer(store, *stripe->slot);
+  if (final) co_return Status();
+  co_return fail(
+      Errc::io,
+      "a write near volume offset {} would destroy data that only an absent member can give; "
+      "bring that member back, or give the data up: add a blank member, and remove the absent one",
+      range.offset);
 }
 
 Task<Status> write_to_new_slot(Store& store, uint64_t number, Slot slot, bool others_lost,
@@ -179,10 +193,12 @@ Task<Status> write_volume_blocks(Store& store, uint64_t number, std::vector<Bloc
     if (!slot) {
       const StripeRef stripe = co_await store.index.get(number);
       if (stripe->table) co_return co_await patch_in_place(store, stripe, writes, durable);
+      const Status may_leave = co_await check_rest_is_lost(store, stripe, writes.size());
+      if (!may_leave) co_return may_leave;
     }
   }
   if (!slot) slot = store.allocator.allocate(Allocator::Purpose::first_write);
-  if (!slot) co_return fail(Errc::no_space, "no slot is free");
+  if (!slot) co_return fail(Errc::no_space, "no slot is free until stripes have moved");
   ++store.placing;
   if (written) ++store.vacating;
   const std::function<void()> placed = [&] {

@@ -9,7 +9,7 @@ namespace {
 
 constexpr size_t kMaxWriteBacks = 512;
 constexpr Duration kWaitBeforeMoving = std::chrono::seconds(1);
-constexpr Duration kPatienceForSlots = std::chrono::seconds(10);
+constexpr Duration kPatience = std::chrono::seconds(10);
 constexpr Duration kAgeStep = std::chrono::seconds(2);
 
 // One write's part in a count of those that wait.
@@ -63,7 +63,8 @@ Task<> WriteBack::age_writes() {
   work_.notify();
 }
 
-// Fails when no slot was free. Otherwise the stripe's claim has ended.
+// Fails when the stripe has to wait, for a slot or for a member. Otherwise the stripe's claim has
+// ended.
 Task<Status> WriteBack::try_write_back(Store& store, uint64_t stripe) {
   const auto guard = co_await store.locks.acquire(stripe);
   std::vector<BlockWrite> writes = cache_.freeze(stripe);
@@ -94,13 +95,20 @@ Task<> WriteBack::write_back(StoreRef store, uint64_t stripe) {
     const Status status = co_await try_write_back(*store, stripe);
     if (status) break;
     const Duration now = live_.runtime.now();
-    if (status.error().code == Errc::busy) began = now;
-    if (std::exchange(placed, store->placed) != store->placed || store->placing > 0) {
-      last_progress = now;
-    }
+    const Errc cause = status.error().code;
+    if (cause != Errc::no_space) began = now;
+    const bool slots_move =
+        std::exchange(placed, store->placed) != store->placed || store->placing > 0;
+    const bool job_runs = store->manifest.jobs.moving && !store->move_deferred;
+    if ((slots_move || job_runs) && cause != Errc::io) last_progress = now;
+    if (cause != Errc::busy) store->starved_by = status.error();
     wanting.set(now - began >= kWaitBeforeMoving);
-    starving.set(now - last_progress > kPatienceForSlots);
-    co_await store->committed.wait_for(kWaitBeforeMoving);
+    starving.set(now - last_progress > kPatience);
+    if (cause == Errc::io) {
+      co_await live_.pause(kWaitBeforeMoving);
+    } else {
+      co_await store->committed.wait_for(kWaitBeforeMoving);
+    }
   }
   wanting.set(false);
   starving.set(false);

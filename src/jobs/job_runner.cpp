@@ -28,9 +28,13 @@ const char* name_of(JobKind kind) {
 
 JobRunner::Work JobRunner::wanted() const {
   const Store& store = *live_.store;
-  if (!rebuild_suspended_ && Rebuild::needed(store)) return Work::rebuild;
+  if (rebuild_due() && (!pressed() || store.move_deferred)) return Work::rebuild;
   if (store.manifest.jobs.moving) return Work::move;
   return store.manifest.jobs.scrubbing ? Work::scrub : Work::none;
+}
+
+bool JobRunner::rebuild_due() const {
+  return !rebuild_suspended_ && Rebuild::needed(*live_.store);
 }
 
 bool JobRunner::pressed() const {
@@ -58,6 +62,7 @@ void JobRunner::report(const char* kind, LogLevel level, const std::string& what
 Task<> JobRunner::run() {
   while (!live_.stopping) {
     Store& store = *live_.store;
+    if (!rebuild_due()) store.move_deferred = false;
     if (store.wanting_slots > 0 && !move_failed_ && !store.manifest.jobs.moving) {
       store.manifest.jobs.moving = disorder_of(store).any() || outgrows_open_seats(store);
     }
@@ -121,6 +126,10 @@ Task<> JobRunner::run_step() {
   const Duration start = live_.runtime.now();
   const auto stripes = co_await job_->step(std::clamp<uint64_t>(bytes / stripe_size, 1, 128));
   if (store_->roster.sealed()) co_return;
+  if (!stripes && work_ == Work::move && rebuild_due()) {
+    store_->move_deferred = true;
+    co_return;
+  }
   if (!stripes) {
     failure_ = stripes.error();
     move_failed_ = move_failed_ || work_ == Work::move;

@@ -38,6 +38,7 @@ class JobRunner {
 
   Work wanted() const;
   std::unique_ptr<Job> make_job(Work work, Store& store) const;
+  bool rebuild_due() const;
   // Writes wait for the room that a move will free.
   bool pressed() const;
   bool held() const;

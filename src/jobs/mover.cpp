@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "array/stripe_repair.h"
+
 namespace nmraid {
 
 JobKind Mover::kind() const {
@@ -114,10 +116,8 @@ Task<std::optional<StripeContents>> Mover::read_contents(StripeRef stripe,
   if (store_.roster.sealed()) co_return std::nullopt;
   for (const uint32_t block : contents.lost)
     store_.note_lost(store_.range_of(stripe->number, block, 1));
-  const auto all_here = [&](Region region) {
-    return std::ranges::all_of(store_.roster.members_of(region.seat), &Member::online);
-  };
-  if (std::ranges::all_of(stripe->slot->group->regions, all_here)) co_return contents;
+  const bool final = co_await all_members_answer(store_, *stripe->slot);
+  if (final) co_return contents;
   held_back_ = true;
   co_return std::nullopt;
 }

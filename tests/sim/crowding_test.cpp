@@ -67,7 +67,7 @@ class CrowdedArray {
   Status change() {
     const ArrayStatus status = engine().status();
     const auto members = static_cast<unsigned>(status.members.size());
-    const uint64_t kind = random_.below(5);
+    const uint64_t kind = random_.below(6);
     if (kind == 0 && members < kMostMembers) {
       rig_.add(rig_.machine.new_disk(member_size()));
       trace("add");
@@ -79,6 +79,13 @@ class CrowdedArray {
       trace("remove member {}", member);
       return shrinking_until_it_fits(
           [&] { return clock().run("remove", engine().remove(member)); });
+    }
+    if (kind == 3) {
+      const MemberId member = random_.pick(status.members).id;
+      trace("replace member {}", member);
+      Disk& blank = rig_.machine.new_disk(kLeastMember + spread_ * 64 * kKiB);
+      const Candidate candidate{blank.path, *blank.open()};
+      return clock().run("replace", engine().replace(member, candidate, false));
     }
     const Shape shape = random_shape(random_, members, 30);
     trace("reshape to {}", to_string(shape));

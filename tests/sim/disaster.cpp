@@ -61,11 +61,27 @@ void demand_no_new_losses(World& world, Clients& clients, std::vector<uint64_t>&
   lost = std::move(now);
 }
 
+// A write waits for an absent member when the stripe's table is lost, and so all its blocks are.
+bool write_may_wait(World& world, const std::vector<uint64_t>& lost, uint64_t offset) {
+  const ArrayStatus status = world.machine.engine().status();
+  const auto absent = [](const MemberStatus& member) {
+    return member.state == MemberState::missing || member.state == MemberState::failed;
+  };
+  const uint64_t first = offset - offset % status.stripe_size;
+  for (uint64_t at = first; at < std::min(first + status.stripe_size, status.size);
+       at += kBlockSize) {
+    if (std::ranges::count(lost, at) == 0) return false;
+  }
+  return std::ranges::any_of(status.members, absent);
+}
+
 void write_among_losses(World& world, Clients& clients, std::vector<uint64_t>& lost) {
   for (uint64_t writes = world.random.skewed(60); writes > 0; --writes) {
     const uint64_t offset = world.random.below(world.model.size() / kBlockSize) * kBlockSize;
-    clients.overwrite({offset, kBlockSize});
-    std::erase(lost, offset);
+    if (!write_may_wait(world, lost, offset)) {
+      clients.overwrite({offset, kBlockSize});
+      std::erase(lost, offset);
+    }
     if (writes == 1 || world.random.percent(30)) clients.flush_now();
   }
   demand_no_new_losses(world, clients, lost, "writing");

@@ -128,6 +128,74 @@ TEST(Regression, FirstWritesDoNotHoldUpTheFlushOfAnOverwrite) {
   clock.run_until("the other holes", [&] { return stream.running() == 0; });
 }
 
+// A mirror with one member away, and a write to a stripe whose table the other cannot read.
+class LostTable : public testing::Test {
+ protected:
+  void SetUp() override {
+    rig.run(kFill);
+    const auto row = clock.run("locate", rig.engine().locate(0));
+    ASSERT_TRUE(row);
+    const auto neighbour = clock.run("a read", rig.machine.volume().read(second));
+    ASSERT_TRUE(neighbour);
+    old_bytes = neighbour->at(0);
+    ASSERT_TRUE(rig.machine.stop());
+    Random random(1);
+    // A mirror's strip has two copies of the table in front.
+    for (const uint64_t before : {1, 2}) {
+      rig.machine.find(row->at(0).path)
+          ->medium.damage(row->at(0).offset / kBlockSize - before, Damage::bad_sector, random);
+    }
+    away = rig.machine.find(row->at(1).path);
+    away_id = row->at(1).member;
+    away->plugged_in = false;
+    rig.machine.options.force = true;
+    ASSERT_TRUE(rig.machine.start());
+    random.fill(new_bytes.span());
+    ASSERT_TRUE(clock.run("a write", rig.machine.volume().write(0, new_bytes)));
+    const Status flushed = clock.run("a flush", rig.machine.volume().flush());
+    ASSERT_FALSE(flushed);
+    EXPECT_NE(flushed.error().message.find("absent member"), std::string::npos);
+  }
+
+  void expect_the_write_to_land() {
+    clock.run_for(5s);
+    ASSERT_TRUE(clock.run("a flush", rig.machine.volume().flush()));
+    rig.restart();
+    EXPECT_TRUE(holds({0, kBlockSize}, new_bytes));
+  }
+
+  bool holds(ByteRange range, const Buffer& bytes) {
+    const auto found = clock.run("a read", rig.machine.volume().read(range));
+    return found && std::ranges::equal(found->at(0).span(), bytes.span());
+  }
+
+  Rig rig{{.shape = {CodeKind::rs, 1, 1},
+           .size = 256 * kKiB,
+           .memory = kMiB,
+           .strip_size = 8 * kKiB,
+           .member_size = 16 * kMiB}};
+  Clock& clock = rig.machine.clock;
+  const ByteRange second{kBlockSize, kBlockSize};
+  Buffer old_bytes;
+  Buffer new_bytes = Buffer::allocate(kBlockSize);
+  Disk* away = nullptr;
+  MemberId away_id = 0;
+};
+
+TEST_F(LostTable, TheRestOfTheStripeComesBackWithTheMember) {
+  away->plugged_in = true;
+  rig.add(*away);
+  expect_the_write_to_land();
+  EXPECT_TRUE(holds(second, old_bytes));
+}
+
+TEST_F(LostTable, RemovingTheMemberGivesTheRestUp) {
+  rig.add(rig.blank_disk());
+  ASSERT_TRUE(clock.run("remove", rig.engine().remove(away_id)));
+  expect_the_write_to_land();
+  EXPECT_FALSE(clock.run("a read", rig.machine.volume().read(second)));
+}
+
 TEST(Regression, AWriteForAMemberThatIsAwayDoesNotLeanOnARottenBlock) {
   Rig rig(small({CodeKind::rs, 2, 1}));
   Clock& clock = rig.machine.clock;
