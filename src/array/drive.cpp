@@ -58,7 +58,9 @@ void Drive::complete(Ticket ticket, int error) {
     give_up(errno_error(error, kNames.at(static_cast<size_t>(ticket->kind))));
   } else {
     finish(ticket, EIO);
-    if (!std::exchange(probing_, true)) probe(0);
+    if (std::exchange(probing_, true)) return;
+    ++probes_;
+    probe(0);
   }
 }
 

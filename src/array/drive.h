@@ -47,8 +47,8 @@ class Drive : public std::enable_shared_from_this<Drive> {
   bool writing() const { return writes_pending_ > 0; }
   // A read is taking far too long right now.
   bool stuck() const { return overdue_ > 0; }
-  // A read has failed, and the drive may be about to be given up.
-  bool in_doubt() const { return probing_; }
+  // After a failed read, a probe decides whether the drive is given up. This is its number, or 0.
+  uint64_t running_probe() const { return probing_ ? probes_ : 0; }
   // A moving average.
   Duration read_latency() const { return read_latency_; }
   Duration last_read() const { return last_read_; }
@@ -90,6 +90,7 @@ class Drive : public std::enable_shared_from_this<Drive> {
   bool open_ = true;
   bool wait_for_space_ = true;
   bool probing_ = false;
+  uint64_t probes_ = 0;
   Runtime::TimerId timer_ = 0;
   uint64_t ticks_ = 0;
   unsigned overdue_ = 0;

@@ -67,7 +67,9 @@ ArrayStatus status_of(const Store& store) {
   }
   for (const MemberRef& member : store.roster.members()) {
     // One that is gone and has a successor is kept only in case it brings lost blocks back.
-    if (member->replaced && !member->drive && store.roster.online(member->seat) &&
+    // While writes wait for it, the admin has to decide.
+    if (store.starving == 0 && member->replaced && !member->drive &&
+        store.roster.online(member->seat) &&
         (!store.lost.empty() || member->presence == Presence::missing)) {
       continue;
     }

@@ -44,6 +44,7 @@ void Roster::attach(const MemberRef& member, DriveRef drive) {
   member->path = drive->path().substr(0, MemberRecord::kMaxPathLength);
   member->size = drive->device().size();
   member->drive = std::move(drive);
+  ++arrivals_;
   member->drive->wait_for_space(!sealed_);
   // A drive outlives the roster when it passes to the next store.
   const std::weak_ptr<Member> weak = member;

@@ -44,6 +44,8 @@ class Roster {
   void move_to_seat(const MemberRef& member, SeatId seat);
   // Takes over watching the drive.
   void attach(const MemberRef& member, DriveRef drive);
+  // Counts the calls of attach().
+  uint64_t arrivals() const { return arrivals_; }
   // Closes its drive, and notes that it misses every write since the last checkpoint.
   void drop(Member& member, Presence presence, const std::string& reason);
   void set_checkpoint(uint64_t commit) { checkpoint_ = commit; }
@@ -82,6 +84,7 @@ class Roster {
   std::vector<std::vector<MemberRef>> seats_{Manifest::kMaxMembers};
   uint64_t checkpoint_ = 0;
   bool changed_ = false;
+  uint64_t arrivals_ = 0;
   bool sealed_ = false;
 };
 

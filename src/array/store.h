@@ -94,6 +94,8 @@ struct Store {
   unsigned wanting_slots = 0;
   // The move that they wait for has failed, and will be tried again after the rebuild.
   bool move_deferred = false;
+  // A job is taking a step, and not waiting for a command or a write.
+  bool job_at_work = false;
   // Writes that have waited so long, for room or for a member, that new ones are refused.
   unsigned starving = 0;
   Error starved_by;

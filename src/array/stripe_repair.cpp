@@ -92,20 +92,19 @@ Task<> review_losses(Store& store, StripeFetch& fetch) {
   }
 }
 
-Task<bool> all_members_answer(Store& store, Slot slot) {
-  using namespace std::chrono_literals;
-  for (unsigned waits = 0;; ++waits) {
-    bool in_doubt = false;
-    for (const Region& region : slot.group->regions) {
-      for (const MemberRef& member : store.roster.members_of(region.seat)) {
-        if (!member->online()) co_return false;
-        in_doubt = in_doubt || member->drive->in_doubt();
-      }
-    }
-    // Reads of other bad sectors can keep a drive in doubt for ever.
-    if (!in_doubt || waits == 100) co_return true;
-    co_await sleep_for(store.context.runtime, 10ms);
+Task<bool> all_members_answer(Store& store, Slot slot, uint64_t arrivals) {
+  std::vector<MemberRef> members;
+  for (const Region& region : slot.group->regions) {
+    std::ranges::copy(store.roster.members_of(region.seat), std::back_inserter(members));
   }
+  for (const MemberRef& member : members) {
+    const DriveRef drive = member->drive;
+    const uint64_t probe = drive ? drive->running_probe() : 0;
+    while (probe != 0 && drive->is_open() && drive->running_probe() == probe) {
+      co_await sleep_for(store.context.runtime, std::chrono::milliseconds(10));
+    }
+  }
+  co_return store.roster.arrivals() == arrivals&& std::ranges::all_of(members, &Member::online);
 }
 
 Task<> repair_stripe(Store& store, uint64_t number, std::vector<uint32_t> suspects) {

@@ -15,9 +15,9 @@ Task<Result<uint64_t>> repair_blocks(Store& store, StripeFetch& fetch,
 // Brings the list of lost blocks up to date for the whole stripe. The caller holds its lock.
 Task<> review_losses(Store& store, StripeFetch& fetch);
 
-// Whether every member of the slot is here, so that none can return with what the others lack.
-// Only then may a stripe with lost blocks leave its slot.
-Task<bool> all_members_answer(Store& store, Slot slot);
+// Whether every member of the slot has been here since Roster::arrivals() was `arrivals`, so that
+// none can bring what reads since then have missed. Only then may lost blocks leave their slot.
+Task<bool> all_members_answer(Store& store, Slot slot, uint64_t arrivals);
 
 // Takes the lock, and repairs what a read has found damaged.
 Task<> repair_stripe(Store& store, uint64_t stripe, std::vector<uint32_t> suspects);

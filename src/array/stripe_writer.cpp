@@ -60,10 +60,11 @@ Task<Status> patch_in_place(Store& store, StripeRef stripe, const std::vector<Bl
 }
 
 // With no table, a stripe can be written only to a new slot, which gives up its other blocks.
-Task<Status> check_rest_is_lost(Store& store, StripeRef stripe, size_t blocks_written) {
+Task<Status> check_rest_is_lost(Store& store, StripeRef stripe, size_t blocks_written,
+                                uint64_t arrivals) {
   const ByteRange range = store.range_of(stripe->number, 0, store.context.geometry().stripe_blocks);
   if (!stripe->slot || blocks_written * kBlockSize >= range.length) co_return Status();
-  const bool final = co_await all_members_answer(store, *stripe->slot);
+  const bool final = co_await all_members_answer(store, *stripe->slot, arrivals);
   if (final) co_return Status();
   co_return fail(
       Errc::io,
@@ -191,9 +192,10 @@ Task<Status> write_volume_blocks(Store& store, uint64_t number, std::vector<Bloc
       if (!slot && store.vacating > 0) co_return fail(Errc::busy, "slots are about to come free");
     }
     if (!slot) {
+      const uint64_t arrivals = store.roster.arrivals();
       const StripeRef stripe = co_await store.index.get(number);
       if (stripe->table) co_return co_await patch_in_place(store, stripe, writes, durable);
-      const Status may_leave = co_await check_rest_is_lost(store, stripe, writes.size());
+      const Status may_leave = co_await check_rest_is_lost(store, stripe, writes.size(), arrivals);
       if (!may_leave) co_return may_leave;
     }
   }

@@ -99,11 +99,13 @@ Task<> WriteBack::write_back(StoreRef store, uint64_t stripe) {
     if (cause != Errc::no_space) began = now;
     const bool slots_move =
         std::exchange(placed, store->placed) != store->placed || store->placing > 0;
-    const bool job_runs = store->manifest.jobs.moving && !store->move_deferred;
+    const bool job_runs =
+        store->manifest.jobs.moving && !store->move_deferred && store->job_at_work;
     if ((slots_move || job_runs) && cause != Errc::io) last_progress = now;
-    if (cause != Errc::busy) store->starved_by = status.error();
+    const bool starves = now - last_progress > kPatience;
+    if (starves) store->starved_by = status.error();
     wanting.set(now - began >= kWaitBeforeMoving);
-    starving.set(now - last_progress > kPatience);
+    starving.set(starves);
     if (cause == Errc::io) {
       co_await live_.pause(kWaitBeforeMoving);
     } else {

@@ -88,6 +88,7 @@ Task<> JobRunner::advance() {
   const StoreRef store = live_.store;
   if (live_.stopping || !store->writable()) co_return;
   advancing_ = true;
+  store->job_at_work = true;
   if (auto chore = next_chore(*store)) {
     co_await do_chore(*store, std::move(*chore));
   } else if (wanted() != work_ || store_ != store) {
@@ -96,6 +97,7 @@ Task<> JobRunner::advance() {
     co_await run_step();
   }
   advancing_ = false;
+  store->job_at_work = false;
   if (!job_) live_.changed.notify();
 }
 
@@ -220,7 +222,10 @@ Task<Status> JobRunner::wait() {
     if (cancellations_ != before) co_return fail(Errc::refused, "the job was cancelled");
     if (!live_.ready() && (busy() || live_.stopping)) {
       const Status status = co_await live_.wait_until_ready();
-      if (!status && status.error().code != Errc::no_space) co_return status;
+      // Jobs go on while writes wait for room or for a member.
+      if (!status && (live_.stopping || !live_.store->writable()) &&
+          status.error().code != Errc::no_space)
+        co_return status;
     }
     if (!busy()) break;
     co_await live_.changed.wait();

@@ -50,8 +50,11 @@ Status Mover::begin_pass(const Disorder& disorder) {
 
 Task<Status> Mover::finish() {
   JobsRecord& jobs = store_.manifest.jobs;
-  if (jobs.wanted_size > store_.manifest.size)
+  if (jobs.wanted_size > store_.manifest.size) {
+    // This waits for the writes, so they must not wait for it.
+    store_.job_at_work = false;
     co_return co_await volume_.set_size(jobs.wanted_size, false);
+  }
   jobs.wanted_size = 0;
   jobs.moving = false;
   co_return co_await store_.journal.checkpoint();
@@ -88,8 +91,7 @@ Task<Result<size_t>> Mover::step(size_t limit) {
   co_return stripes->size();
 }
 
-Task<std::optional<StripeContents>> Mover::read_contents(StripeRef stripe,
-                                                         std::vector<StripImage> images) {
+Task<StripeContents> Mover::read_contents(StripeRef stripe, std::vector<StripImage> images) {
   const StripeLayout& layout = stripe->layout();
   StripeContents contents{Buffers(layout.volume_blocks), {}};
   if (stripe->table) {
@@ -112,14 +114,7 @@ Task<std::optional<StripeContents>> Mover::read_contents(StripeRef stripe,
   } else {
     contents.lost = block_run(0, layout.volume_blocks);
   }
-  if (contents.lost.empty()) co_return contents;
-  if (store_.roster.sealed()) co_return std::nullopt;
-  for (const uint32_t block : contents.lost)
-    store_.note_lost(store_.range_of(stripe->number, block, 1));
-  const bool final = co_await all_members_answer(store_, *stripe->slot);
-  if (final) co_return contents;
-  held_back_ = true;
-  co_return std::nullopt;
+  co_return contents;
 }
 
 Task<> Mover::move_stripe(uint64_t number) {
@@ -130,15 +125,22 @@ Task<> Mover::move_stripe(uint64_t number) {
     const Shape& shape = outline.layout().shape;
     return whole_strips(store_.roster, outline, shape.data + shape.slack);
   };
+  const uint64_t arrivals = store_.roster.arrivals();
   const StripeRef stripe = co_await store_.index.get(number, &ahead);
   if (!stripe || !draining(stripe->entry.slot) || store_.roster.sealed()) co_return;
   auto contents = co_await read_contents(stripe, std::move(ahead.images));
-  if (!contents) co_return;
+  if (!contents.lost.empty()) {
+    if (store_.roster.sealed()) co_return;
+    for (const uint32_t block : contents.lost) store_.note_lost(store_.range_of(number, block, 1));
+    const bool final = co_await all_members_answer(store_, *stripe->slot, arrivals);
+    held_back_ = held_back_ || !final;
+    if (!final) co_return;
+  }
   const auto slot = store_.allocator.allocate(Allocator::Purpose::move);
   if (!slot) co_return;
   // A failure has halted the store, which ends the job.
   static_cast<void>(
-      co_await place_stripe(store_, number, *slot, std::move(*contents), std::move(memory)));
+      co_await place_stripe(store_, number, *slot, std::move(contents), std::move(memory)));
 }
 
 }  // namespace nmraid

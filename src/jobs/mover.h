@@ -28,8 +28,7 @@ class Mover final : public Job {
   Status begin_pass(const Disorder& disorder);
   Task<Status> finish();
   bool draining(SlotId slot) const;
-  Task<std::optional<StripeContents>> read_contents(StripeRef stripe,
-                                                    std::vector<StripImage> images);
+  Task<StripeContents> read_contents(StripeRef stripe, std::vector<StripImage> images);
   Task<> move_stripe(uint64_t number);
 
   Store& store_;

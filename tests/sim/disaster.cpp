@@ -64,15 +64,12 @@ void demand_no_new_losses(World& world, Clients& clients, std::vector<uint64_t>&
 // A write waits for an absent member when the stripe's table is lost, and so all its blocks are.
 bool write_may_wait(World& world, const std::vector<uint64_t>& lost, uint64_t offset) {
   const ArrayStatus status = world.machine.engine().status();
-  const auto absent = [](const MemberStatus& member) {
-    return member.state == MemberState::missing || member.state == MemberState::failed;
-  };
   const uint64_t first = offset - offset % status.stripe_size;
   for (uint64_t at = first; at < std::min(first + status.stripe_size, status.size);
        at += kBlockSize) {
     if (std::ranges::count(lost, at) == 0) return false;
   }
-  return std::ranges::any_of(status.members, absent);
+  return !std::ranges::all_of(world.machine.disks(), &Disk::plugged_in);
 }
 
 void write_among_losses(World& world, Clients& clients, std::vector<uint64_t>& lost) {

@@ -6,13 +6,33 @@ import time
 
 from harness import BLOCK, Array, KiB, MiB, Server, WornDisk, wait_until
 from harness.client import error_of
-from harness.damage import spoil_sector
+from harness.damage import rot, spoil_sector
 
 
 def with_one_server(machine, **server):
     """A 2+1 array with data, whose first member is a server."""
     members = [Server(machine, **server), *machine.files(2)]
     return Array.create(machine, members, parity=1).start().fill(12 * MiB)
+
+
+def test_a_write_that_would_destroy_what_a_lost_member_holds_waits_for_the_admin(machine):
+    array = Array.create(machine, machine.files(2), parity=1).start().fill(MiB)
+    data, parity = array.row(0)
+    array.stop()
+    for table_copy in (-1, -2):
+        rot(data.below(table_copy))
+    array.members.remove(parity.file)
+    array.start(force=True)
+    with array.client() as client:
+        client.write(0, bytes([7]) * BLOCK)
+        assert error_of(client.flush) == errno.EIO
+    assert "absent member" in array.run("status").stdout
+
+    array.add(machine.file())
+    array.run("remove", parity.file, status=3)
+    wait_until(lambda: "absent member" not in array.run("status").stdout, "writes to go on")
+    with array.restart().client() as client:
+        assert client.read(0, BLOCK) == bytes([7]) * BLOCK
 
 
 def test_a_hung_member_delays_neither_reads_nor_status(machine):
