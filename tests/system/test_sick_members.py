@@ -26,11 +26,11 @@ def test_a_write_that_would_destroy_what_a_lost_member_holds_waits_for_the_admin
     with array.client() as client:
         client.write(0, bytes([7]) * BLOCK)
         assert error_of(client.flush) == errno.EIO
-    assert "absent member" in array.run("status").stdout
+    assert "only an absent member" in array.run("status").stdout
 
     array.add(machine.file())
     array.run("remove", parity.file, status=3)
-    wait_until(lambda: "absent member" not in array.run("status").stdout, "writes to go on")
+    wait_until(lambda: "Writes fail" not in array.run("status").stdout, "writes to go on")
     with array.restart().client() as client:
         assert client.read(0, BLOCK) == bytes([7]) * BLOCK
 
