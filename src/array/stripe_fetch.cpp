@@ -194,9 +194,8 @@ Task<> StripeFetch::verify(const std::vector<Run>& runs) {
       }
     }
   };
-  Runtime& runtime = store_.context.runtime;
-  if (blocks >= kBlocksWorthAThread && runtime.threads() >= kThreadsToSpreadReads) {
-    co_await offload(runtime, sum);
+  if (spread_ && blocks >= kBlocksWorthAThread) {
+    co_await offload(store_.context.runtime, sum);
   } else {
     sum();
   }

@@ -15,6 +15,9 @@ class StripeFetch {
   // The stripe has a table. `images` were read while this version was current.
   StripeFetch(Store& store, StripeRef stripe, std::vector<StripImage> images = {});
 
+  // Lets other threads take the checksums. Fetches then end in any order, which makes a job seek.
+  void spread_checksums() { spread_ = store_.context.runtime.threads() >= kThreadsToSpreadReads; }
+
   // Afterwards has() is true for each block that can be recovered. `wanted` is in order.
   Task<> get(std::vector<uint32_t> wanted);
   // Reads those that an up-to-date member should have, and recovers none.
@@ -98,6 +101,7 @@ class StripeFetch {
   const StripeLayout& layout_;
   const Table& table_;
   std::vector<StripImage> images_;
+  bool spread_ = false;
   // 0, or an index into `cells_` plus one. Left empty while there are few cells, as there mostly
   // are.
   std::vector<uint32_t> cell_of_;

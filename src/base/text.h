@@ -12,9 +12,8 @@ namespace nmraid {
 template <typename Number, typename... Base>
 std::optional<Number> parse_number(std::string_view text, Base... base) {
   Number number{};
-  const char* const end = text.data() + text.size();
-  const auto parsed = std::from_chars(text.data(), end, number, base...);
-  if (parsed.ec != std::errc() || parsed.ptr != end) return {};
+  const auto parsed = std::from_chars(text.data(), text.data() + text.size(), number, base...);
+  if (parsed.ec != std::errc() || parsed.ptr != text.data() + text.size()) return {};
   return number;
 }
 
