@@ -122,7 +122,8 @@ TEST(Settings, ListeningBeyondLoopbackNeedsAuthenticationOrConsent) {
   for (const char* address : {"127.0.0.1:1", "127.8.0.1:1", "[::1]:1"}) {
     EXPECT_TRUE(allowed({{"listen", address}, {"metrics", address}}));
   }
-  for (const char* address : {"0.0.0.0:1", "[::]:1", ":1"}) {
+  EXPECT_FALSE(allowed({{"listen", ":1"}, {"listen-insecure", "true"}})) << "no host";
+  for (const char* address : {"0.0.0.0:1", "[::]:1"}) {
     EXPECT_FALSE(allowed({{"listen", address}}));
     EXPECT_TRUE(allowed({{"listen", address}, {"listen-insecure", "true"}}));
     EXPECT_TRUE(allowed({{"listen", address}, {"tls-psk", "/keys"}}));
