@@ -33,7 +33,7 @@ bool Space::occupy(const Group& group) {
 }
 
 void Space::load_group(const GroupRecord& record) {
-  if (record.id == 0 || groups_.contains(record.id)) return;
+  if (record.id == 0 || record.id >= kGroupIdLimit || groups_.contains(record.id)) return;
   std::set<SeatId> seats;
   for (const Region& region : record.regions) {
     const auto seat = std::ranges::find(manifest_.seats, region.seat, &SeatRecord::id);

@@ -14,6 +14,8 @@ namespace nmraid {
 using SlotId = uint64_t;
 
 inline constexpr unsigned kSlotIndexBits = 20;
+// A stored group id is below this, so the ids that follow it still fit a SlotId.
+inline constexpr uint64_t kGroupIdLimit = uint64_t{1} << (63 - kSlotIndexBits);
 inline constexpr SlotId kNoSlot = 0;
 // The stripe was written, and nobody knows where.
 inline constexpr SlotId kLostSlot = 1;

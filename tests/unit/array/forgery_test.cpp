@@ -56,6 +56,12 @@ class Forger {
     put_manifest(seal_record({PageKind::manifest, label_.array, 0, hash64(contents)}, contents));
   }
 
+  void forge_next_group() {
+    Manifest manifest = newest_manifest();
+    manifest.next_group = kGroupIdLimit * 2;
+    put_manifest(encode_manifest(label_.array, label_.geometry, manifest));
+  }
+
   void forge_commit() {
     const uint64_t block = label_.geometry.header_start(0) + random_.below(2);
     const Buffer page = read(*machine_.disks()[0], block);
@@ -181,6 +187,12 @@ TEST(Forgery, OfLabels) {
 
 TEST(Forgery, OfTheManifest) {
   fuzz(&Forger::forge_manifest);
+}
+
+TEST(Forgery, OfAGroupIdThatNoSlotCanName) {
+  Forger forger(Random(1));
+  forger.forge_next_group();
+  EXPECT_FALSE(forger.use());
 }
 
 TEST(Forgery, OfTheLog) {
