@@ -105,7 +105,7 @@ bool makes_sense(const Geometry& geometry, const Manifest& manifest) {
   };
   return !StripeLayout::problem(geometry, manifest.shape) && size_fits(manifest.size) &&
          size_fits(manifest.jobs.wanted_size) && manifest.next_group > 0 &&
-         manifest.next_group <= kGroupIdLimit &&
+         manifest.next_group <= kGroupIdLimit && manifest.spare_room <= Manifest::kMaxMembers &&
          std::ranges::all_of(manifest.checkpoint.roots, root_fits) &&
          std::ranges::all_of(manifest.lost, range_fits) && members_make_sense(geometry, manifest);
 }
