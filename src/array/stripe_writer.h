@@ -11,8 +11,8 @@
 namespace nmraid {
 
 // Writes volume blocks, given in order. Their buffers stay untouched until it returns.
-// When it finds no slot it changes nothing, and fails: with `busy` if the next commit will end the
-// wait, and else with `no_space`.
+// When it has to wait it changes nothing, and fails: with `busy` if the next commit will free a
+// slot, with `no_space` if none will, and with `io` if it needs an absent member.
 Task<Status> write_volume_blocks(Store& store, uint64_t stripe, std::vector<BlockWrite> writes,
                                  std::function<void()> on_durable = {});
 

@@ -78,7 +78,6 @@ Result<std::unique_ptr<EventLoop>> EventLoop::create(EventLoopOptions options) {
   loop->blocking_pool_ = std::make_unique<WorkerPool>(loop->mailbox_, kMaxBlockingThreads);
   if (auto uring = try_io_uring(options)) {
     loop->backend_ = std::move(*uring);
-
   } else {
     log_info("{}; using a thread pool", uring.error().message);
     loop->backend_ = make_poll_backend(*loop->blocking_pool_);

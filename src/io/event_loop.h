@@ -24,7 +24,6 @@ namespace nmraid {
 class Backend;
 class Mailbox;
 class WorkerPool;
-
 struct Operation;
 
 struct EventLoopOptions {

@@ -10,7 +10,7 @@ namespace nmraid {
 
 // Runs whatever the array needs most, a step at a time: chores, rebuild, moving, scrub. It holds
 // them to the admin's rate, and to less than half of the time while clients are busy. Neither that
-// nor a pause holds while writes wait for the room that moving makes.
+// nor a pause holds while writes wait for the room that moving makes, and moving then comes first.
 class JobRunner {
  public:
   JobRunner(LiveStore& live, ArrayVolume& volume)
