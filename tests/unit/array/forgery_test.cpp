@@ -4,6 +4,7 @@
 #include <gtest/gtest.h>
 
 #include <algorithm>
+#include <functional>
 
 #include "base/checksum.h"
 #include "base/log.h"
@@ -56,9 +57,9 @@ class Forger {
     put_manifest(seal_record({PageKind::manifest, label_.array, 0, hash64(contents)}, contents));
   }
 
-  void forge_next_group() {
+  void edit_manifest(const std::function<void(Manifest&)>& edit) {
     Manifest manifest = newest_manifest();
-    manifest.next_group = kGroupIdLimit * 2;
+    edit(manifest);
     put_manifest(encode_manifest(label_.array, label_.geometry, manifest));
   }
 
@@ -191,7 +192,13 @@ TEST(Forgery, OfTheManifest) {
 
 TEST(Forgery, OfAGroupIdThatNoSlotCanName) {
   Forger forger(Random(1));
-  forger.forge_next_group();
+  forger.edit_manifest([](Manifest& manifest) { manifest.next_group = kGroupIdLimit * 2; });
+  EXPECT_FALSE(forger.use());
+}
+
+TEST(Forgery, OfSpareRoomForMoreMembersThanCanExist) {
+  Forger forger(Random(1));
+  forger.edit_manifest([](Manifest& manifest) { manifest.spare_room = Manifest::kMaxMembers + 1; });
   EXPECT_FALSE(forger.use());
 }
 
