@@ -104,7 +104,8 @@ Task<bool> all_members_answer(Store& store, Slot slot, uint64_t arrivals) {
       co_await sleep_for(store.context.runtime, std::chrono::milliseconds(10));
     }
   }
-  co_return store.roster.arrivals() == arrivals&& std::ranges::all_of(members, &Member::online);
+  if (store.roster.arrivals() != arrivals) co_return false;
+  co_return std::ranges::all_of(members, &Member::online);
 }
 
 Task<> repair_stripe(Store& store, uint64_t number, std::vector<uint32_t> suspects) {

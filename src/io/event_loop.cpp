@@ -191,7 +191,8 @@ Task<int> EventLoop::perform(Operation request, Duration limit) {
   co_await pending.completion();
   std::erase(pending_, &pending);
   if (timer != 0) cancel(timer);
-  co_return pending.timed_out&& pending.result == -ECANCELED ? -ETIMEDOUT : pending.result;
+  if (pending.timed_out && pending.result == -ECANCELED) co_return -ETIMEDOUT;
+  co_return pending.result;
 }
 
 // A peer that stalls keeps its thread. The others then fall back on the loop.
