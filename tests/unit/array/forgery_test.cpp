@@ -4,13 +4,10 @@
 #include <gtest/gtest.h>
 
 #include <algorithm>
-#include <functional>
 
 #include "base/checksum.h"
 #include "base/log.h"
-#include "format/label.h"
-#include "format/manifest.h"
-#include "sim/machine.h"
+#include "sim/editor.h"
 #include "sim/report.h"
 #include "unit/seed.h"
 
@@ -38,57 +35,43 @@ class Forger {
     }
     demand_success(machine_.clock.run("a write", write(kVolumeSize / 2, kBlockSize)), "a write");
     machine_.crash(Crash::kill);
-    label_ = *decode_label(read(*machine_.disks()[0], 256));
   }
+
+  Editor editor() const { return Editor(machine_); }
 
   void forge_label() {
     const uint64_t seed = random_.next();
     for (Disk* disk : machine_.disks()) {
       Random same(seed);
-      const Buffer page = forged(read(*disk, 256), 80, same);
-      for (const uint64_t block : Geometry::label_blocks(disk->size)) put(*disk, block, page);
+      const Buffer page = forged(Editor::label_page(*disk), 80, same);
+      for (const uint64_t block : Geometry::label_blocks(disk->size)) {
+        Editor::put(*disk, block, page);
+      }
     }
   }
 
   void forge_manifest() {
-    const Buffer page = encode_manifest(label_.array, label_.geometry, newest_manifest());
+    const Label label = editor().label();
+    const Buffer page = encode_manifest(label.array, label.geometry, editor().newest_manifest());
     std::vector<uint8_t> contents = record_contents({page});
     damage(contents, random_);
-    put_manifest(seal_record({PageKind::manifest, label_.array, 0, hash64(contents)}, contents));
-  }
-
-  void edit_manifest(const std::function<void(Manifest&)>& edit) {
-    Manifest manifest = newest_manifest();
-    edit(manifest);
-    put_manifest(encode_manifest(label_.array, label_.geometry, manifest));
+    editor().put_manifest(
+        seal_record({PageKind::manifest, label.array, 0, hash64(contents)}, contents));
   }
 
   void forge_commit() {
-    const uint64_t block = label_.geometry.header_start(0) + random_.below(2);
-    const Buffer page = read(*machine_.disks()[0], block);
-    put_everywhere(block, forged(page, record_contents({page}).size() + 4, random_));
+    const uint64_t block = editor().label().geometry.header_start(0) + random_.below(2);
+    const Buffer page = Editor::read(*machine_.disks()[0], block);
+    editor().put_everywhere(block, forged(page, record_contents({page}).size() + 4, random_));
   }
 
-  // Damages the leaf or the directory, and mends the references above it.
   void forge_map() {
-    Manifest manifest = newest_manifest();
-    const uint64_t start = label_.geometry.map_start(0);
-    PageRef& root = manifest.checkpoint.roots.at(0).ref;
-    const uint64_t directory_place = start + directory_block(0, side_of(root));
-    Buffer directory = read(*machine_.disks()[0], directory_place);
     if (random_.percent(80)) {
-      DirectoryEntries refs = decode_directory(directory);
-      const uint64_t place = start + leaf_block(0, side_of(refs[0]));
-      const Buffer leaf = forged(read(*machine_.disks()[0], place), 20 * sizeof(MapEntry), random_);
-      put_everywhere(place, leaf);
-      refs[0] = make_ref(leaf, side_of(refs[0]));
-      directory = encode_directory(label_.array, 0, refs);
+      editor().edit_first_leaf(
+          [&](const Buffer& leaf) { return forged(leaf, 20 * sizeof(MapEntry), random_); });
     } else {
-      directory = forged(directory, 64, random_);
+      editor().edit_first_directory([&](const Buffer& page) { return forged(page, 64, random_); });
     }
-    put_everywhere(directory_place, directory);
-    root = make_ref(directory, side_of(root));
-    put_manifest(encode_manifest(label_.array, label_.geometry, manifest));
   }
 
   // Returns whether the array started and took a write.
@@ -125,35 +108,6 @@ class Forger {
     return seal_pages(*open_page(page), payload);
   }
 
-  static Buffer read(const Disk& disk, uint64_t block) {
-    Buffer page = Buffer::allocate(kBlockSize);
-    disk.medium.read(block * kBlockSize, page.span());
-    return page;
-  }
-
-  static void put(Disk& disk, uint64_t block, const Buffer& page) {
-    disk.medium.write(block, page.data(), 0);
-    disk.medium.make_durable([](Medium::WriteId) { return true; });
-  }
-
-  void put_everywhere(uint64_t block, const Buffer& page) {
-    for (Disk* disk : machine_.disks()) put(*disk, block, page);
-  }
-
-  void put_manifest(const Buffer& page) {
-    for (unsigned place = 0; place < 4; ++place) {
-      put_everywhere(label_.geometry.manifest_start(place / 2, place % 2), page);
-    }
-  }
-
-  Manifest newest_manifest() const {
-    const auto side = [&](unsigned number) {
-      const Buffer page = read(*machine_.disks()[0], label_.geometry.manifest_start(number, 0));
-      return decode_manifest(label_.array, label_.geometry, page).value();
-    };
-    return side(side(0).newer_than(side(1)) ? 0 : 1);
-  }
-
   Task<Status> write(uint64_t offset, uint64_t length) {
     const Buffer data = Buffer::allocate(length);
     random_.fill(data.span());
@@ -164,7 +118,6 @@ class Forger {
 
   Random random_;
   Machine machine_;
-  Label label_;
 };
 
 void fuzz(void (Forger::*forge)()) {
@@ -192,13 +145,15 @@ TEST(Forgery, OfTheManifest) {
 
 TEST(Forgery, OfAGroupIdThatNoSlotCanName) {
   Forger forger(Random(1));
-  forger.edit_manifest([](Manifest& manifest) { manifest.next_group = kGroupIdLimit * 2; });
+  forger.editor().edit_manifest(
+      [](Manifest& manifest) { manifest.next_group = kGroupIdLimit * 2; });
   EXPECT_FALSE(forger.use());
 }
 
 TEST(Forgery, OfSpareRoomForMoreMembersThanCanExist) {
   Forger forger(Random(1));
-  forger.edit_manifest([](Manifest& manifest) { manifest.spare_room = Manifest::kMaxMembers + 1; });
+  forger.editor().edit_manifest(
+      [](Manifest& manifest) { manifest.spare_room = Manifest::kMaxMembers + 1; });
   EXPECT_FALSE(forger.use());
 }
 
