@@ -2,10 +2,10 @@
 
 #include <algorithm>
 
-#include "format/label.h"
 #include "sim/admin.h"
 #include "sim/clients.h"
 #include "sim/disaster.h"
+#include "sim/editor.h"
 #include "sim/report.h"
 #include "sim/saboteur.h"
 #include "sim/shapes.h"
@@ -104,9 +104,7 @@ Life::Life(Random random, const Blueprint& blueprint)
   world_.model.resize(report.size);
   machine_.options.member_timeout = random_.percent(50) ? 30s : 5s;
 
-  const Buffer block = Buffer::allocate(kBlockSize);
-  machine_.disks().front()->medium.read(Geometry::label_blocks(0)[0] * kBlockSize, block.span());
-  const Geometry geometry = decode_label(block)->geometry;
+  const Geometry geometry = Editor(machine_).label().geometry;
   for (Disk* disk : machine_.disks()) {
     disk->regions_offset = geometry.region_start(0) * kBlockSize;
     disk->lose_power();

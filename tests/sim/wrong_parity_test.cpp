@@ -35,15 +35,12 @@ void record_checksum(const Machine& machine, const StripeLayout& layout, uint32_
 }
 
 // Spoils the last parity block of the volume's first row.
-void spoil_parity(Rig& rig) {
-  Machine& machine = rig.machine;
-  const StripeLayout layout(Editor(machine).label().geometry, rig.engine().status().shape);
-  const auto row = machine.clock.run("locate", rig.engine().locate(0));
-  demand_success(row, "locate");
+void spoil_parity(Machine& machine, const Shape& shape, const std::vector<RowBlock>& row) {
   demand_success(machine.stop(), "stop");
+  const StripeLayout layout(Editor(machine).label().geometry, shape);
   const Buffer wrong = Buffer::allocate(kBlockSize);
   Random(1).fill(wrong.span());
-  Editor::put(*machine.find(row->back().path), row->back().offset / kBlockSize, wrong);
+  Editor::put(*machine.find(row.back().path), row.back().offset / kBlockSize, wrong);
   record_checksum(machine, layout, layout.block_of(0, layout.code->stored_elements() - 1),
                   block_checksum(wrong.data()));
   demand_success(machine.start(), "start");
@@ -70,7 +67,7 @@ TEST(WrongParity, IsFoundAndRewrittenByAScrub) {
     rig.run({.writes = true, .request = 8 * kKiB});
     const auto row = rig.machine.clock.run("locate", rig.engine().locate(0));
     ASSERT_TRUE(row);
-    spoil_parity(rig);
+    spoil_parity(rig.machine, shape, *row);
     EXPECT_EQ(scrub(rig, true), Found(1, 0));
     EXPECT_EQ(scrub(rig, false), Found(1, 1));
     EXPECT_EQ(scrub(rig, true), Found(0, 0));
