@@ -51,16 +51,13 @@ void Drive::complete(Ticket ticket, int error) {
   if (ticket->kind == IoKind::write && cause == Errc::no_space) {
     if (!wait_for_space_) return finish(ticket, ENOSPC);
     ticket->parked = true;
-    const bool first = !std::exchange(ticket->short_of_space, true) && ++short_of_space_ == 1;
-    if (first && listener_.on_space) listener_.on_space();
+    start_probe();
   } else if (ticket->kind != IoKind::read || cause == Errc::gone) {
     static constexpr std::array kNames = {"a read failed", "a write failed", "a flush failed"};
     give_up(errno_error(error, kNames.at(static_cast<size_t>(ticket->kind))));
   } else {
     finish(ticket, EIO);
-    if (std::exchange(probing_, true)) return;
-    ++probes_;
-    probe(0);
+    start_probe();
   }
 }
 
@@ -91,7 +88,14 @@ void Drive::finish(Ticket ticket, int error) {
   if (done) done(error);
 }
 
-// A bad sector is no reason to give a drive up. Being unable to read any of its labels is.
+void Drive::start_probe() {
+  if (std::exchange(probing_, true)) return;
+  ++probes_;
+  probe(0);
+}
+
+// Neither a bad sector nor a lack of room is a reason to give a drive up. Being unable to read any
+// of its labels is: Linux answers a write to an unplugged disk with ENOSPC too.
 void Drive::probe(size_t label) {
   const auto places = Geometry::label_blocks(device_->size());
   if (!open_) return;
@@ -100,7 +104,16 @@ void Drive::probe(size_t label) {
          Patience::wait, [this, label](int error) {
            if (error != 0) return probe(label + 1);
            probing_ = false;
+           confirm_shortage();
          });
+}
+
+void Drive::confirm_shortage() {
+  const bool was_short = out_of_space();
+  for (Pending& pending : pending_) {
+    if (pending.parked && !std::exchange(pending.short_of_space, true)) ++short_of_space_;
+  }
+  if (!was_short && out_of_space() && listener_.on_space) listener_.on_space();
 }
 
 void Drive::give_up(const Error& error) {
@@ -141,7 +154,7 @@ void Drive::tick() {
   for (auto ticket = pending_.begin(); ticket != pending_.end(); ++ticket) {
     const Duration age = kTick * static_cast<int64_t>(ticks_ - ticket->started_tick - 1);
     if (ticket->parked) {
-      if (ticks_ % kTicksBetweenRetries == 0) retries.push_back(ticket);
+      if (ticket->short_of_space && ticks_ % kTicksBetweenRetries == 0) retries.push_back(ticket);
     } else if (age >= timeout_) {
       return give_up(fail(Errc::timeout, "no answer in {:g} s",
                           std::chrono::duration<double>(timeout_).count()));

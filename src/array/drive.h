@@ -47,7 +47,8 @@ class Drive : public std::enable_shared_from_this<Drive> {
   bool writing() const { return writes_pending_ > 0; }
   // A read is taking far too long right now.
   bool stuck() const { return overdue_ > 0; }
-  // After a failed read, a probe decides whether the drive is given up. This is its number, or 0.
+  // After a failed read, or a write that found no room, a probe decides whether the drive is given
+  // up. This is its number, or 0.
   uint64_t running_probe() const { return probing_ ? probes_ : 0; }
   // A moving average.
   Duration read_latency() const { return read_latency_; }
@@ -67,7 +68,9 @@ class Drive : public std::enable_shared_from_this<Drive> {
     uint64_t started_tick = 0;
     uint64_t writes_covered = 0;
     bool overdue = false;
+    // It found no room, and a probe has shown that the drive is still there.
     bool short_of_space = false;
+    // It found no room, and waits to be tried again.
     bool parked = false;
   };
   using Ticket = std::list<Pending>::iterator;
@@ -77,7 +80,9 @@ class Drive : public std::enable_shared_from_this<Drive> {
   void account(const Pending& pending, int error);
   void finish(Ticket ticket, int error);
   void give_up(const Error& error);
+  void start_probe();
   void probe(size_t label);
+  void confirm_shortage();
   void arm();
   void tick();
 

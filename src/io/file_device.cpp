@@ -21,8 +21,7 @@ constexpr size_t kBytesWorthAThread = 128 * kKiB;
 // One request, as the system calls that it takes.
 class Transfer {
  public:
-  Transfer(const LocalFile& file, IoRequest request)
-      : request_(std::move(request)), sector_size_(file.sector_size) {
+  Transfer(const LocalFile& file, IoRequest request) : file_(&file), request_(std::move(request)) {
     pieces_.reserve(request_.buffers.size());
     for (const Buffer& buffer : request_.buffers) {
       if (!buffer.empty()) pieces_.push_back({buffer.data(), buffer.size()});
@@ -45,10 +44,11 @@ class Transfer {
   // Takes the result of that call. Gives 0 or an errno once there is no more to do.
   std::optional<int> advance(int result) {
     if (result == -EINTR) return std::nullopt;
+    if (result == -ENOSPC && beyond_the_end()) return EIO;
     if (result < 0) return -result;
     if (request_.kind == IoKind::flush || left_.empty()) return 0;
     // O_DIRECT can go on only from the start of a sector.
-    const size_t progress = result - result % sector_size_;
+    const size_t progress = result - result % file_->sector_size;
     if (progress == 0) return EIO;
     operation_.offset += progress;
     left_ = skip_bytes(left_, progress);
@@ -62,8 +62,14 @@ class Transfer {
   }
 
  private:
+  // A block device claims to be full when it has shrunk.
+  bool beyond_the_end() const {
+    const uint64_t end = request_.offset + total_size(request_.buffers);
+    return file_->block_device && end > file_->size(0);
+  }
+
+  const LocalFile* file_;
   IoRequest request_;
-  uint32_t sector_size_;
   std::vector<iovec> pieces_;
   std::span<iovec> left_;
   Operation operation_;
@@ -141,7 +147,7 @@ class FileDevice final : public Device {
     if (closed_) return ENODEV;
     if (request.kind != IoKind::write) return 0;
     if (file_.read_only) return EROFS;
-    // A file would grow, and a block device would claim to be full.
+    // A file would grow.
     const uint64_t end = request.offset + total_size(request.buffers);
     return end > size_ && end > size() ? EIO : 0;
   }

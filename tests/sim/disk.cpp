@@ -171,7 +171,7 @@ int Disk::perform(uint64_t id, const Request& request) {
 }
 
 int Disk::perform_read(const IoRequest& io) {
-  bool readable = !random_.percent(ailments.failed_reads);
+  bool readable = !ailments.emptied && !random_.percent(ailments.failed_reads);
   uint64_t offset = io.offset;
   for (const Buffer& buffer : io.buffers) {
     readable = readable && medium.read(offset, buffer.span());
@@ -183,6 +183,7 @@ int Disk::perform_read(const IoRequest& io) {
 }
 
 int Disk::perform_write(uint64_t id, const IoRequest& io) {
+  if (ailments.emptied) return ENOSPC;
   if (random_.percent(ailments.dropped_writes)) return 0;
   const bool failing = random_.percent(ailments.failed_writes);
   uint64_t block = io.offset / kBlockSize;
@@ -199,6 +200,7 @@ int Disk::perform_write(uint64_t id, const IoRequest& io) {
 }
 
 int Disk::perform_flush(uint64_t id, const Request& request) {
+  if (ailments.emptied) return EIO;
   if (ailments.full_at_flush || random_.percent(ailments.failed_writes)) {
     medium.lose_power(random_);
     return ailments.full_at_flush ? ENOSPC : EIO;

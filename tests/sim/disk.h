@@ -20,6 +20,9 @@ struct Ailments {
   bool full = false;
   // As under a file system that allocates late: a flush gets ENOSPC, and loses the writes.
   bool full_at_flush = false;
+  // As Linux shows an unplugged disk to those who have it open: it has no blocks, so writes get
+  // ENOSPC, and the rest EIO.
+  bool emptied = false;
   Duration extra_latency{};
 };
 

@@ -37,6 +37,17 @@ TEST(Regression, AStartGoesOnWithoutAMemberThatFailsMeanwhile) {
   }
 }
 
+TEST(Regression, AnUnpluggedDiskThatClaimsToBeFullFailsNoWrite) {
+  Rig rig(small({CodeKind::rs, 2, 1}));
+  rig.disk(1).ailments.emptied = true;
+  rig.run(kFill);
+  const ArrayStatus status = rig.engine().status();
+  const auto member = std::ranges::find(status.members, rig.disk(1).path, &MemberStatus::path);
+  ASSERT_NE(member, status.members.end());
+  EXPECT_EQ(member->state, MemberState::failed);
+  rig.run(kCheck);
+}
+
 TEST(Regression, TheMapSurvivesALossAndABadSectorAfterTheArrayHasShrunk) {
   Rig::Options options = small({CodeKind::rs, 1, 1});
   options.extra_members = 1;

@@ -133,6 +133,10 @@ void Saboteur::harm(Disk& disk, Fault fault) {
   } else if (fault == Fault::errors) {
     trace("{} returns errors", disk.path);
     (random_.percent(50) ? disk.ailments.failed_reads : disk.ailments.failed_writes) = chance;
+  } else if (fault == Fault::unplug && random_.percent(50)) {
+    trace("{} is unplugged, and stays open", disk.path);
+    disk.plugged_in = false;
+    disk.ailments.emptied = true;
   } else {
     trace("{} {}", disk.path, fault == Fault::unplug ? "is unplugged" : "disconnects");
     if (fault == Fault::unplug) disk.plugged_in = false;
@@ -185,6 +189,7 @@ void Saboteur::cure(Disk& disk) {
   // The handle that lived through the fault may be about to be dropped.
   if (disk.hung() || disk.ailments.failed_writes != 0 || disk.ailments.failed_reads != 0)
     shake(disk);
+  if (disk.ailments.emptied) disk.lose_power();
   disk.ailments = {};
   disk.wake();
   const auto full = [](const Disk* other) { return other->ailments.full; };

@@ -4,6 +4,8 @@ import errno
 import os
 import time
 
+import pytest
+
 from harness import BLOCK, Array, KiB, MiB, Server, WornDisk, wait_until
 from harness.client import error_of
 from harness.damage import rot, spoil_sector
@@ -106,6 +108,25 @@ def test_a_member_that_is_cut_to_nothing_is_not_written_again(array):
     assert array.verify().write(0, 5 * MiB + 3).status()["can_lose"] == 1
     array.restart().verify()
     assert array.members[0].stat().st_size == 0
+
+
+def shrink(machine, device, file, size):
+    """Linux answers a write past the end with ENOSPC. An unplugged disk has size 0."""
+    os.truncate(file, size)
+    machine.run("losetup", "--set-capacity", device)
+
+
+@pytest.mark.parametrize("size, remote", [(0, False), (4 * MiB, False), (0, True)])
+def test_a_disk_that_vanishes_or_shrinks_is_not_taken_for_a_full_one(machine, size, remote):
+    file = machine.file()
+    device = machine.loop(file)
+    member = Server(machine, device) if remote else device
+    array = Array.create(machine, [member, *machine.files(2)], parity=1).start().fill(4 * MiB)
+    shrink(machine, device, file, size)
+    array.write(4 * MiB, 8 * MiB)
+    assert array.member(member)["state"] == "failed"
+    assert "is full" not in array.log()
+    array.verify().restart(array.members[1:]).verify()
 
 
 def test_a_member_that_refuses_writes_is_failed(machine):
