@@ -18,9 +18,9 @@ refused() {
 
 # usage: eventually COMMAND...
 eventually() {
-  local deadline=$((SECONDS + 60))
+  local deadline=$((SECONDS + 120))
   until "$@" >/dev/null 2>&1; do
-    [ $SECONDS -lt $deadline ] || die "still false after a minute: $*"
+    [ $SECONDS -lt $deadline ] || die "still false after two minutes: $*"
     sleep 0.5
   done
 }

@@ -11,6 +11,8 @@ report() {
   echo "FAILED at: $BASH_COMMAND"
   tail -n 40 /run/nmraid/tank.log
   dmesg | tail -n 30
+  # Powering off would wait minutes for a stalled daemon.
+  [ -z "${stalled:-}" ] || kill -CONT "$stalled"
 }
 trap report EXIT
 
@@ -24,6 +26,26 @@ kill_daemon() {
 }
 
 is_gone() { [ ! -e "/proc/$1/fd/0" ]; }
+
+kernel_said() { [[ $(dmesg) =~ $1 ]]; }
+
+# usage: stall_until PATTERN DD_OPERAND...
+# Freezes the daemon until the kernel logs PATTERN. The dd, which must succeed, makes sure of a
+# request that can time out: one whose reply has begun never does.
+stall_until() {
+  local pattern=$1 request
+  shift
+  stalled=$(daemon_pid)
+  dmesg --clear
+  kill -STOP "$stalled"
+  dd "$@" status=none &
+  request=$!
+  eventually kernel_said "$pattern"
+  kill -CONT "$stalled"
+  stalled=
+  wait "$request"
+  no_io_errors
+}
 
 step "create, attach, mkfs, mount"
 nmraid create tank /dev/vd[a-f] --parity 2 --size 704M
@@ -64,16 +86,18 @@ kill_daemon
 start
 load_goes_on
 step "  killed and started"
+no_io_errors
 
 step "a stall beyond the kernel's timeout costs only sockets, which are replaced"
-pid=$(daemon_pid)
-no_io_errors
-dmesg --clear
-kill -STOP "$pid"
-timed_out() { [[ $(dmesg) == *"Connection timed out, retrying ("?"/4 alive)"* ]]; }
-eventually timed_out
-kill -CONT "$pid"
+# How the kernel gives up depends on what the stall caught, but its receiver always says so.
+stall_until "Receive (control|data) failed" if=$device of=/dev/null iflag=direct bs=4k count=1
 load_goes_on
+step "  one was lost"
+stall_until "Dead connection" if=/share/small of=/mnt/stalled bs=2M oflag=direct
+same /share/small /mnt/stalled
+load_goes_on
+state_is healthy
+step "  all were lost"
 
 step "fail one member and pull another, under load"
 nmraid fail tank /dev/vdb
