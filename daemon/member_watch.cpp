@@ -61,8 +61,12 @@ void MemberWatch::forget(MemberId member) {
 void MemberWatch::report_deleted() {
   std::vector<MemberId> deleted;
   for (const auto& [member, watched] : watched_) {
-    struct stat found{};
-    if (fstat(watched.node.get(), &found) == 0 && found.st_nlink == 0) deleted.push_back(member);
+    // From the cache, so that a hung network file system cannot hang the loop.
+    constexpr int kFlags = AT_EMPTY_PATH | AT_STATX_DONT_SYNC;
+    struct statx found{};
+    if (statx(watched.node.get(), "", kFlags, STATX_NLINK, &found) == 0 && found.stx_nlink == 0) {
+      deleted.push_back(member);
+    }
   }
   for (const MemberId member : deleted) {
     forget(member);

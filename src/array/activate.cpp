@@ -150,6 +150,10 @@ Task<Status> take_back(Store& store, MemberRef member, Survey survey, bool even_
     if (member->presence == Presence::ejected && !even_if_ejected) {
       co_return fail(Errc::refused, "{} was failed by the admin", member->title());
     }
+    if (!member->spare()) {
+      const Status fits = check_size(*survey.drive, size_for_seat(store, member->seat));
+      if (!fits) co_return fits;
+    }
     add_own_gaps(*member, survey, false);
     member->manifest_side = survey.manifest ? survey.manifest_side ^ 1 : 0;
     co_await join_member(store, member, survey.drive);

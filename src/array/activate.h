@@ -11,7 +11,8 @@ Task<> activate(Loaded loaded, uint64_t cache_id);
 // lock, and has emptied the log, which the member knows nothing of.
 Task<> join_member(Store& store, MemberRef member, DriveRef drive);
 
-// Takes back a member that was away, whose drive is that of `survey`.
+// Takes back a member that was away, whose drive is that of `survey`. `refused` is for the admin to
+// mend; other errors may pass.
 Task<Status> take_back(Store& store, MemberRef member, Survey survey, bool even_if_ejected);
 
 }  // namespace nmraid

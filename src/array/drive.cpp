@@ -4,6 +4,7 @@
 #include <cerrno>
 #include <vector>
 
+#include "base/size.h"
 #include "format/geometry.h"
 
 namespace nmraid {
@@ -56,8 +57,10 @@ void Drive::complete(Ticket ticket, int error) {
     static constexpr std::array kNames = {"a read failed", "a write failed", "a flush failed"};
     give_up(errno_error(error, kNames.at(static_cast<size_t>(ticket->kind))));
   } else {
+    // A probe may end inside finish(), and its own failed reads must not start the next.
+    const bool probed = probing_;
     finish(ticket, EIO);
-    start_probe();
+    if (!probed) start_probe();
   }
 }
 
@@ -94,15 +97,22 @@ void Drive::start_probe() {
   probe(0);
 }
 
-// Neither a bad sector nor a lack of room is a reason to give a drive up. Being unable to read any
-// of its labels is: Linux answers a write to an unplugged disk with ENOSPC too.
-void Drive::probe(size_t label) {
-  const auto places = Geometry::label_blocks(device_->size());
+// Neither a bad sector nor a lack of room is a reason to give a drive up; being unable to read it
+// at any of these places is. Linux also answers ENOSPC for a disk that was unplugged or has shrunk,
+// so only the far end vouches for one that claims to be full.
+void Drive::probe(size_t attempt) {
   if (!open_) return;
-  if (label == places.size()) return give_up(fail(Errc::io, "nothing on it can be read"));
-  submit({IoKind::read, places.at(label) * kBlockSize, {Buffer::allocate(kBlockSize)}},
-         Patience::wait, [this, label](int error) {
-           if (error != 0) return probe(label + 1);
+  constexpr size_t kAtTheFarEnd = 2;
+  const uint64_t size = device_->size();
+  const auto labels = Geometry::label_blocks(size);
+  const std::array places = {labels[3], size / kBlockSize - 1, labels[0], labels[1], labels[2]};
+  if (attempt == places.size()) return give_up(fail(Errc::io, "nothing on it can be read"));
+  submit({IoKind::read, places.at(attempt) * kBlockSize, {Buffer::allocate(kBlockSize)}},
+         Patience::wait, [this, attempt](int error) {
+           if (error != 0) return probe(attempt + 1);
+           if (attempt >= kAtTheFarEnd && std::ranges::any_of(pending_, &Pending::parked)) {
+             return give_up(fail(Errc::io, "it has shrunk"));
+           }
            probing_ = false;
            confirm_shortage();
          });
@@ -168,6 +178,12 @@ void Drive::tick() {
     if (open_ && wait_for_space_) issue(ticket, ticket->request);
   }
   if (!pending_.empty()) arm();
+}
+
+Status check_size(const Drive& drive, uint64_t needed) {
+  if (drive.device().size() >= needed) return {};
+  return fail(Errc::refused, "{} is too small: it has {} bytes, and needs at least {} ({})",
+              drive.path(), drive.device().size(), needed, format_size(needed));
 }
 
 }  // namespace nmraid

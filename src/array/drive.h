@@ -81,7 +81,7 @@ class Drive : public std::enable_shared_from_this<Drive> {
   void finish(Ticket ticket, int error);
   void give_up(const Error& error);
   void start_probe();
-  void probe(size_t label);
+  void probe(size_t attempt);
   void confirm_shortage();
   void arm();
   void tick();
@@ -110,5 +110,8 @@ class Drive : public std::enable_shared_from_this<Drive> {
 };
 
 using DriveRef = std::shared_ptr<Drive>;
+
+// `refused`, with both sizes, when the drive has fewer bytes.
+Status check_size(const Drive& drive, uint64_t needed);
 
 }  // namespace nmraid

@@ -68,8 +68,7 @@ bool usable(const Store& store, const Member& member, const Survey& survey,
     return false;
   }
   if (member.spare()) return true;
-  const auto seat = std::ranges::find(store.manifest.seats, member.seat, &SeatRecord::id);
-  const uint64_t needed = store.context.geometry().member_size(seat->regions);
+  const uint64_t needed = size_for_seat(store, member.seat);
   if (survey.drive->device().size() >= needed) return true;
   log_warning("skipping {}: it has shrunk below the {} bytes that it needs", path, needed);
   return false;

@@ -119,4 +119,9 @@ void Store::request_save() {
   if (!std::exchange(unsaved, true)) changed.notify();
 }
 
+uint64_t size_for_seat(const Store& store, SeatId seat) {
+  const auto record = std::ranges::find(store.manifest.seats, seat, &SeatRecord::id);
+  return store.context.geometry().member_size(record->regions);
+}
+
 }  // namespace nmraid

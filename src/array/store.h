@@ -112,4 +112,7 @@ struct Store {
 
 using StoreRef = std::shared_ptr<Store>;
 
+// The size that a member needs to take `seat`.
+uint64_t size_for_seat(const Store& store, SeatId seat);
+
 }  // namespace nmraid

@@ -117,7 +117,9 @@ Task<> Supervisor::reconnect() {
       continue;
     }
     const Status status = co_await take_back(*store, member, std::move(*survey), false);
-    if (!status) log_warning("{}", status.error().message);
+    if (status) continue;
+    log_warning("{}", status.error().message);
+    if (status.error().code == Errc::refused) member->expected_back = false;
   }
   close_unused(*store, drives);
 }

@@ -6,8 +6,8 @@
 
 #include "control/member_checks.h"
 #include "control/names.h"
-#include "control/places.h"
 #include "control/reports.h"
+#include "io/bounded_call.h"
 
 namespace nmraid {
 namespace {
@@ -36,12 +36,13 @@ Json row_json(const std::vector<RowBlock>& row) {
 
 }  // namespace
 
-Result<MemberStatus> find_member(const ArrayStatus& array, const Request& request) {
+Result<MemberStatus> find_member(const ArrayStatus& array, const Request& request,
+                                 const SamePath& same) {
   const MemberStatus* by_path = nullptr;
   const MemberStatus* by_id = nullptr;
   for (const MemberStatus& member : array.members) {
     if (request.id == member.id) by_id = &member;
-    if (request.member.empty() || !same_member(request.member, member.path)) continue;
+    if (request.member.empty() || !same(request.member, member.path)) continue;
     // A new disk often has the path of the one that it stands in for.
     if (by_path == nullptr || !is_away(member.state)) by_path = &member;
   }
@@ -53,6 +54,16 @@ Result<MemberStatus> find_member(const ArrayStatus& array, const Request& reques
   if (by_id != nullptr) return *by_id;
   return fail(Errc::not_found, "{0} has no member '{1}'; 'nmraid status {0}' lists them",
               array.name, request.id ? std::to_string(*request.id) : request.member);
+}
+
+// Any member may be on a file system that hangs. Then only the spelling of paths counts.
+Task<Result<MemberStatus>> Commands::named_member(Request request) {
+  const ArrayStatus array = engine_->status();
+  const std::function<Result<MemberStatus>()> find = [array, request] {
+    return find_member(array, request);
+  };
+  const auto found = co_await bounded_call(*loop_, std::chrono::seconds(2), find);
+  co_return found ? *found : find_member(array, request, std::equal_to<>());
 }
 
 Task<std::string> Commands::run(Request request) {
@@ -114,7 +125,7 @@ Task<Result<Candidate>> Commands::open_newcomer(std::string path, bool force) {
 
 Commands::Reply Commands::add(Request request) {
   if (request.path.empty()) {
-    const Result<MemberStatus> member = find_member(engine_->status(), request);
+    const Result<MemberStatus> member = co_await named_member(request);
     if (!member) co_return member.error();
     request.path = member->path;
   }
@@ -134,7 +145,7 @@ Commands::Reply Commands::add(Request request) {
 
 Commands::Reply Commands::rejoin(Request request) {
   // Closing a device that was open for writing makes udev call again, so look before opening.
-  const Result<MemberStatus> member = find_member(engine_->status(), request);
+  const Result<MemberStatus> member = co_await named_member(request);
   if (!member) co_return member.error();
   if (member->state != MemberState::missing) {
     co_return fail(Errc::refused, "member {} is {}", member->id, name_of(member->state));
@@ -149,7 +160,7 @@ Commands::Reply Commands::rejoin(Request request) {
 }
 
 Commands::Reply Commands::replace(Request request) {
-  const Result<MemberStatus> old = find_member(engine_->status(), request);
+  const Result<MemberStatus> old = co_await named_member(request);
   if (!old) co_return old.error();
   const Result<Candidate> candidate = co_await open_newcomer(request.path, request.force);
   if (!candidate) co_return candidate.error();
@@ -160,14 +171,14 @@ Commands::Reply Commands::replace(Request request) {
 }
 
 Commands::Reply Commands::fail_member(Request request) {
-  const Result<MemberStatus> member = find_member(engine_->status(), request);
+  const Result<MemberStatus> member = co_await named_member(request);
   if (!member) co_return member.error();
   const Status failed = co_await engine_->fail(member->id);
   co_return co_await conclude(failed, false, member_reply(member->id, member->path));
 }
 
 Commands::Reply Commands::remove(Request request) {
-  const Result<MemberStatus> member = find_member(engine_->status(), request);
+  const Result<MemberStatus> member = co_await named_member(request);
   if (!member) co_return member.error();
   const Status started = co_await engine_->remove(member->id);
   co_return co_await conclude(started, request.wait, member_reply(member->id, member->path));
@@ -239,7 +250,7 @@ Commands::Reply Commands::locate(Request request) {
     if (!row) co_return row.error();
     co_return row_json(*row);
   }
-  const Result<MemberStatus> member = find_member(engine_->status(), request);
+  const Result<MemberStatus> member = co_await named_member(request);
   if (!member) co_return member.error();
   const Result<MemberPlace> place = co_await engine_->locate_on_member(member->id, *request.offset);
   if (!place) co_return place.error();

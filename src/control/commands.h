@@ -1,8 +1,10 @@
 #pragma once
 
+#include <functional>
 #include <string>
 
 #include "control/json.h"
+#include "control/places.h"
 #include "control/request.h"
 #include "io/event_loop.h"
 #include "jobs/engine.h"
@@ -33,6 +35,7 @@ class Commands {
   Reply job(Request request);
   Reply locate(Request request);
 
+  Task<Result<MemberStatus>> named_member(Request request);
   Task<Result<Candidate>> open_newcomer(std::string path, bool force);
   // Waits for the job if the request says so, and adds the array's state to `reply`.
   Reply conclude(Status started, bool wait, Json reply);
@@ -42,7 +45,10 @@ class Commands {
   DeviceOpener* opener_;
 };
 
+using SamePath = std::function<bool(const std::string&, const std::string&)>;
+
 // The member that a request's `member` or `id` names.
-Result<MemberStatus> find_member(const ArrayStatus& array, const Request& request);
+Result<MemberStatus> find_member(const ArrayStatus& array, const Request& request,
+                                 const SamePath& same = same_member);
 
 }  // namespace nmraid

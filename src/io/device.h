@@ -31,7 +31,8 @@ class Device {
 
   virtual ~Device() = default;
 
-  // The size now: a file or a block device may have grown since it was opened.
+  // The size now: a file or a block device may have grown since it was opened. One that has shrunk
+  // fails its next flush.
   virtual uint64_t size() const = 0;
   // The smallest read: from 512 to 4096.
   virtual uint32_t sector_size() const = 0;

@@ -1,5 +1,6 @@
 #include "io/file_device.h"
 
+#include <fcntl.h>
 #include <sys/file.h>
 
 #include <algorithm>
@@ -21,7 +22,8 @@ constexpr size_t kBytesWorthAThread = 128 * kKiB;
 // One request, as the system calls that it takes.
 class Transfer {
  public:
-  Transfer(const LocalFile& file, IoRequest request) : file_(&file), request_(std::move(request)) {
+  Transfer(const LocalFile& file, IoRequest request)
+      : request_(std::move(request)), sector_size_(file.sector_size) {
     pieces_.reserve(request_.buffers.size());
     for (const Buffer& buffer : request_.buffers) {
       if (!buffer.empty()) pieces_.push_back({buffer.data(), buffer.size()});
@@ -44,11 +46,10 @@ class Transfer {
   // Takes the result of that call. Gives 0 or an errno once there is no more to do.
   std::optional<int> advance(int result) {
     if (result == -EINTR) return std::nullopt;
-    if (result == -ENOSPC && beyond_the_end()) return EIO;
     if (result < 0) return -result;
     if (request_.kind == IoKind::flush || left_.empty()) return 0;
     // O_DIRECT can go on only from the start of a sector.
-    const size_t progress = result - result % file_->sector_size;
+    const size_t progress = result - result % sector_size_;
     if (progress == 0) return EIO;
     operation_.offset += progress;
     left_ = skip_bytes(left_, progress);
@@ -62,14 +63,8 @@ class Transfer {
   }
 
  private:
-  // A block device claims to be full when it has shrunk.
-  bool beyond_the_end() const {
-    const uint64_t end = request_.offset + total_size(request_.buffers);
-    return file_->block_device && end > file_->size(0);
-  }
-
-  const LocalFile* file_;
   IoRequest request_;
+  uint32_t sector_size_;
   std::vector<iovec> pieces_;
   std::span<iovec> left_;
   Operation operation_;
@@ -80,7 +75,11 @@ class FileDevice final : public Device {
   FileDevice(EventLoop& loop, LocalFile file)
       : loop_(&loop), file_(std::move(file)), size_(file_.size(0)) {}
 
-  uint64_t size() const override { return size_ = file_.size(size_); }
+  uint64_t size() const override {
+    const uint64_t before = std::exchange(size_, file_.size(size_));
+    shrunk_ = shrunk_ || size_ < before;
+    return size_;
+  }
   uint32_t sector_size() const override { return file_.sector_size; }
   bool remote() const override { return false; }
 
@@ -130,6 +129,8 @@ class FileDevice final : public Device {
 
    private:
     void finish(int error) {
+      // A block device claims to be full when a write goes past its end.
+      if (error == ENOSPC && device_->has_shrunk()) error = EIO;
       --(transfer_.writes() ? device_->writes_ : device_->others_);
       device_->let_go();
       const Completion done = std::move(done_);
@@ -143,28 +144,47 @@ class FileDevice final : public Device {
     int error_ = 0;
   };
 
+  bool has_shrunk() const {
+    static_cast<void>(size());
+    return shrunk_;
+  }
+
+  // Only a flush always asks for the size, since that costs a system call.
   int refusal(const IoRequest& request) const {
     if (closed_) return ENODEV;
-    if (request.kind != IoKind::write) return 0;
+    if (request.kind == IoKind::read) return 0;
+    if (request.kind == IoKind::flush) return has_shrunk() ? EIO : 0;
     if (file_.read_only) return EROFS;
     // A file would grow.
     const uint64_t end = request.offset + total_size(request.buffers);
-    return end > size_ && end > size() ? EIO : 0;
+    return (end > size_ && end > size()) || shrunk_ ? EIO : 0;
   }
 
   // A read that hangs keeps the descriptor, but not the lock.
   void let_go() {
     if (!closed_ || writes_ > 0 || !file_.fd) return;
-    flock(file_.fd.get(), LOCK_UN);
-    if (others_ == 0) file_.fd.reset();
+    if (others_ == 0) return release(std::move(file_.fd));
+    if (!std::exchange(unlocked_, true)) release(Fd(fcntl(file_.fd.get(), F_DUPFD_CLOEXEC, 0)));
+  }
+
+  void release(Fd descriptor) {
+    const auto unlock_and_close = [fd = std::make_shared<Fd>(std::move(descriptor))] {
+      flock(fd->get(), LOCK_UN);
+      fd->reset();
+    };
+    if (!file_.has_server) return unlock_and_close();
+    loop_->offload_blocking(unlock_and_close, [] {});
   }
 
   EventLoop* loop_;
   LocalFile file_;
   mutable uint64_t size_;
+  // What was cut off is gone, even if a write has extended the file again.
+  mutable bool shrunk_ = false;
   size_t writes_ = 0;
   size_t others_ = 0;
   bool closed_ = false;
+  bool unlocked_ = false;
 };
 
 }  // namespace

@@ -55,8 +55,13 @@ void choose_access(LocalFile& file) {
   add_flag(file.fd.get(), O_NOATIME);
   // A block device's node lies on a tmpfs too.
   struct statfs where{};
-  file.in_memory = !file.block_device && fstatfs(file.fd.get(), &where) == 0 &&
-                   (where.f_type == TMPFS_MAGIC || where.f_type == RAMFS_MAGIC);
+  const bool known = !file.block_device && fstatfs(file.fd.get(), &where) == 0;
+  const auto lies_on = [&](std::initializer_list<uint32_t> types) {
+    return known && std::ranges::count(types, static_cast<uint32_t>(where.f_type)) > 0;
+  };
+  file.in_memory = lies_on({TMPFS_MAGIC, RAMFS_MAGIC});
+  file.has_server = lies_on({NFS_SUPER_MAGIC, CIFS_SUPER_MAGIC, SMB2_SUPER_MAGIC, CEPH_SUPER_MAGIC,
+                             V9FS_MAGIC, FUSE_SUPER_MAGIC});
   if (file.in_memory) return;
   const uint32_t alignment = direct_alignment(file);
   if (alignment != 0 && alignment <= kBlockSize && add_flag(file.fd.get(), O_DIRECT)) {

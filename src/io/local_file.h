@@ -19,6 +19,8 @@ struct LocalFile {
   bool block_device = false;
   // On tmpfs or ramfs: nothing to wait for, and nothing to flush.
   bool in_memory = false;
+  // On a network or FUSE file system, where even unlocking and closing can hang.
+  bool has_server = false;
 };
 
 // Blocks. Uses O_DIRECT where the file allows it.

@@ -18,12 +18,6 @@ Error no_such_member(const Store& store, MemberId id) {
               store.context.label.name);
 }
 
-Status check_size(const Drive& drive, uint64_t needed) {
-  if (drive.device().size() >= needed) return {};
-  return fail(Errc::refused, "{} is too small: it has {} bytes, and needs at least {} ({})",
-              drive.path(), drive.device().size(), needed, format_size(needed));
-}
-
 uint64_t regions_left(const Store& store) {
   uint64_t regions = store.context.geometry().max_regions();
   for (const SeatRecord& seat : store.manifest.seats) regions -= seat.regions;
@@ -181,9 +175,7 @@ Task<Result<AddReport>> add_member(Store& store, DriveRef drive, AddOptions opti
     co_return fail(Errc::refused, "{} is not a member that the array waits for", drive->path());
   }
   if (identity->survey) {
-    Status status;
-    if (!known->spare()) status = check_size(*drive, size_for_seat(store, known->seat));
-    if (status) status = co_await take_back(store, known, std::move(*identity->survey), true);
+    const Status status = co_await take_back(store, known, std::move(*identity->survey), true);
     if (!status) co_return status.error();
     co_return AddReport{known->id, Role::returned};
   }
@@ -296,7 +288,9 @@ Task<bool> use_grown_members(Store& store) {
   for (SeatRecord& seat : store.manifest.seats) {
     uint64_t regions = seat.regions + regions_left(store);
     for (const MemberRef& member : store.roster.members_of(seat.id)) {
-      regions = std::min<uint64_t>(regions, store.context.geometry().regions_to_use(member->size));
+      const uint64_t now = member->drive ? member->drive->device().size() : member->size;
+      const uint64_t size = std::min(now, member->size);
+      regions = std::min<uint64_t>(regions, store.context.geometry().regions_to_use(size));
     }
     if (regions <= seat.regions) continue;
     seat.regions = static_cast<uint32_t>(regions);

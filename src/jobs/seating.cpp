@@ -146,11 +146,6 @@ std::vector<SeatId> lost_seats(const Store& store) {
   return seats;
 }
 
-uint64_t size_for_seat(const Store& store, SeatId seat) {
-  const auto record = std::ranges::find(store.manifest.seats, seat, &SeatRecord::id);
-  return store.context.geometry().member_size(record->regions);
-}
-
 SeatRecord& seat_record(Store& store, SeatId seat) {
   return *std::ranges::find(store.manifest.seats, seat, &SeatRecord::id);
 }

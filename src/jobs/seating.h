@@ -28,8 +28,6 @@ Task<> do_chore(Store& store, Chore chore);
 
 // The seats that are staying and have no member.
 std::vector<SeatId> lost_seats(const Store& store);
-// The size that a member needs to take `seat`.
-uint64_t size_for_seat(const Store& store, SeatId seat);
 SeatRecord& seat_record(Store& store, SeatId seat);
 
 // Makes `member`, which holds nothing, the successor of those in `seat`.

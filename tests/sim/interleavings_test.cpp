@@ -41,6 +41,20 @@ TEST(Interleaving, RoomFoundByARefusedCommandIsRecordedBeforeItIsUsed) {
   rig.run(kCheck);
 }
 
+TEST(Interleaving, RoomThatAMemberHasLostAgainIsNotRecorded) {
+  Rig rig(kSmall);
+  rig.run(kFill);
+  Disk& larger = rig.blank_disk();
+  larger.size *= 2;
+  rig.fail(0);
+  rig.add(larger);
+  rig.wait_for_jobs();
+  larger.size /= 2;
+  ASSERT_TRUE(rig.machine.clock.run("growing", rig.engine().use_grown_members()));
+  rig.restart();
+  EXPECT_EQ(rig.engine().status().can_lose, 1U);
+}
+
 TEST(Interleaving, AHaltedCacheDoesNotOverwriteWhatAnotherDaemonWrote) {
   Rig rig(kSmall);
   Clock& clock = rig.machine.clock;

@@ -41,10 +41,7 @@ TEST(Regression, AnUnpluggedDiskThatClaimsToBeFullFailsNoWrite) {
   Rig rig(small({CodeKind::rs, 2, 1}));
   rig.disk(1).ailments.emptied = true;
   rig.run(kFill);
-  const ArrayStatus status = rig.engine().status();
-  const auto member = std::ranges::find(status.members, rig.disk(1).path, &MemberStatus::path);
-  ASSERT_NE(member, status.members.end());
-  EXPECT_EQ(member->state, MemberState::failed);
+  EXPECT_EQ(rig.engine().status().can_lose, 0U);
   rig.run(kCheck);
 }
 

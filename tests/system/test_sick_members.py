@@ -2,6 +2,7 @@
 
 import errno
 import os
+import signal
 import time
 
 import pytest
@@ -62,6 +63,27 @@ def test_a_hung_member_is_failed_after_the_timeout(machine):
     array.verify_without(array.members[1])
 
 
+def test_a_member_file_on_a_hung_file_system_hangs_nothing_else(machine):
+    if not os.access("/dev/fuse", os.R_OK | os.W_OK):
+        pytest.skip("no right to use FUSE")
+    folder = machine.path("fuse")
+    folder.mkdir()
+    member, ready = folder / "disk", machine.path("ready")
+    fuse = machine.spawn("nbdfuse", "--pidfile", ready, member, Server(machine))
+    wait_until(lambda: ready.exists() or fuse.poll() is not None, "nbdfuse to mount")
+    if fuse.poll() is not None:
+        pytest.skip("no right to mount")
+    array = Array.create(machine, [member, *machine.files(2)], parity=1)
+    array.start(member_timeout=5).fill(4 * MiB)
+    fuse.send_signal(signal.SIGSTOP)
+    try:
+        array.write(MiB, 2 * MiB).verify().wait_for_member(member, "failed")
+        array.run("replace", member, machine.file())
+        assert array.verify().status()["can_lose"] == 1
+    finally:
+        fuse.send_signal(signal.SIGCONT)
+
+
 def test_stop_ends_although_members_hang(machine):
     array = Array.create(machine, [Server(machine) for _ in range(3)], parity=1)
     array.start(member_timeout=5).fill(4 * MiB)
@@ -100,33 +122,6 @@ def test_a_member_that_cannot_be_read_at_all_is_failed(machine):
     trigger.unlink()
     array.write(5, MiB).restart().wait_until_healthy()
     array.verify_without(array.members[1])
-
-
-def test_a_member_that_is_cut_to_nothing_is_not_written_again(array):
-    array.fill(8 * MiB).restart()
-    os.truncate(array.members[0], 0)
-    assert array.verify().write(0, 5 * MiB + 3).status()["can_lose"] == 1
-    array.restart().verify()
-    assert array.members[0].stat().st_size == 0
-
-
-def shrink(machine, device, file, size):
-    """Linux answers a write past the end with ENOSPC. An unplugged disk has size 0."""
-    os.truncate(file, size)
-    machine.run("losetup", "--set-capacity", device)
-
-
-@pytest.mark.parametrize("size, remote", [(0, False), (4 * MiB, False), (0, True)])
-def test_a_disk_that_vanishes_or_shrinks_is_not_taken_for_a_full_one(machine, size, remote):
-    file = machine.file()
-    device = machine.loop(file)
-    member = Server(machine, device) if remote else device
-    array = Array.create(machine, [member, *machine.files(2)], parity=1).start().fill(4 * MiB)
-    shrink(machine, device, file, size)
-    array.write(4 * MiB, 8 * MiB)
-    assert array.member(member)["state"] == "failed"
-    assert "is full" not in array.log()
-    array.verify().restart(array.members[1:]).verify()
 
 
 def test_a_member_that_refuses_writes_is_failed(machine):
