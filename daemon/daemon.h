@@ -56,6 +56,7 @@ class Daemon {
 
   // requests.cpp: requests and events.
   Task<std::string> handle(Request request);
+  Task<Status> check_not_own_volume(std::string path);
   Task<std::string> attach();
   void on_event(const Event& event);
   Task<> follow_changes();

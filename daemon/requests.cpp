@@ -6,6 +6,7 @@
 #include <nlohmann/json.hpp>
 
 #include "base/log.h"
+#include "control/member_checks.h"
 #include "control/names.h"
 #include "control/places.h"
 #include "control/remembered.h"
@@ -71,14 +72,22 @@ Task<std::string> Daemon::handle(Request request) {
   if (command == "restart") co_return reply_of(co_await restart(), name);
   if (command == "attach") co_return co_await attach();
   if (command == "detach") co_return reply_of(co_await attachment_->detach(), name);
-  const AttachedDevice* device = attachment_->device();
-  if (device != nullptr && same_member(request.path, device->node)) {
-    co_return error_line(fail(Errc::refused, "{} is the volume of {} itself", request.path, name));
-  }
+  const Status other = co_await check_not_own_volume(request.path);
+  if (!other) co_return error_line(other.error());
   const std::string reply = co_await commands_->run(request);
   // Whoever asked may count on the device's new size, and on a new member being remembered.
   co_await follower_.join();
   co_return reply;
+}
+
+Task<Status> Daemon::check_not_own_volume(std::string path) {
+  const AttachedDevice* device = attachment_->device();
+  if (device == nullptr || path.empty()) co_return Status();
+  const std::function<Status()> check = [path, node = device->node, name = arguments_.name] {
+    if (!same_member(path, node)) return Status();
+    return Status(fail(Errc::refused, "{} is the volume of {} itself", path, name));
+  };
+  co_return co_await check_path(*loop_, path, check);
 }
 
 Task<std::string> Daemon::attach() {

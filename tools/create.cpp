@@ -99,7 +99,7 @@ class Creation {
       co_return fail(Errc::not_found, "{} does not exist; --member-size SIZE makes missing files",
                      member.path);
     }
-    const Result<Candidate> opened = co_await open_unused(opener_, member.path);
+    const Result<Candidate> opened = co_await open_unused(loop_, opener_, member.path);
     if (!opened) co_return opened.error();
     member.device = opened->device;
     if (call_.request.force) co_return Status();
@@ -119,7 +119,7 @@ class Creation {
   Task<Status> make(Candidate& member) {
     if (Status made = make_member_file(member.path, *call_.member_size); !made) co_return made;
     made_.push_back(member.path);
-    const Result<Candidate> opened = co_await open_unused(opener_, member.path);
+    const Result<Candidate> opened = co_await open_unused(loop_, opener_, member.path);
     if (!opened) co_return opened.error();
     member.device = opened->device;
     co_return Status();

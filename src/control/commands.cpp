@@ -115,7 +115,7 @@ Task<Result<Candidate>> Commands::open_newcomer(std::string path, bool force) {
                      array.name, name_of(member.state));
     }
   }
-  Result<Candidate> candidate = co_await open_unused(*opener_, path);
+  Result<Candidate> candidate = co_await open_unused(*loop_, *opener_, path);
   if (!candidate || force) co_return candidate;
   const Status blank = co_await check_no_signature(*loop_, *candidate);
   if (blank) co_return candidate;

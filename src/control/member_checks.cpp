@@ -13,6 +13,7 @@
 #include "base/log.h"
 #include "control/files.h"
 #include "control/places.h"
+#include "io/bounded_call.h"
 #include "io/member_opener.h"
 #include "io/sync.h"
 
@@ -23,6 +24,7 @@ namespace {
 constexpr uint64_t kHeadSize = 5 * kMiB;
 constexpr uint64_t kTailSize = 2 * kMiB;
 constexpr Duration kIoTimeout = std::chrono::seconds(30);
+constexpr Duration kPathTimeout = std::chrono::seconds(10);
 
 struct Signature {
   std::string description;
@@ -118,8 +120,16 @@ Status check_file_unused(const std::string& path) {
 
 }  // namespace
 
-Task<Result<Candidate>> open_unused(DeviceOpener& opener, std::string path) {
-  if (const Status unused = check_file_unused(path); !unused) co_return unused.error();
+Task<Status> check_path(EventLoop& loop, std::string path, std::function<Status()> check) {
+  const std::optional<Status> verdict = co_await bounded_call(loop, kPathTimeout, check);
+  if (verdict) co_return *verdict;
+  co_return fail(Errc::timeout, "{} does not answer; check its file system", path);
+}
+
+Task<Result<Candidate>> open_unused(EventLoop& loop, DeviceOpener& opener, std::string path) {
+  const std::function<Status()> check = [path] { return check_file_unused(path); };
+  if (const Status unused = co_await check_path(loop, path, check); !unused)
+    co_return unused.error();
   const Result<std::shared_ptr<Device>> device = co_await opener.open(path);
   if (!device) co_return device.error();
   co_return Candidate{path, *device};

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <string>
 
 #include "array/options.h"
@@ -9,9 +10,12 @@
 
 namespace nmraid {
 
+// Runs `check` off the loop, since the file system under `path` may hang. It must own all it uses.
+Task<Status> check_path(EventLoop& loop, std::string path, std::function<Status()> check);
+
 // Opens a device that is to become a member. Also refuses a file that others use without the lock
 // that the opener heeds: one behind a loop device, or a virtual machine's image.
-Task<Result<Candidate>> open_unused(DeviceOpener& opener, std::string path);
+Task<Result<Candidate>> open_unused(EventLoop& loop, DeviceOpener& opener, std::string path);
 
 // Refuses a device on which libblkid finds a file system, a partition table or the like.
 Task<Status> check_no_signature(EventLoop& loop, Candidate candidate);

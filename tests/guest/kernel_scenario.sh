@@ -55,6 +55,7 @@ queue=/sys/block/$(basename "$(realpath $device)")/queue
 [[ $queue == /sys/block/nbd* ]]
 [ "$(cat "$queue/write_cache")" = "write back" ]
 [ "$(cat "$queue/fua")" = 1 ]
+refused "the volume of tank itself" nmraid add tank $device --force
 mkfs.ext4 -q -b 4096 -m 0 $device
 mount $device /mnt
 
@@ -103,7 +104,9 @@ step "fail one member and pull another, under load"
 nmraid fail tank /dev/vdb
 unplug disk5
 load_goes_on
-eventually state_is degraded
+no_redundancy() { [[ $(nmraid status tank --json) =~ \"can_lose\":\ ?0 ]]; }
+eventually no_redundancy
+state_is degraded
 stop_load
 
 step "writes that were acknowledged but not flushed outlive kill -9"

@@ -77,7 +77,9 @@ def test_a_member_file_on_a_hung_file_system_hangs_nothing_else(machine):
     array.start(member_timeout=5).fill(4 * MiB)
     fuse.send_signal(signal.SIGSTOP)
     try:
+        os.waitid(os.P_PID, fuse.pid, os.WSTOPPED)
         array.write(MiB, 2 * MiB).verify().wait_for_member(member, "failed")
+        assert "does not answer" in array.refusal("add", member)
         array.run("replace", member, machine.file())
         assert array.verify().status()["can_lose"] == 1
     finally:
