@@ -6,6 +6,7 @@
 #include <map>
 #include <memory>
 #include <stdexcept>
+#include <utility>
 #include <vector>
 
 #include "code/column_repair.h"
@@ -42,7 +43,8 @@ class Salvage {
       if (std::ranges::all_of(stored_, &Remnant::verified)) return;
       const std::vector<uint8_t> garbled_before = garbled_;
       draft_by_sector();
-      if (!accept_drafts() && garbled_ == garbled_before && !guess()) return;
+      if (accept_drafts() || garbled_ != garbled_before) continue;
+      if (!guess() && !drop_garbled_elements()) return;
     }
     decode_whole_elements();
   }
@@ -92,6 +94,7 @@ class Salvage {
   std::vector<std::vector<Change>> possible_changes(unsigned element) const;
   bool guess_element(unsigned element);
   bool guess();
+  bool drop_garbled_elements();
 
   const Code& code_;
   std::span<Remnant> stored_;
@@ -191,6 +194,15 @@ bool Salvage::guess() {
     if (guesses_ < kMaxGuesses && drafted_[e] == kAllSectors && guess_element(e)) return true;
   }
   return false;
+}
+
+// An element that is garbage in one sector is often so in all, also where other errors hide that.
+bool Salvage::drop_garbled_elements() {
+  bool dropped = false;
+  for (unsigned e : list_elements(select(false))) {
+    if (garbled_[e] != 0) dropped |= std::exchange(garbled_[e], kAllSectors) != kAllSectors;
+  }
+  return dropped;
 }
 
 }  // namespace

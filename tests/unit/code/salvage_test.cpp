@@ -135,6 +135,18 @@ TEST_P(Salvage, KeepsWhatWasReadOfAHopelessRowAndBoundsItsGuesses) {
   EXPECT_LT(row.checks(), 600U);
 }
 
+TEST(SalvageRow, DoesWithoutAnElementThatIsGarbageThroughout) {
+  Random random;
+  DamagedRow row({rs, 2, 2}, random);
+  for (unsigned sector = 0; sector < kSalvageSectors; ++sector) row.garble(3, sector);
+  // Nothing can give this sector of element 0.
+  row.fail_read(0, 1);
+  row.fail_read(2, 1);
+  // In this sector, two errors in a column hide which elements have them.
+  for (size_t i = 0; i < kSector; ++i) row.rot(1, 5 * kSector + i);
+  EXPECT_EQ(row.salvage(), (std::vector<unsigned>{0, 2, 3}));
+}
+
 TEST(SalvageRow, LocatesUpToHalfTheUnusedParityInEachColumn) {
   Random random;
   for (const Shape& shape : std::vector<Shape>{
