@@ -202,7 +202,10 @@ Task<> Rebuild::rebuild_stripe(uint64_t number, const std::vector<Target>& targe
   const bool complete = co_await write_strips(fetch, strips);
   if (!complete) co_await review_losses(store_, fetch);
   fetch.count_errors();
-  store_.request_repair(number, fetch.damaged());
+  if (complete) co_return store_.request_repair(number, fetch.damaged());
+  // Not later: once the member counts as current, what it holds in the gaps misleads salvage.
+  // A failure has halted the store.
+  static_cast<void>(co_await repair_blocks(store_, fetch, fetch.damaged()));
 }
 
 }  // namespace nmraid

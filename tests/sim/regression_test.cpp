@@ -4,6 +4,7 @@
 #include <gtest/gtest.h>
 
 #include <algorithm>
+#include <array>
 
 #include "format/page.h"
 #include "io/sync.h"
@@ -225,6 +226,39 @@ TEST(Regression, AWriteForAMemberThatIsAwayDoesNotLeanOnARottenBlock) {
   const auto found = clock.run("a read", rig.machine.volume().read(first));
   ASSERT_TRUE(found);
   EXPECT_TRUE(std::ranges::equal(found->at(0).span(), data.span()));
+}
+
+// What the new members hold in place of the parity that cannot be computed would mislead salvage.
+TEST(Regression, ARebuildKeepsWhatItSalvagesOfARowThatItCannotComplete) {
+  Rig rig(small({CodeKind::rs, 2, 3}));
+  Clock& clock = rig.machine.clock;
+  rig.run(kFill);
+  const std::array gone = {rig.id_of(3), rig.id_of(4)};
+  std::vector<ByteRange> salvageable;
+  for (uint64_t at = 0; at < rig.machine.volume().size(); at += 2 * kBlockSize) {
+    auto row = clock.run("locate", rig.engine().locate(at));
+    ASSERT_TRUE(row);
+    std::erase_if(*row, [&](const RowBlock& it) { return std::ranges::count(gone, it.member); });
+    if (row->front().parity) continue;
+    salvageable.push_back({*row->front().volume_offset, kBlockSize});
+    for (const RowBlock& block : *row) {
+      Random same_place(1);
+      const Damage how = &block == &row->front() ? Damage::flipped_bit : Damage::bad_sector;
+      rig.machine.find(block.path)->medium.damage(block.offset / kBlockSize, how, same_place);
+    }
+  }
+  ASSERT_TRUE(clock.run("pause", rig.engine().pause_jobs(true)));
+  for (const size_t member : {3, 4}) {
+    rig.fail(member);
+    rig.add(rig.blank_disk());
+  }
+  ASSERT_TRUE(clock.run("resume", rig.engine().pause_jobs(false)));
+  rig.wait_for_jobs();
+  rig.restart();
+  ASSERT_FALSE(salvageable.empty());
+  for (const ByteRange range : salvageable) {
+    EXPECT_TRUE(clock.run("a read", rig.machine.volume().read(range))) << range.offset;
+  }
 }
 
 }  // namespace
