@@ -67,13 +67,13 @@ Task<std::string> Daemon::handle(Request request) {
   const std::string& name = arguments_.name;
   const std::string& command = request.command;
   if (command == "stop") co_return reply_of(co_await stop(request.force), name);
+  const Status other = co_await check_not_own_volume(request.path);
   if (stopping_) co_return error_line(fail(Errc::stopping, "{} is stopping", name));
+  if (!other) co_return error_line(other.error());
   if (command == "status") co_return status_line();
   if (command == "restart") co_return reply_of(co_await restart(), name);
   if (command == "attach") co_return co_await attach();
   if (command == "detach") co_return reply_of(co_await attachment_->detach(), name);
-  const Status other = co_await check_not_own_volume(request.path);
-  if (!other) co_return error_line(other.error());
   const std::string reply = co_await commands_->run(request);
   // Whoever asked may count on the device's new size, and on a new member being remembered.
   co_await follower_.join();
@@ -81,7 +81,7 @@ Task<std::string> Daemon::handle(Request request) {
 }
 
 Task<Status> Daemon::check_not_own_volume(std::string path) {
-  const AttachedDevice* device = attachment_->device();
+  const AttachedDevice* device = attachment_ ? attachment_->device() : nullptr;
   if (device == nullptr || path.empty()) co_return Status();
   const std::function<Status()> check = [path, node = device->node, name = arguments_.name] {
     if (!same_member(path, node)) return Status();
