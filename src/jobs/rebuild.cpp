@@ -153,18 +153,15 @@ Task<> Rebuild::list_missing(const Stripe& stripe, Strip& strip) {
   }
 }
 
-// Returns whether every block could be recovered.
-Task<bool> Rebuild::write_strips(StripeFetch& fetch, const std::vector<Strip>& strips) {
+Task<> Rebuild::write_strips(StripeFetch& fetch, const std::vector<Strip>& strips) {
   const Stripe& stripe = fetch.stripe();
   const Buffer table = encode_table(store_.context.array(), *stripe.table, stripe.entry.table_hash);
-  bool complete = true;
   IoBatch batch(store_.context.runtime);
   for (const Strip& strip : strips) {
     std::vector<BlockWrite> writes;
     for (const uint32_t block : strip.blocks) {
       if (fetch.has(block) && !fetch.zero(block)) writes.push_back({block, fetch.bytes(block)});
     }
-    complete = complete && writes.size() == strip.blocks.size();
     if (strip.lacks_table) {
       store_.roster.write(batch, *strip.member, stripe.slot->strip_start(strip.number),
                           table_blocks_of(stripe.layout(), table, strip.number));
@@ -172,7 +169,6 @@ Task<bool> Rebuild::write_strips(StripeFetch& fetch, const std::vector<Strip>& s
     write_to_homes(store_.roster, batch, *stripe.slot, writes, strip.member.get());
   }
   co_await batch.wait();
-  co_return complete;
 }
 
 Task<> Rebuild::rebuild_stripe(uint64_t number, const std::vector<Target>& targets) {
@@ -198,9 +194,12 @@ Task<> Rebuild::rebuild_stripe(uint64_t number, const std::vector<Target>& targe
   std::ranges::sort(wanted);
   wanted.erase(std::unique(wanted.begin(), wanted.end()), wanted.end());
   StripeFetch fetch(store_, stripe, std::move(ahead.images));
-  co_await fetch.get(std::move(wanted));
-  const bool complete = co_await write_strips(fetch, strips);
+  co_await fetch.get(wanted);
+  const bool complete = std::ranges::all_of(
+      wanted, [&](uint32_t block) { return fetch.has(block) && !fetch.zero(block); });
+  // This may salvage more, so it comes before the writes.
   if (!complete) co_await review_losses(store_, fetch);
+  co_await write_strips(fetch, strips);
   fetch.count_errors();
   if (complete) co_return store_.request_repair(number, fetch.damaged());
   // Not later: once the member counts as current, what it holds in the gaps misleads salvage.

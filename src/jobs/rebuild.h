@@ -43,7 +43,7 @@ class Rebuild final : public Job {
   std::vector<StripImage> sources(const Stripe& stripe, const std::vector<Target>& targets) const;
   Task<> list_missing(const Stripe& stripe, Strip& strip);
   Task<> rebuild_stripe(uint64_t number, const std::vector<Target>& targets);
-  Task<bool> write_strips(StripeFetch& fetch, const std::vector<Strip>& strips);
+  Task<> write_strips(StripeFetch& fetch, const std::vector<Strip>& strips);
 
   Store& store_;
   // The written stripes below `counted_to_`.
