@@ -148,10 +148,8 @@ std::string objection(const Loaded& loaded, const LoadOptions& options, bool con
   return "";
 }
 
-}  // namespace
-
-Task<Result<Loaded>> load_store(Runtime& runtime, Signal& changed, LoadOptions options,
-                                std::vector<DriveRef> drives) {
+Task<Result<Loaded>> load_once(Runtime& runtime, Signal& changed, LoadOptions options,
+                               std::vector<DriveRef> drives) {
   auto surveys = co_await survey_all(runtime, std::move(drives));
   if (!surveys) co_return surveys.error();
   auto election = elect(std::move(*surveys), options.name, options.uuid);
@@ -179,6 +177,19 @@ Task<Result<Loaded>> load_store(Runtime& runtime, Signal& changed, LoadOptions o
   store.phase = Store::Phase::starting;
   if (!why.empty()) store.make_read_only(why);
   co_return loaded;
+}
+
+}  // namespace
+
+Task<Result<Loaded>> load_store(Runtime& runtime, Signal& changed, LoadOptions options,
+                                std::vector<DriveRef> drives) {
+  const auto closed = [](const DriveRef& drive) { return !drive->is_open(); };
+  for (;;) {
+    Result<Loaded> loaded = co_await load_once(runtime, changed, options, drives);
+    if (loaded || loaded.error().code != Errc::io) co_return loaded;
+    // A member that fails meanwhile spoils the load, which the others may do without it.
+    if (std::erase_if(drives, closed) == 0 || drives.empty()) co_return loaded;
+  }
 }
 
 void close_unused(const Store& store, const std::vector<DriveRef>& drives) {

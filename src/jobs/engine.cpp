@@ -54,12 +54,6 @@ Task<Status> ArrayEngine::open(std::vector<Candidate> candidates) {
   drives.reserve(candidates.size());
   for (Candidate& candidate : candidates) drives.push_back(make_drive(std::move(candidate)));
   auto loaded = co_await load_store(live_.runtime, live_.changed, load_options_, drives);
-  // A member that fails meanwhile spoils the load, which the others may do without it.
-  const auto closed = [](const DriveRef& drive) { return !drive->is_open(); };
-  while (!loaded && loaded.error().code == Errc::io && std::erase_if(drives, closed) > 0 &&
-         !drives.empty()) {
-    loaded = co_await load_store(live_.runtime, live_.changed, load_options_, drives);
-  }
   if (loaded && loaded->incomplete && !options_.force && !options_.read_only) {
     std::string absent;
     for (const MemberRef& member : loaded->store->roster.members()) {

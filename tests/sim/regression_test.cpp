@@ -8,6 +8,7 @@
 
 #include "format/page.h"
 #include "io/sync.h"
+#include "jobs/extract.h"
 #include "sim/report.h"
 #include "sim/rig.h"
 
@@ -35,6 +36,22 @@ TEST(Regression, AStartGoesOnWithoutAMemberThatFailsMeanwhile) {
     rig.machine.clock.after(delay, [&rig] { rig.disk(1).lose_power(); });
     ASSERT_TRUE(rig.machine.start()) << delay.count();
     rig.run(kCheck);
+  }
+}
+
+TEST(Regression, ExtractGoesOnWithoutAMemberThatFailsMeanwhile) {
+  ExtractSink sink;
+  sink.begin = [](uint64_t) { return Status(); };
+  sink.write = [](uint64_t, const Buffer&) { return Status(); };
+  for (Duration delay{}; delay < 60ms; delay += 1ms) {
+    Rig rig(small({CodeKind::rs, 2, 1}));
+    Clock& clock = rig.machine.clock;
+    rig.run(kFill);
+    ASSERT_TRUE(rig.machine.stop());
+    clock.after(delay, [&rig] { rig.disk(1).lose_power(); });
+    const auto report = clock.run("extract", extract_array(clock, rig.machine.candidates(), sink));
+    ASSERT_TRUE(report) << delay.count();
+    EXPECT_TRUE(report->lost.empty()) << delay.count();
   }
 }
 
