@@ -23,6 +23,11 @@ endif()
 if(NMRAID_SANITIZE)
   add_compile_options(-O1 -g1 -fsanitize=${NMRAID_SANITIZE} -fno-sanitize-recover=all)
   add_link_options(-fsanitize=${NMRAID_SANITIZE})
+  # Instrumenting the same templates for each file is slow, so a target compiles as one unit. Its
+  # file-local names must differ. GCC takes the included files for headers, hence the warning.
+  set(CMAKE_UNITY_BUILD ON)
+  set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)
+  add_compile_options($<$<CXX_COMPILER_ID:GNU>:-Wno-subobject-linkage>)
 endif()
 
 include(GNUInstallDirs)

@@ -9,7 +9,7 @@
 namespace nmraid {
 namespace {
 
-constexpr size_t kStripesAtOnce = 16;
+constexpr size_t kStripesSentHomeAtOnce = 16;
 
 // Once any of a commit's blocks goes home, no later replay may drop that commit.
 Task<> spread_last_header(Store& store, const Replayed& replayed) {
@@ -66,7 +66,7 @@ Task<> send_all_home(Store& store) {
   TaskGroup group(store.context.runtime);
   for (const StripeRef& stripe : store.index.dirty_stripes()) {
     if (!stripe->logged.empty() && !store.roster.sealed()) group.start(send_home(store, stripe));
-    co_await group.join(kStripesAtOnce);
+    co_await group.join(kStripesSentHomeAtOnce);
   }
   co_await group.join();
 }

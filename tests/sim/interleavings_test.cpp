@@ -15,8 +15,8 @@ constexpr Rig::Options kSmall{.shape = {CodeKind::rs, 2, 1},
                               .memory = 8 * kMiB,
                               .strip_size = 16 * kKiB,
                               .member_size = 32 * kMiB};
-constexpr Load kFill{.writes = true, .request = 64 * kKiB};
-constexpr Load kCheck{.request = 64 * kKiB};
+constexpr Load kFillBy64K{.writes = true, .request = 64 * kKiB};
+constexpr Load kCheckBy64K{.request = 64 * kKiB};
 
 void unplug(Disk& disk) {
   disk.plugged_in = false;
@@ -34,16 +34,16 @@ TEST(Interleaving, RoomFoundByARefusedCommandIsRecordedBeforeItIsUsed) {
   ASSERT_FALSE(rig.machine.clock.run("remove", rig.engine().remove(0)));
   const uint64_t grown = rig.engine().status().max_size;
   ASSERT_GT(grown, before);
-  rig.run(kFill);
+  rig.run(kFillBy64K);
   rig.machine.crash(Crash::power_cut);
   ASSERT_TRUE(rig.machine.start());
   EXPECT_EQ(rig.engine().status().max_size, grown);
-  rig.run(kCheck);
+  rig.run(kCheckBy64K);
 }
 
 TEST(Interleaving, RoomThatAMemberHasLostAgainIsNotRecorded) {
   Rig rig(kSmall);
-  rig.run(kFill);
+  rig.run(kFillBy64K);
   Disk& larger = rig.blank_disk();
   larger.size *= 2;
   rig.fail(0);
@@ -81,7 +81,7 @@ TEST(Interleaving, AHaltedCacheDoesNotOverwriteWhatAnotherDaemonWrote) {
 TEST(Interleaving, AReplacedMemberBringsLostBlocksBackBeforeItLeaves) {
   Rig rig(kSmall);
   Clock& clock = rig.machine.clock;
-  rig.run(kFill);
+  rig.run(kFillBy64K);
   const std::vector<RowBlock> row = *clock.run("locate", rig.engine().locate(0));
   Disk& away = *rig.machine.find(row[0].path);
   Random random(1);
@@ -102,7 +102,7 @@ TEST(Interleaving, AReplacedMemberBringsLostBlocksBackBeforeItLeaves) {
   ASSERT_EQ(rig.engine().status().can_lose, 1U);
   EXPECT_TRUE(rig.engine().status().lost.empty());
   ASSERT_TRUE(clock.run("fail", rig.engine().fail(row[2].member)));
-  rig.run(kCheck);
+  rig.run(kCheckBy64K);
 }
 
 }  // namespace

@@ -13,15 +13,15 @@ using enum CodeKind;
 using reference::Buffers;
 using reference::Random;
 
-constexpr size_t kLength = 4096;
-constexpr size_t kSector = kLength / kSalvageSectors;
+constexpr size_t kBlock = 4096;
+constexpr size_t kSector = kBlock / kSalvageSectors;
 
 class DamagedRow {
  public:
   DamagedRow(const Shape& shape, Random& random)
       : random_(random),
         code_(Code::get(shape)),
-        truth_(random.word(reference::generator(shape), kLength)),
+        truth_(random.word(reference::generator(shape), kBlock)),
         bytes_(truth_) {
     for (unsigned e = 0; e < code_->stored_elements(); ++e) {
       remnants_.push_back({bytes_[e].data(), 0xFF, true});
@@ -52,9 +52,9 @@ class DamagedRow {
   // Returns the elements that stay lost, having checked the bytes of all.
   std::vector<unsigned> salvage() {
     const Buffers before = bytes_;
-    salvage_row(*code_, remnants_, kLength, [&](unsigned element, const uint8_t* bytes) {
+    salvage_row(*code_, remnants_, kBlock, [&](unsigned element, const uint8_t* bytes) {
       ++checks_;
-      return std::equal(bytes, bytes + kLength, truth_[element].begin());
+      return std::equal(bytes, bytes + kBlock, truth_[element].begin());
     });
     std::vector<unsigned> lost;
     for (unsigned e = 0; e < remnants_.size(); ++e) {
@@ -154,7 +154,7 @@ TEST(SalvageRow, LocatesUpToHalfTheUnusedParityInEachColumn) {
     DamagedRow row(shape, random);
     row.lose(shape.width() - 1);
     const unsigned errors = (shape.tolerance() - 1) / 2;
-    for (size_t offset = 0; offset < kLength; offset += 13) {
+    for (size_t offset = 0; offset < kBlock; offset += 13) {
       for (unsigned strip : random.choose(errors, shape.width() - 1)) row.rot(strip, offset);
     }
     EXPECT_EQ(row.salvage(), kNone) << to_string(shape);
@@ -205,7 +205,7 @@ TEST(SalvageRow, RecoversPartOfAnXorRowBeyondItsTolerance) {
 TEST(SalvageRow, LocatesPairsOfErrorsInTheXorCode) {
   Random random;
   DamagedRow row({xor_array, 7, 3}, random);
-  for (size_t offset = 0; offset < kLength; offset += 16) {
+  for (size_t offset = 0; offset < kBlock; offset += 16) {
     for (unsigned element : random.choose(2, 7 * 6)) row.rot(element, offset);
   }
   EXPECT_EQ(row.salvage(), kNone);
@@ -213,7 +213,7 @@ TEST(SalvageRow, LocatesPairsOfErrorsInTheXorCode) {
 
 TEST(SalvageRow, RefusesARowOfTheWrongSize) {
   std::vector<Remnant> remnants(5);
-  EXPECT_THROW(salvage_row(*Code::get({rs, 4, 2}), remnants, kLength, {}), std::invalid_argument);
+  EXPECT_THROW(salvage_row(*Code::get({rs, 4, 2}), remnants, kBlock, {}), std::invalid_argument);
   EXPECT_THROW(salvage_row(*Code::get({rs, 4, 1}), remnants, 12, {}), std::invalid_argument);
 }
 
