@@ -2,7 +2,10 @@ add_library(nmraid_sim_machine STATIC clock.cpp disk.cpp machine.cpp medium.cpp 
 target_include_directories(nmraid_sim_machine PUBLIC ${PROJECT_SOURCE_DIR}/tests)
 target_link_libraries(nmraid_sim_machine PUBLIC nmraid_engine)
 
-add_executable(nmraid_sim admin.cpp clients.cpp disaster.cpp life.cpp main.cpp model.cpp saboteur.cpp)
+add_executable(nmraid_sim admin.cpp clients.cpp disaster.cpp heap.cpp life.cpp main.cpp model.cpp
+  saboteur.cpp)
+# Inlined into its callers, this operator delete looks to GCC like a mismatched free().
+set_source_files_properties(heap.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 target_link_libraries(nmraid_sim PRIVATE nmraid_sim_machine)
 
 add_test(NAME sim_power_cuts COMMAND nmraid_sim --cuts 2000 --jobs 2)

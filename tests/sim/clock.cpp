@@ -20,13 +20,13 @@ uint64_t Clock::unix_seconds() const {
 
 Runtime::TimerId Clock::after(Duration delay, Callback callback) {
   const Duration due = now_ + std::max(delay, Duration::zero());
-  timers_.emplace(std::pair(due, ++last_timer_), std::move(callback));
-  due_.emplace(last_timer_, due);
+  timers_.emplace(++last_timer_, std::move(callback));
+  due_.emplace(due, last_timer_);
   return last_timer_;
 }
 
 void Clock::cancel(TimerId timer) {
-  if (const auto entry = due_.extract(timer)) timers_.erase({entry.mapped(), timer});
+  timers_.erase(timer);
 }
 
 void Clock::offload(Callback work, Callback done) {
@@ -36,14 +36,22 @@ void Clock::offload(Callback work, Callback done) {
   });
 }
 
+Runtime::Callback Clock::advance_to_next_timer() {
+  for (;;) {
+    const auto [due, id] = due_.top();
+    due_.pop();
+    if (const auto timer = timers_.extract(id)) {
+      now_ = due;
+      return std::move(timer.mapped());
+    }
+  }
+}
+
 bool Clock::step() {
   if (idle()) return false;
   Callback callback;
   if (posted_.empty()) {
-    auto timer = timers_.extract(timers_.begin());
-    now_ = timer.key().first;
-    due_.erase(timer.key().second);
-    callback = std::move(timer.mapped());
+    callback = advance_to_next_timer();
   } else {
     callback = std::move(posted_.front());
     posted_.pop_front();

@@ -1,10 +1,11 @@
 #pragma once
 
 #include <deque>
-#include <map>
 #include <optional>
+#include <queue>
 #include <string_view>
 #include <unordered_map>
+#include <vector>
 
 #include "async/runtime.h"
 #include "async/task.h"
@@ -50,17 +51,22 @@ class Clock : public Runtime {
   }
 
  private:
+  using Due = std::pair<Duration, TimerId>;
+
   template <typename T>
   static Task<> deliver(Task<T> task, std::optional<T>* outcome) {
     outcome->emplace(co_await task);
   }
 
+  Callback advance_to_next_timer();
+
   Random random_;
   Duration now_ = std::chrono::seconds(1);
   TimerId last_timer_ = 0;
   std::deque<Callback> posted_;
-  std::map<std::pair<Duration, TimerId>, Callback> timers_;
-  std::unordered_map<TimerId, Duration> due_;
+  std::unordered_map<TimerId, Callback> timers_;
+  // Cancelled timers stay in it until their turn comes.
+  std::priority_queue<Due, std::vector<Due>, std::greater<>> due_;
 };
 
 }  // namespace nmraid::sim

@@ -2,7 +2,9 @@
 // hang of the engine is reported with its seed like any other failure.
 
 #include <getopt.h>
+#include <malloc.h>
 #include <sys/mman.h>
+#include <sys/time.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -70,6 +72,13 @@ std::optional<Settings> parse(int argc, char** argv) {
   return usable ? std::optional(settings) : std::nullopt;
 }
 
+// Wall time would also count while a long run is paused, or waits for a core.
+void die_after_cpu_time(unsigned seconds) {
+  const itimerval timer{.it_value = {.tv_sec = seconds}};
+  demand(setitimer(ITIMER_PROF, &timer, nullptr) == 0, "cannot set a timer: {}",
+         std::strerror(errno));
+}
+
 pid_t start_worker(Progress& progress, size_t slot) {
   std::fflush(stdout);
   const pid_t pid = fork();
@@ -77,7 +86,7 @@ pid_t start_worker(Progress& progress, size_t slot) {
   if (pid > 0) return pid;
   for (uint64_t seed = 0; (seed = progress.next_seed++) < progress.end_seed;) {
     progress.current_seed[slot] = seed;
-    alarm(kCpuLoopSeconds);
+    die_after_cpu_time(kCpuLoopSeconds);
     const Tallies tallies = live(seed);
     for (size_t index = 0; index < tallies.size(); ++index)
       progress.tallies[index] += tallies[index];
@@ -125,5 +134,8 @@ int main(int argc, char** argv) {  // NOLINT(bugprone-exception-escape)
     return 2;
   }
   set_log_level(sim::tracing == sim::Tracing::off ? LogLevel::off : LogLevel::debug);
+  // Memory that one seed gives back to the kernel would cost the next its page faults.
+  mallopt(M_TRIM_THRESHOLD, 256 * kMiB);
+  mallopt(M_MMAP_THRESHOLD, 32 * kMiB);
   return sim::run(*settings);
 }

@@ -16,21 +16,45 @@ const Medium::Shared& Medium::uniform(uint8_t byte) {
   return blocks[byte];
 }
 
+// Metadata goes to one member after another, so a block is often the same as the last.
+Medium::Shared Medium::contents_of(const uint8_t* bytes) {
+  static Shared last = uniform(0);
+  if (std::memcmp(bytes, last->bytes.data(), kBlockSize) == 0) return last;
+  if (std::memcmp(bytes, bytes + 1, kBlockSize - 1) == 0) return uniform(bytes[0]);
+  auto contents = std::make_shared_for_overwrite<Contents>();
+  std::memmove(contents->bytes.data(), bytes, kBlockSize);
+  contents->bad_sectors = 0;
+  return last = std::move(contents);
+}
+
+const Medium::Cell* Medium::find(uint64_t block) const {
+  const auto run = runs_.find(block / kCellsInARun);
+  if (run == runs_.end()) return nullptr;
+  const Cell& found = run->second[block % kCellsInARun];
+  return found.durable ? &found : nullptr;
+}
+
 Medium::Cell& Medium::cell(uint64_t block) {
-  const auto [entry, added] = cells_.try_emplace(block);
-  if (added) blocks_.push_back(block);
-  return entry->second;
+  Cell& found = runs_[block / kCellsInARun][block % kCellsInARun];
+  if (!found.durable) {
+    found.durable = uniform(0);
+    blocks_.push_back(block);
+  }
+  return found;
 }
 
 bool Medium::read(uint64_t offset, std::span<uint8_t> target) const {
   while (!target.empty()) {
     const size_t start = offset % kBlockSize;
     const size_t length = std::min(kBlockSize - start, target.size());
-    const auto entry = cells_.find(offset / kBlockSize);
-    const Contents& contents = *(entry == cells_.end() ? uniform(0) : entry->second.newest());
-    const unsigned sectors = ((1U << length / kSectorSize) - 1) << start / kSectorSize;
-    if ((contents.bad_sectors & sectors) != 0) return false;
-    std::memmove(target.data(), &contents.bytes[start], length);
+    if (const Cell* found = find(offset / kBlockSize)) {
+      const Contents& contents = *found->newest();
+      const unsigned sectors = ((1U << length / kSectorSize) - 1) << start / kSectorSize;
+      if ((contents.bad_sectors & sectors) != 0) return false;
+      std::memmove(target.data(), &contents.bytes[start], length);
+    } else {
+      std::memset(target.data(), 0, length);
+    }
     offset += length;
     target = target.subspan(length);
   }
@@ -40,14 +64,7 @@ bool Medium::read(uint64_t offset, std::span<uint8_t> target) const {
 void Medium::write(uint64_t block, const uint8_t* bytes, WriteId id) {
   Cell& target = cell(block);
   if (target.unflushed.empty()) dirty_.push_back(block);
-  if (std::memcmp(bytes, bytes + 1, kBlockSize - 1) == 0) {
-    target.unflushed.emplace_back(id, uniform(bytes[0]));
-    return;
-  }
-  auto contents = std::make_shared_for_overwrite<Contents>();
-  std::memcpy(contents->bytes.data(), bytes, kBlockSize);
-  contents->bad_sectors = 0;
-  target.unflushed.emplace_back(id, std::move(contents));
+  target.unflushed.emplace_back(id, contents_of(bytes));
 }
 
 void Medium::make_durable(const std::function<bool(WriteId)>& covered) {
@@ -57,7 +74,7 @@ void Medium::make_durable(const std::function<bool(WriteId)>& covered) {
     const auto last = std::find_if(writes.rbegin(), writes.rend(),
                                    [&](const auto& write) { return covered(write.first); });
     if (last != writes.rend()) {
-      target.durable = last->second;
+      target.durable = std::move(last->second);
       writes.erase(writes.begin(), last.base());
     }
     return writes.empty();

@@ -28,7 +28,7 @@ class Medium {
   void lose_power(Random& random);
   void damage(uint64_t block, Damage how, Random& random);
 
-  bool holds(uint64_t block) const { return cells_.contains(block); }
+  bool holds(uint64_t block) const { return find(block) != nullptr; }
   // Every block that was ever written.
   const std::vector<uint64_t>& blocks() const { return blocks_; }
 
@@ -43,18 +43,25 @@ class Medium {
   using Shared = std::shared_ptr<const Contents>;
 
   struct Cell {
-    Shared durable = uniform(0);
+    // Null for a block that was never written.
+    Shared durable;
     std::vector<std::pair<WriteId, Shared>> unflushed;
 
     const Shared& newest() const { return unflushed.empty() ? durable : unflushed.back().second; }
   };
 
+  // Neighbours are kept together, since they are mostly used together.
+  static constexpr uint64_t kCellsInARun = 16;
+  using Run = std::array<Cell, kCellsInARun>;
+
   static const Shared& uniform(uint8_t byte);
+  static Shared contents_of(const uint8_t* bytes);
   static Shared damaged(const Shared& contents, Damage how, Random& random);
   static Shared torn(const Shared& before, const Shared& after, Random& random);
+  const Cell* find(uint64_t block) const;
   Cell& cell(uint64_t block);
 
-  std::unordered_map<uint64_t, Cell> cells_;
+  std::unordered_map<uint64_t, Run> runs_;
   std::vector<uint64_t> blocks_;
   std::vector<uint64_t> dirty_;
 };

@@ -45,11 +45,14 @@ class Random {
   }
 
   void fill(std::span<uint8_t> bytes) {
+    // A copy stays in a register, since the bytes cannot alias it.
+    Random copy = *this;
     size_t at = 0;
     for (; at + 8 <= bytes.size(); at += 8) {
-      const uint64_t word = next();
+      const uint64_t word = copy.next();
       __builtin_memcpy(&bytes[at], &word, 8);
     }
+    *this = copy;
     for (; at < bytes.size(); ++at) bytes[at] = static_cast<uint8_t>(next());
   }
 
