@@ -28,6 +28,8 @@ struct IoRequest {
   Buffers buffers;
   // Of a discard, which has no buffers.
   uint64_t length = 0;
+  // The write is durable when it completes. Only for a device that has_fua().
+  bool fua = false;
 };
 
 // A file, a block device or an NBD export. Requests in flight have no order among themselves.
@@ -51,10 +53,13 @@ class Device {
   virtual DiskIdentity identity() const { return {}; }
   // Whether a read takes no longer than a copy, so that reading ahead gains nothing.
   virtual bool in_memory() const { return false; }
+  // Whether one request can do the work of a write and a flush.
+  virtual bool has_fua() const { return false; }
 
   // Calls `done` exactly once, perhaps inside this call, and holds the buffers until then.
-  // The caller keeps the device alive until then too; it may release it inside `done`.
-  virtual void submit(IoRequest request, Completion done) = 0;
+  // `request` lasts until that or until this call returns, whichever is first. The caller keeps the
+  // device alive until `done`; it may release it there.
+  virtual void submit(const IoRequest& request, Completion done) = 0;
 
   // A device that learns between requests that it is gone calls the last `on_gone` that it was
   // given, and never inside this call. Others tell only by failing a request.

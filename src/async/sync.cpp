@@ -15,7 +15,7 @@ void Signal::add(std::coroutine_handle<> handle, Duration limit) {
   waiters_.push_back({handle, timer});
 }
 
-void Signal::notify() {
+void Signal::wake_waiters() {
   for (const Waiter& waiter : waiters_) {
     if (waiter.timer != 0) runtime_->cancel(waiter.timer);
     runtime_->post([handle = waiter.handle] { handle.resume(); });

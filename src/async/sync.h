@@ -27,7 +27,9 @@ class Signal {
   Awaiter wait() { return {{}, this, Duration::max()}; }
   // Also ends after `limit`.
   Awaiter wait_for(Duration limit) { return {{}, this, limit}; }
-  void notify();
+  void notify() {
+    if (!waiters_.empty()) wake_waiters();
+  }
 
  private:
   struct Waiter {
@@ -36,9 +38,10 @@ class Signal {
   };
 
   void add(std::coroutine_handle<> handle, Duration limit);
+  void wake_waiters();
 
   Runtime* runtime_;
-  std::vector<Waiter> waiters_;
+  PooledVector<Waiter> waiters_;
 };
 
 // Counts a resource, first come first served. A request above the capacity gets all of it.

@@ -6,7 +6,7 @@
 #include <type_traits>
 #include <utility>
 
-#include "async/frame_pool.h"
+#include "base/small_pool.h"
 
 namespace nmraid {
 
@@ -18,8 +18,8 @@ namespace detail {
 // Frames come and go by the million, in few sizes, and on one thread.
 struct PooledFrame {
   // NOLINTNEXTLINE(misc-new-delete-overloads): a coroutine uses the sized delete.
-  static void* operator new(size_t size) { return FramePool::take(size); }
-  static void operator delete(void* frame, size_t size) { FramePool::give(frame, size); }
+  static void* operator new(size_t size) { return SmallPool::take(size); }
+  static void operator delete(void* frame, size_t size) { SmallPool::give(frame, size); }
 };
 
 struct PromiseBase : PooledFrame {

@@ -147,26 +147,10 @@ Buffer Buffer::shared_zeros(size_t size) {
   return borrow(static_cast<uint8_t*>(zeros), size);
 }
 
-bool Buffer::absorb(const Buffer& next) {
-  if (owner_ != next.owner_ || data_ + size_ != next.data_) return false;
-  size_ += next.size_;
-  return true;
-}
-
-size_t total_size(const Buffers& buffers) {
-  size_t total = 0;
-  for (const Buffer& buffer : buffers) total += buffer.size();
-  return total;
-}
-
 bool all_zeros(Bytes bytes) {
   // Each byte equals the next, which memcmp() finds out quickly.
   return bytes.empty() ||
          (bytes[0] == 0 && std::equal(bytes.begin() + 1, bytes.end(), bytes.begin()));
-}
-
-void append(Buffers& buffers, const Buffer& buffer) {
-  if (buffers.empty() || !buffers.back().absorb(buffer)) buffers.push_back(buffer);
 }
 
 void gather(const Buffers& buffers, uint8_t* target) {

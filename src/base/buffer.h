@@ -8,6 +8,8 @@
 #include <utility>
 #include <vector>
 
+#include "base/small_pool.h"
+
 namespace nmraid {
 
 using Bytes = std::span<const uint8_t>;
@@ -63,7 +65,11 @@ class Buffer {
   Buffer slice(size_t offset, size_t size) const { return {owner_, data_ + offset, size}; }
 
   // Grows this buffer over `next` when that follows it in the same allocation.
-  bool absorb(const Buffer& next);
+  bool absorb(const Buffer& next) {
+    if (owner_ != next.owner_ || data_ + size_ != next.data_) return false;
+    size_ += next.size_;
+    return true;
+  }
 
   uint8_t* data() const { return data_; }
   size_t size() const { return size_; }
@@ -81,14 +87,20 @@ class Buffer {
   size_t size_ = 0;
 };
 
-using Buffers = std::vector<Buffer>;
+using Buffers = PooledVector<Buffer>;
 
-size_t total_size(const Buffers& buffers);
+inline size_t total_size(const Buffers& buffers) {
+  size_t total = 0;
+  for (const Buffer& buffer : buffers) total += buffer.size();
+  return total;
+}
 
 bool all_zeros(Bytes bytes);
 
 // Appends `buffer`, as part of the last one where they are adjacent.
-void append(Buffers& buffers, const Buffer& buffer);
+inline void append(Buffers& buffers, const Buffer& buffer) {
+  if (buffers.empty() || !buffers.back().absorb(buffer)) buffers.push_back(buffer);
+}
 
 // Copies the bytes of `buffers`, in order, to `target`.
 void gather(const Buffers& buffers, uint8_t* target);

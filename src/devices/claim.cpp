@@ -82,13 +82,12 @@ class Lease : public std::enable_shared_from_this<Lease> {
 
   Device& device() const { return *device_; }
 
-  void submit(IoRequest request, Device::Completion done) {
+  void submit(const IoRequest& request, Device::Completion done) {
     if (closed_) return done(ENODEV);
     if (lost_) return done(ENOTCONN);
-    if (!changes_contents(request.kind))
-      return device_->submit(std::move(request), std::move(done));
-    if (runtime_->now() < trusted_until_) return write(std::move(request), std::move(done));
-    waiting_.emplace_back(std::move(request), std::move(done));
+    if (!changes_contents(request.kind)) return device_->submit(request, std::move(done));
+    if (runtime_->now() < trusted_until_) return write(request, std::move(done));
+    waiting_.emplace_back(request, std::move(done));
     changed_.notify();
     if (!std::exchange(started_, true)) spawn(keep(shared_from_this()));
   }
@@ -170,18 +169,17 @@ class Lease : public std::enable_shared_from_this<Lease> {
       if (error != 0 || closed_) {
         done(closed_ ? ENODEV : error);
       } else {
-        write(std::move(request), std::move(done));
+        write(request, std::move(done));
       }
     }
   }
 
-  void write(IoRequest request, Device::Completion done) {
+  void write(const IoRequest& request, Device::Completion done) {
     ++writes_;
-    device_->submit(std::move(request),
-                    [self = shared_from_this(), done = std::move(done)](int error) {
-                      if (--self->writes_ == 0 && self->closed_) self->changed_.notify();
-                      done(error);
-                    });
+    device_->submit(request, [self = shared_from_this(), done = std::move(done)](int error) {
+      if (--self->writes_ == 0 && self->closed_) self->changed_.notify();
+      done(error);
+    });
   }
 
   Runtime* runtime_;
@@ -211,8 +209,9 @@ class ClaimedDevice final : public Device {
   uint64_t size() const override { return lease_->device().size(); }
   uint32_t sector_size() const override { return lease_->device().sector_size(); }
   bool remote() const override { return lease_->device().remote(); }
-  void submit(IoRequest request, Completion done) override {
-    lease_->submit(std::move(request), std::move(done));
+  bool has_fua() const override { return lease_->device().has_fua(); }
+  void submit(const IoRequest& request, Completion done) override {
+    lease_->submit(request, std::move(done));
   }
   void watch(Runtime::Callback on_gone) override { lease_->watch(std::move(on_gone)); }
   void close() override { lease_->close(); }

@@ -8,7 +8,6 @@
 #include <climits>
 #include <optional>
 #include <utility>
-#include <vector>
 
 #include "base/size.h"
 #include "os/operation.h"
@@ -19,32 +18,32 @@ namespace {
 
 constexpr size_t kBytesWorthAThread = 128 * kKiB;
 
-// One request, as the system calls that it takes.
+// One request, as the system calls that it takes. The request outlives it.
 class Transfer {
  public:
-  Transfer(const LocalFile& file, IoRequest request)
-      : request_(std::move(request)), sector_size_(file.sector_size) {
-    if (request_.buffers.size() == 1) {
-      only_piece_ = {request_.buffers[0].data(), request_.buffers[0].size()};
+  Transfer(const LocalFile& file, const IoRequest& request) : sector_size_(file.sector_size) {
+    if (request.buffers.size() == 1) {
+      only_piece_ = {request.buffers[0].data(), request.buffers[0].size()};
       left_ = {&only_piece_, only_piece_.iov_len > 0 ? 1U : 0U};
     } else {
-      pieces_.reserve(request_.buffers.size());
-      for (const Buffer& buffer : request_.buffers) {
+      pieces_.reserve(request.buffers.size());
+      for (const Buffer& buffer : request.buffers) {
         if (!buffer.empty()) pieces_.push_back({buffer.data(), buffer.size()});
       }
       left_ = pieces_;
     }
+    operation_.durable = request.fua;
     operation_.fd = file.fd.get();
-    operation_.offset = request_.offset;
-    operation_.kind = request_.kind == IoKind::read    ? Operation::Kind::read
-                      : request_.kind == IoKind::write ? Operation::Kind::write
-                                                       : Operation::Kind::sync;
+    operation_.offset = request.offset;
+    operation_.kind = request.kind == IoKind::read    ? Operation::Kind::read
+                      : request.kind == IoKind::write ? Operation::Kind::write
+                                                      : Operation::Kind::sync;
   }
 
   Transfer(const Transfer&) = delete;
   Transfer& operator=(const Transfer&) = delete;
 
-  bool writes() const { return request_.kind == IoKind::write; }
+  bool writes() const { return operation_.kind == Operation::Kind::write; }
 
   Operation& next_call() {
     operation_.pieces = left_.first(std::min<size_t>(left_.size(), IOV_MAX));
@@ -55,7 +54,7 @@ class Transfer {
   std::optional<int> advance(int result) {
     if (result == -EINTR) return std::nullopt;
     if (result < 0) return -result;
-    if (request_.kind == IoKind::flush || left_.empty()) return 0;
+    if (left_.empty()) return 0;
     // O_DIRECT can go on only from the start of a sector.
     const size_t progress = result - result % sector_size_;
     if (progress == 0) return EIO;
@@ -71,11 +70,10 @@ class Transfer {
   }
 
  private:
-  IoRequest request_;
   uint32_t sector_size_;
   // Most requests have one buffer, and then need no list.
   iovec only_piece_{};
-  std::vector<iovec> pieces_;
+  PooledVector<iovec> pieces_;
   std::span<iovec> left_;
   Operation operation_;
 };
@@ -94,19 +92,19 @@ class FileDevice final : public Device {
   bool remote() const override { return false; }
   DiskIdentity identity() const override { return file_.identity; }
   bool in_memory() const override { return file_.in_memory; }
+  bool has_fua() const override { return file_.block_device; }
 
-  void submit(IoRequest request, Completion done) override {
+  void submit(const IoRequest& request, Completion done) override {
     if (const int error = refusal(request); error != 0) return done(error);
     if (request.kind == IoKind::discard) return discard(request, std::move(done));
-    if (!file_.in_memory)
-      return (new InFlight(*this, std::move(request), std::move(done)))->start();
+    if (!file_.in_memory) return (new InFlight(*this, request, std::move(done)))->start();
     // io_uring would hand these to a kernel thread, which costs more than a small copy.
     if (request.kind == IoKind::flush) return done(0);
     if (loop_->threads() == 1 || total_size(request.buffers) < kBytesWorthAThread) {
-      const int error = Transfer(file_, std::move(request)).run_here();
+      const int error = Transfer(file_, request).run_here();
       return done(error);
     }
-    (new InFlight(*this, std::move(request), std::move(done)))->start_on_worker();
+    (new InFlight(*this, request, std::move(done)))->start_on_worker();
   }
 
   void close() override {
@@ -119,7 +117,10 @@ class FileDevice final : public Device {
   class InFlight final : public Operation::Listener, public detail::PooledFrame {
    public:
     InFlight(FileDevice& device, IoRequest request, Completion done)
-        : device_(&device), transfer_(device.file_, std::move(request)), done_(std::move(done)) {
+        : device_(&device),
+          request_(std::move(request)),
+          transfer_(device.file_, request_),
+          done_(std::move(done)) {
       ++(transfer_.writes() ? device_->writes_ : device_->others_);
     }
 
@@ -152,6 +153,7 @@ class FileDevice final : public Device {
     }
 
     FileDevice* device_;
+    IoRequest request_;
     Transfer transfer_;
     Completion done_;
     int error_ = 0;
@@ -174,12 +176,13 @@ class FileDevice final : public Device {
     return shrunk_;
   }
 
-  // Only a flush always asks for the size, since that costs a system call.
+  // Only a flush or FUA always asks for the size, since that costs a system call.
   int refusal(const IoRequest& request) const {
     if (closed_) return ENODEV;
     if (request.kind == IoKind::read) return 0;
     if (request.kind == IoKind::flush) return has_shrunk() ? EIO : 0;
     if (file_.read_only) return EROFS;
+    if (request.fua && has_shrunk()) return EIO;
     // A file would grow.
     const uint64_t end = request.offset + total_size(request.buffers);
     return (end > size_ && end > size()) || shrunk_ ? EIO : 0;

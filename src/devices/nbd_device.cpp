@@ -23,6 +23,7 @@ struct Request {
   IoKind kind = IoKind::read;
   Device::Completion done;
   size_t unanswered = 0;
+  bool fua = false;
   int error = 0;
 };
 
@@ -73,7 +74,7 @@ class Session {
     self->finish();
   }
 
-  void submit(IoRequest request, Device::Completion done) {
+  void submit(const IoRequest& request, Device::Completion done) {
     if (closed_) return done(ENODEV);
     if (!connected_) return done(ENOTCONN);
     if (request.kind == IoKind::write && link_.read_only) return done(EROFS);
@@ -84,10 +85,11 @@ class Session {
     std::vector<Part> parts = split(request.buffers, link_.max_request);
     if (flush) parts.resize(1);
     if (parts.empty()) return done(0);
-    const auto shared =
-        std::make_shared<Request>(Request{request.kind, std::move(done), parts.size()});
+    const auto shared = std::make_shared<Request>(
+        Request{request.kind, std::move(done), parts.size(), request.fua});
     if (request.kind == IoKind::write) ++writes_;
-    for (Part& part : parts) request.offset += issue(shared, request.offset, std::move(part));
+    uint64_t offset = request.offset;
+    for (Part& part : parts) offset += issue(shared, offset, std::move(part));
     if (!connected_ || !answered_.empty() || wanted_events(link_.handle.get()) != awaited_) wake();
   }
 
@@ -133,7 +135,7 @@ class Session {
     if (!connected_) return size;
     nbd_handle* nbd = link_.handle.get();
     const nbd_completion_callback callback{on_answer, &command, nullptr};
-    const uint32_t fua = link_.can_flush ? 0 : LIBNBD_CMD_FLAG_FUA;
+    const uint32_t fua = request->fua || !link_.can_flush ? LIBNBD_CMD_FLAG_FUA : 0;
     const int64_t cookie = request->kind == IoKind::flush ? nbd_aio_flush(nbd, callback, 0)
                            : request->kind == IoKind::read
                                ? nbd_aio_pread(nbd, bytes.data(), size, offset, callback, 0)
@@ -236,8 +238,9 @@ class NbdDevice final : public Device {
   uint64_t size() const override { return session_->link().size; }
   uint32_t sector_size() const override { return session_->link().sector_size; }
   bool remote() const override { return true; }
-  void submit(IoRequest request, Completion done) override {
-    session_->submit(std::move(request), std::move(done));
+  bool has_fua() const override { return session_->link().can_fua; }
+  void submit(const IoRequest& request, Completion done) override {
+    session_->submit(request, std::move(done));
   }
   void watch(Runtime::Callback on_gone) override { session_->watch(std::move(on_gone)); }
   void close() override { session_->close(); }

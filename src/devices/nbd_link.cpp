@@ -68,7 +68,8 @@ Result<NbdLink> describe(const Handle& handle, const std::string& uri, bool read
     return fail(Errc::read_only, "{} is read-only; export it writable, or use --read-only", uri);
   }
   const bool can_flush = nbd_can_flush(nbd) == 1;
-  if (!read_only && !can_flush && nbd_can_fua(nbd) != 1) {
+  const bool can_fua = nbd_can_fua(nbd) == 1;
+  if (!read_only && !can_flush && !can_fua) {
     return fail(Errc::unsupported,
                 "{} offers neither flush nor FUA, so writes to it cannot be made durable; "
                 "use a server that offers one of them",
@@ -86,6 +87,7 @@ Result<NbdLink> describe(const Handle& handle, const std::string& uri, bool read
                  .max_request = largest / kBlockSize * kBlockSize,
                  .read_only = read_only,
                  .can_flush = can_flush,
+                 .can_fua = can_fua,
                  .can_trim = nbd_can_trim(nbd) == 1};
 }
 

@@ -23,6 +23,7 @@ struct NbdLink {
   bool read_only = false;
   // Where the server has no flush, every write carries FUA.
   bool can_flush = false;
+  bool can_fua = false;
   bool can_trim = false;
 };
 

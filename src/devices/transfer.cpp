@@ -16,7 +16,7 @@ Task<int> transfer(Runtime& runtime, std::shared_ptr<Device> device, IoKind kind
   const auto state = std::make_shared<State>(State{Signal(runtime), {}});
   IoRequest request{kind, offset, {}};
   if (!buffer.empty()) request.buffers.push_back(buffer);
-  device->submit(std::move(request), [state, device](int error) {
+  device->submit(request, [state, device](int error) {
     state->error = error;
     state->finished.notify();
   });

@@ -4,10 +4,15 @@
 
 namespace nmraid {
 
-LogDivision LogDivision::choose(const Geometry& geometry, uint32_t table_pages, uint32_t height) {
-  const uint32_t headers = std::max(geometry.header_blocks / 2, header_blocks_for(table_pages));
+LogDivision LogDivision::choose(const Geometry& geometry, const std::vector<Shape>& shapes) {
+  uint32_t headers = geometry.header_blocks / 2;
   // The stripe's span leaves room for a reshape to fewer and higher strips.
-  const uint32_t redo = std::max({geometry.log_blocks / 2, geometry.stripe_blocks, height});
+  uint32_t redo = std::max(geometry.log_blocks / 2, geometry.stripe_blocks);
+  for (const Shape& shape : shapes) {
+    const StripeLayout layout(geometry, shape);
+    headers = std::max(headers, header_blocks_for(layout.table_pages));
+    redo = std::max(redo, layout.height);
+  }
   return {std::min(headers, geometry.header_blocks), std::min(redo, geometry.log_blocks)};
 }
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <vector>
 
 #include "format/geometry.h"
 #include "format/stripe_layout.h"
@@ -12,9 +13,8 @@ struct LogDivision {
   uint32_t header_blocks = 0;
   uint32_t redo_blocks = 0;
 
-  // About half is left for the intent log. Every stripe with no more `table_pages` and
-  // `height` can be patched.
-  static LogDivision choose(const Geometry& geometry, uint32_t table_pages, uint32_t height);
+  // About half is left for the intent log. Stripes of all these shapes can be patched.
+  static LogDivision choose(const Geometry& geometry, const std::vector<Shape>& shapes);
   bool plausible(const Geometry& geometry) const;
 };
 

@@ -7,6 +7,7 @@
 #include <cstring>
 #include <string>
 #include <type_traits>
+#include <utility>
 #include <vector>
 
 #include "base/buffer.h"
@@ -29,13 +30,18 @@ class WireWriter {
     (put(values), ...);
   }
 
-  std::vector<uint8_t> take() { return std::move(bytes_); }
+  std::vector<uint8_t> take() {
+    bytes_.resize(std::exchange(used_, 0));
+    return std::move(bytes_);
+  }
 
  private:
+  static constexpr size_t kSpare = 64;
+
   void raw(const void* data, size_t size) {
-    const size_t end = bytes_.size();
-    bytes_.resize(end + size);
-    if (size != 0) std::memcpy(bytes_.data() + end, data, size);
+    if (size > bytes_.size() - used_) bytes_.resize(std::max(used_ + size + kSpare, 2 * used_));
+    if (size != 0) std::memcpy(bytes_.data() + used_, data, size);
+    used_ += size;
   }
 
   template <typename T>
@@ -68,6 +74,7 @@ class WireWriter {
   }
 
   std::vector<uint8_t> bytes_;
+  size_t used_ = 0;
 };
 
 // Reads any bytes safely. Once they run out, ok() is false and the values mean nothing.

@@ -9,5 +9,5 @@ target_link_libraries(nmraid_host
   PUBLIC nmraid_client nmraid_devices nmraid_engine nlohmann_json::nlohmann_json CLI11::CLI11
   PRIVATE PkgConfig::BLKID PkgConfig::FDISK)
 target_compile_definitions(nmraid_host PRIVATE NMRAID_VERSION="${PROJECT_VERSION}")
-# No client data passes through here. Optimising CLI11 and JSON takes long and gains nothing.
-target_compile_options(nmraid_host PRIVATE -O0)
+# CLI11 and JSON take long to optimise. At -O0 the hot paths would link to slow instances from here.
+target_compile_options(nmraid_host PRIVATE -O1)

@@ -17,6 +17,7 @@ ssize_t system_call(const Operation& operation, bool wait) {
       if (count == 1) return pread(fd, pieces->iov_base, pieces->iov_len, offset);
       return preadv(fd, pieces, count, offset);
     case Operation::Kind::write:
+      if (operation.durable) return pwritev2(fd, pieces, count, offset, RWF_DSYNC);
       if (count == 1) return pwrite(fd, pieces->iov_base, pieces->iov_len, offset);
       return pwritev(fd, pieces, count, offset);
     case Operation::Kind::sync:

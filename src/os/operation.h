@@ -33,6 +33,8 @@ struct Operation {
   // For `recv`, exactly one.
   std::span<const iovec> pieces;
   uint64_t offset = 0;
+  // Of a write: as with O_DSYNC.
+  bool durable = false;
   int events = 0;
   Listener* listener = nullptr;
   // Room for the back end.

@@ -82,7 +82,8 @@ class UringBackend final : public Backend {
       case Operation::Kind::read:
         return io_uring_prep_readv(entry, fd, pieces, count, operation.offset);
       case Operation::Kind::write:
-        return io_uring_prep_writev(entry, fd, pieces, count, operation.offset);
+        return io_uring_prep_writev2(entry, fd, pieces, count, operation.offset,
+                                     operation.durable ? RWF_DSYNC : 0);
       case Operation::Kind::sync:
         return io_uring_prep_fsync(entry, fd, IORING_FSYNC_DATASYNC);
       case Operation::Kind::accept:

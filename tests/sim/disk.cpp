@@ -20,10 +20,11 @@ class Disk::Handle : public Device {
   uint64_t size() const override { return disk_->size; }
   uint32_t sector_size() const override { return disk_->sector_size; }
   bool remote() const override { return disk_->remote; }
+  bool has_fua() const override { return disk_->has_fua_; }
 
-  void submit(IoRequest request, Completion done) override {
+  void submit(const IoRequest& request, Completion done) override {
     if (!alive()) return done(ENODEV);
-    disk_->submit(std::move(request), std::move(done));
+    disk_->submit(request, std::move(done));
   }
 
   void close() override {
@@ -42,7 +43,8 @@ Disk::Disk(Clock& clock, Random random, std::string name, uint64_t bytes)
       size(bytes),
       clock_(&clock),
       random_(random),
-      slowest_microseconds_(random_.pick<uint64_t>({100, 500, 500, 4000})) {}
+      slowest_microseconds_(random_.pick<uint64_t>({100, 500, 500, 4000})),
+      has_fua_(random_.percent(50)) {}
 
 bool Disk::in_use() const {
   return open_ || std::ranges::any_of(requests_, [](const auto& entry) {
@@ -89,6 +91,7 @@ void Disk::check_and_count(const IoRequest& io) {
   for (const Buffer& buffer : io.buffers) {
     aligned &= buffer.size() % unit == 0 && reinterpret_cast<uintptr_t>(buffer.data()) % unit == 0;
   }
+  demand(has_fua_ || !io.fua, "{} gets FUA, and does not offer it", path);
   demand(aligned, "a request to {} is not aligned", path);
   demand(io.offset + length <= size, "a request goes past the end of {}", path);
   if (io.kind == IoKind::read) {
@@ -200,7 +203,8 @@ int Disk::perform_write(uint64_t id, const IoRequest& io) {
       if (!failing || random_.percent(50)) medium.write(block, buffer.data() + at, id);
     }
   }
-  return failing ? EIO : 0;
+  if (failing) return EIO;
+  return io.fua ? make_durable([&](Medium::WriteId write) { return write == id; }) : 0;
 }
 
 int Disk::perform_discard(uint64_t id, const IoRequest& io) {
@@ -215,13 +219,18 @@ int Disk::perform_discard(uint64_t id, const IoRequest& io) {
 
 int Disk::perform_flush(uint64_t id, const Request& request) {
   if (ailments.emptied) return EIO;
+  return make_durable([&](Medium::WriteId write) {
+    return write < id && !std::ranges::binary_search(request.uncovered, write);
+  });
+}
+
+// A failure loses other writes too.
+int Disk::make_durable(const std::function<bool(Medium::WriteId)>& covered) {
   if (ailments.full_at_flush || random_.percent(ailments.failed_writes)) {
     medium.lose_power(random_);
     return ailments.full_at_flush ? ENOSPC : EIO;
   }
-  medium.make_durable([&](Medium::WriteId write) {
-    return write < id && !std::ranges::binary_search(request.uncovered, write);
-  });
+  medium.make_durable(covered);
   return 0;
 }
 

@@ -92,10 +92,12 @@ class Disk {
   int perform_write(uint64_t id, const IoRequest& io);
   int perform_discard(uint64_t id, const IoRequest& io);
   int perform_flush(uint64_t id, const Request& request);
+  int make_durable(const std::function<bool(Medium::WriteId)>& covered);
 
   Clock* clock_;
   Random random_;
   uint64_t slowest_microseconds_;
+  bool has_fua_;
   // Numbers the handles. Only the last can be alive.
   uint64_t handle_ = 0;
   bool open_ = false;

@@ -46,12 +46,12 @@ class RescuedDevice final : public Device {
   bool remote() const override { return false; }
   void close() override { image_->close(); }
 
-  void submit(IoRequest request, Completion done) override {
+  void submit(const IoRequest& request, Completion done) override {
     if (request.kind == IoKind::read &&
         !map_.covers({request.offset, total_size(request.buffers)})) {
       done(EIO);
     } else {
-      image_->submit(std::move(request), std::move(done));
+      image_->submit(request, std::move(done));
     }
   }
 

@@ -1,6 +1,5 @@
 #pragma once
 
-#include <algorithm>
 #include <array>
 #include <cstdint>
 
@@ -21,8 +20,9 @@ struct Traffic {
   void count_request(double latency) {
     ++requests;
     seconds += latency;
-    const auto bucket = static_cast<size_t>(std::ranges::lower_bound(kLatencyBounds, latency) -
-                                            kLatencyBounds.begin());
+    // From the front, since the requests that come by the million are in the first bucket.
+    size_t bucket = 0;
+    while (bucket < by_latency.size() && latency > kLatencyBounds[bucket]) ++bucket;
     if (bucket < by_latency.size()) ++by_latency[bucket];
   }
 };

@@ -49,7 +49,7 @@ Task<> spread_last_header(Store& store, const Replayed& replayed) {
 Task<> send_home(Store& store, StripeRef stripe) {
   std::vector<uint32_t> blocks;
   for (const LoggedBlock& logged : stripe->logged) {
-    const SeatId seat = stripe->slot->seat(stripe->layout().strip_of(logged.block));
+    const SeatId seat = stripe->slot->seat_of(logged.block);
     if (store.roster.online(seat)) blocks.push_back(logged.block);
   }
   StripeFetch fetch(store, stripe);

@@ -116,8 +116,7 @@ Task<Result<CreateReport>> create_array(Runtime& runtime, CreateOptions options,
   manifest.size = plan->report.size;
   manifest.shape = options.shape;
   if (label.version > kFirstFormat) {
-    const StripeLayout layout(label.geometry, options.shape);
-    manifest.division = LogDivision::choose(label.geometry, layout.table_pages, layout.height);
+    manifest.division = LogDivision::choose(label.geometry, {options.shape});
   }
   manifest.spare_room = options.spare_room;
   manifest.checkpoint.log_id = random_id(runtime);

@@ -47,13 +47,7 @@ Task<> upgrade_store(Store& store, const CommitLock& lock) {
   }
   if (store.stopped()) co_return;
 
-  uint32_t table_pages = store.space.layout(store.manifest.shape)->table_pages;
-  uint32_t height = store.space.layout(store.manifest.shape)->height;
-  for (const auto& [shape, groups] : store.space.groups_by_shape()) {
-    table_pages = std::max(table_pages, store.space.layout(shape)->table_pages);
-    height = std::max(height, store.space.layout(shape)->height);
-  }
-  store.keeper.enter_format_2(LogDivision::choose(store.context.geometry(), table_pages, height));
+  store.keeper.enter_format_2(LogDivision::choose(store.context.geometry(), store.space.shapes()));
   require(store.log_areas().take(*store.space.layout(store.manifest.shape)),
           "a start accepts the manifest of format 2");
   store.roster.request_epoch();

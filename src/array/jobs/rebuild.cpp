@@ -166,7 +166,8 @@ Task<> Rebuild::read_what_it_holds(const Stripe& stripe, Strip& strip) {
 
 // A member that was away keeps what is still right, and gets only the rest. The bytes decide that,
 // since an old block can have the checksum of the new one.
-Task<> Rebuild::write_strips(StripeFetch& fetch, const std::vector<Strip>& strips) {
+Task<> Rebuild::write_strips(StripeFetch& fetch, const std::vector<Strip>& strips,
+                             Semaphore::Permit turn) {
   const Stripe& stripe = fetch.stripe();
   const Buffer table = encode_table(store_.context.array(), *stripe.table, stripe.entry.table_hash);
   IoBatch batch(store_.context.runtime);
@@ -189,6 +190,7 @@ Task<> Rebuild::write_strips(StripeFetch& fetch, const std::vector<Strip>& strip
     }
     write_to_homes(store_.roster, batch, *stripe.slot, writes, strip.member.get());
   }
+  turn.release();
   co_await batch.wait();
 }
 
@@ -212,12 +214,16 @@ Task<> Rebuild::rebuild_stripe(uint64_t number, const std::vector<Target>& targe
   std::ranges::sort(wanted);
   wanted.erase(std::unique(wanted.begin(), wanted.end()), wanted.end());
   StripeFetch fetch(store_, stripe, std::move(visit.images));
-  co_await fetch.get(wanted);
+  fetch.spread_work();
+  TaskGroup fetching(store_.context.runtime);
+  fetching.start(fetch.get(wanted));
+  Semaphore::Permit turn = co_await write_order_.acquire();
+  co_await fetching.join();
   const bool complete = std::ranges::all_of(
       wanted, [&](uint32_t block) { return fetch.has(block) && !fetch.zero(block); });
   // This may salvage more, so it comes before the writes.
   if (!complete) co_await review_losses(store_, fetch);
-  co_await write_strips(fetch, strips);
+  co_await write_strips(fetch, strips, std::move(turn));
   fetch.count_errors();
   if (complete) co_return store_.damage.request_repair(number, fetch.damaged());
   // The repair cannot be left to the background. Once the gap is closed, salvage would take the old

@@ -47,9 +47,11 @@ class Rebuild final : public Job {
   std::vector<StripImage> sources(const Stripe& stripe, const std::vector<Target>& targets) const;
   Task<> read_what_it_holds(const Stripe& stripe, Strip& strip);
   Task<> rebuild_stripe(uint64_t number, const std::vector<Target>& targets);
-  Task<> write_strips(StripeFetch& fetch, const std::vector<Strip>& strips);
+  Task<> write_strips(StripeFetch& fetch, const std::vector<Strip>& strips, Semaphore::Permit turn);
 
   Store& store_;
+  // Threads finish decoding in any order, and a disk is only fast when strips come in theirs.
+  Semaphore write_order_{store_.context.runtime, 1};
   // All that it has worked for.
   std::vector<MemberRef> served_;
   // The written stripes below `counted_to_`.

@@ -37,21 +37,28 @@ void Drive::listen(Listener listener) {
   });
 }
 
-void Drive::submit(IoRequest request, Patience patience, Device::Completion done, Urgency urgency) {
+void Drive::submit(IoRequest&& request, Patience patience, Device::Completion&& done,
+                   Urgency urgency) {
   if (!open_) return done(ENODEV);
   const IoKind kind = request.kind;
-  if (kind == IoKind::flush && writes_flushed_ == writes_done_) return done(0);
-  const uint64_t bytes = total_size(request.buffers);
-  if (kind != IoKind::read) ++writes_pending_;
-  if (kind == IoKind::write) unused_.reuse({request.offset, bytes});
-  // Clients' writes go to the intent log, which is never discarded.
-  const bool queues = urgency == Urgency::background && kind != IoKind::flush;
-  auto& list = queues ? queued_ : pending_;
+  if (kind == IoKind::flush && all_flushed()) return done(0);
+  request.fua = request.fua && !writing() && all_flushed() && device_->has_fua();
   if (spare_.empty()) spare_.emplace_back();
-  list.splice(list.end(), spare_, spare_.begin());
-  list.back() = {std::move(request), patience, urgency, bytes, std::move(done)};
-  list.back().started_tick = ticks_;
-  if (!queues) return issue(std::prev(pending_.end()));
+  const auto ticket = spare_.begin();
+  static_cast<Course&>(*ticket) = {.started_tick = ticks_};
+  ticket->request = std::move(request);
+  ticket->patience = patience;
+  ticket->urgency = urgency;
+  ticket->bytes = total_size(ticket->request.buffers);
+  ticket->done.swap(done);
+  if (kind != IoKind::read) ++writes_pending_;
+  if (kind == IoKind::write) unused_.reuse({ticket->request.offset, ticket->bytes});
+  // Clients' writes go to the intent log, which is never discarded.
+  const bool at_once = urgency == Urgency::client || kind == IoKind::flush ||
+                       (queued_.empty() && may_issue(*ticket, 0));
+  auto& list = at_once ? pending_ : queued_;
+  list.splice(list.end(), spare_, ticket);
+  if (at_once) return issue(ticket);
   issue_queued();
 }
 
@@ -65,27 +72,23 @@ unsigned* Drive::in_flight_count(const Pending& pending) {
   return pending.kind() == IoKind::flush ? nullptr : &background_in_flight_;
 }
 
+// `burst` is how many may be at the device beside a client's request.
+bool Drive::may_issue(const Pending& pending, unsigned burst) const {
+  const bool collides = pending.kind() == IoKind::write &&
+                        unused_.being_discarded({pending.request.offset, pending.bytes});
+  return !collides && background_in_flight_ < (urgent_in_flight_ > 0 ? burst : kBackgroundDepth);
+}
+
 void Drive::issue_queued() {
   if (queued_.empty() || std::exchange(issuing_, true)) return;
   const auto self = shared_from_this();
   const unsigned burst = background_in_flight_ == 0 ? kBurstBesideClients : 0;
-  while (open_ && !queued_.empty()) {
-    const unsigned depth = urgent_in_flight_ > 0 ? burst : kBackgroundDepth;
+  while (open_ && !queued_.empty() && may_issue(queued_.front(), burst)) {
     const auto next = queued_.begin();
-    const bool collides = next->kind() == IoKind::write &&
-                          unused_.being_discarded({next->request.offset, next->bytes});
-    if (background_in_flight_ >= depth || collides) break;
     pending_.splice(pending_.end(), queued_, next);
     issue(next);
   }
   issuing_ = false;
-}
-
-IoRequest Drive::Pending::for_device() {
-  if (!only_buffer.empty()) request.buffers = {only_buffer};
-  if (request.buffers.size() != 1) return request;
-  only_buffer = request.buffers.front();
-  return {request.kind, request.offset, std::exchange(request.buffers, {})};
 }
 
 void Drive::issue(Ticket ticket) {
@@ -101,11 +104,11 @@ void Drive::send(Ticket ticket) {
   ticket->writes_covered = writes_done_;
   if (unsigned* count = in_flight_count(*ticket)) ++*count;
   const auto self = ticket->drive = shared_from_this();
-  device_->submit(ticket->for_device(), [ticket](int error) {
+  device_->submit(ticket->request, [ticket](int error) {
     const DriveRef drive = std::move(ticket->drive);
     if (!drive->open_) return;
     drive->complete(ticket, error);
-    drive->issue_queued();
+    if (!drive->queued_.empty()) drive->issue_queued();
   });
   if (!pending_.empty()) arm();
 }
@@ -124,7 +127,10 @@ void Drive::complete(Ticket ticket, int error) {
   account(*ticket, error);
   if (error == 0) return finish(ticket, 0);
   const Errc cause = errc_from_errno(error);
-  if (ticket->kind() == IoKind::write && cause == Errc::no_space) {
+  // FUA may be a flush underneath, and a flush that fails may have dropped the other writes.
+  const bool others_in_doubt =
+      std::exchange(ticket->request.fua, false) && (writes_pending_ > 1 || !all_flushed());
+  if (ticket->kind() == IoKind::write && cause == Errc::no_space && !others_in_doubt) {
     if (!wait_for_space_) return finish(ticket, ENOSPC);
     ticket->parked = true;
     start_probe();
@@ -149,19 +155,19 @@ void Drive::account(const Pending& pending, int error) {
     read_latency_ += (now - pending.started - read_latency_) / 4;
     last_read_ = now;
   } else if (pending.kind() == IoKind::write) {
-    ++writes_done_;
+    if (!pending.request.fua) ++writes_done_;
   } else {
     writes_flushed_ = std::max(writes_flushed_, pending.writes_covered);
   }
 }
 
 void Drive::finish(Ticket ticket, int error) {
-  const Device::Completion done = std::move(ticket->done);
+  Device::Completion done;
+  done.swap(ticket->done);
   const bool space_again = ticket->short_of_space && --short_of_space_ == 0;
   if (ticket->overdue) --overdue_;
   if (ticket->kind() != IoKind::read) --writes_pending_;
-  ticket->request.buffers = {};
-  ticket->only_buffer = {};
+  ticket->request.buffers = Buffers();
   // The device may still answer a request that a closed drive has ended. It gets no new ones.
   spare_.splice(spare_.begin(), pending_, ticket);
   if (space_again && listener_.on_space) listener_.on_space();

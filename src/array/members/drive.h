@@ -38,8 +38,9 @@ class Drive : public std::enable_shared_from_this<Drive> {
 
   void listen(Listener listener);
 
-  // As Device::submit().
-  void submit(IoRequest request, Patience patience, Device::Completion done,
+  // As Device::submit(), except that `fua` is only a hint that a flush follows. That flush then
+  // ends at once, if there is nothing left for it to do.
+  void submit(IoRequest&& request, Patience patience, Device::Completion&& done,
               Urgency urgency = Urgency::background);
   // Ends all requests with ENODEV.
   void close();
@@ -66,15 +67,8 @@ class Drive : public std::enable_shared_from_this<Drive> {
   const Traffic& traffic(IoKind kind) const { return traffic_.at(static_cast<size_t>(kind)); }
 
  private:
-  struct Pending {
-    IoRequest request;
-    Patience patience{};
-    Urgency urgency{};
-    uint64_t bytes = 0;
-    Device::Completion done;
-    // Keeps the drive alive while the device has the request.
-    std::shared_ptr<Drive> drive{};
-    Buffer only_buffer{};
+  // What has become of a request so far.
+  struct Course {
     // In the order in which the device got them.
     uint64_t serial = 0;
     Duration started{};
@@ -88,14 +82,23 @@ class Drive : public std::enable_shared_from_this<Drive> {
     bool parked = false;
     // The device answered EAGAIN, and gets it again at the next tick.
     bool deferred = false;
+  };
+  struct Pending : Course {
+    IoRequest request;
+    Patience patience{};
+    Urgency urgency{};
+    uint64_t bytes = 0;
+    Device::Completion done;
+    // Keeps the drive alive while the device has the request.
+    std::shared_ptr<Drive> drive;
 
     IoKind kind() const { return request.kind; }
-    // Keeps what is needed to send it again, and copies no list for a single buffer.
-    IoRequest for_device();
   };
   using Ticket = std::list<Pending>::iterator;
 
   unsigned* in_flight_count(const Pending& pending);
+  bool all_flushed() const { return writes_flushed_ == writes_done_; }
+  bool may_issue(const Pending& pending, unsigned burst) const;
   void issue_queued();
   void issue(Ticket ticket);
   void send(Ticket ticket);

@@ -7,37 +7,36 @@
 namespace nmraid {
 
 Device::Completion IoBatch::completion() {
-  const size_t number = errors_.size();
-  errors_.push_back(0);
   ++outstanding_;
-  return [this, number](int error) {
-    errors_[number] = error;
+  return [this, number = submitted_++](int error) {
+    if (error != 0) errors_[number] = error;
     if (--outstanding_ == 0) done_.notify();
   };
 }
 
-size_t IoBatch::submit(Drive& drive, IoRequest request, Patience patience) {
-  const size_t number = errors_.size();
+size_t IoBatch::submit(Drive& drive, IoRequest&& request, Patience patience) {
+  const size_t number = submitted_;
   drive.submit(std::move(request), patience, completion(), urgency_);
   return number;
 }
 
 size_t IoBatch::discard_unused(Drive& drive) {
-  const size_t number = errors_.size();
+  const size_t number = submitted_;
   drive.discard_unused(completion());
   return number;
 }
 
 size_t IoBatch::read(Drive& drive, uint64_t block, const Buffer& buffer, Patience patience) {
-  return submit(drive, {IoKind::read, block * kBlockSize, {buffer}}, patience);
+  return submit(drive, {IoKind::read, block * kBlockSize, Buffers(1, buffer)}, patience);
 }
 
 size_t IoBatch::read_bytes(Drive& drive, uint64_t offset, const Buffer& buffer) {
-  return submit(drive, {IoKind::read, offset, {buffer}}, Patience::wait);
+  return submit(drive, {IoKind::read, offset, Buffers(1, buffer)}, Patience::wait);
 }
 
 size_t IoBatch::write(Drive& drive, uint64_t block, Buffers buffers) {
-  return submit(drive, {IoKind::write, block * kBlockSize, std::move(buffers)}, Patience::wait);
+  return submit(drive, {IoKind::write, block * kBlockSize, std::move(buffers), 0, flush_follows_},
+                Patience::wait);
 }
 
 size_t IoBatch::flush(Drive& drive) {
@@ -48,9 +47,9 @@ Task<> IoBatch::wait() {
   while (outstanding_ > 0) co_await done_.wait();
 }
 
-int IoBatch::first_error() const {
-  const auto found = std::ranges::find_if(errors_, [](int error) { return error != 0; });
-  return found == errors_.end() ? 0 : *found;
+int IoBatch::error(size_t request) const {
+  const auto found = errors_.find(request);
+  return found == errors_.end() ? 0 : found->second;
 }
 
 Task<Buffer> read_leniently(Runtime& runtime, DriveRef drive, uint64_t block, uint64_t count,

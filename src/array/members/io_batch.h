@@ -1,6 +1,6 @@
 #pragma once
 
-#include <vector>
+#include <map>
 
 #include "array/members/drive.h"
 #include "async/sync.h"
@@ -13,6 +13,9 @@ class IoBatch {
   explicit IoBatch(Runtime& runtime, Urgency urgency = Urgency::background)
       : done_(runtime), urgency_(urgency) {}
 
+  // The caller flushes each drive after the one write that it gets.
+  void expect_flush() { flush_follows_ = true; }
+
   // These return the request's number, counting from 0.
   size_t read(Drive& drive, uint64_t block, const Buffer& buffer,
               Patience patience = Patience::wait);
@@ -24,17 +27,19 @@ class IoBatch {
   bool done() const { return outstanding_ == 0; }
   Task<> wait();
   // 0 or an errno.
-  int error(size_t request) const { return errors_[request]; }
-  int first_error() const;
+  int error(size_t request) const;
+  int first_error() const { return errors_.empty() ? 0 : errors_.begin()->second; }
 
  private:
-  size_t submit(Drive& drive, IoRequest request, Patience patience);
-
+  size_t submit(Drive& drive, IoRequest&& request, Patience patience);
   Device::Completion completion();
 
   Signal done_;
   Urgency urgency_;
-  std::vector<int> errors_;
+  bool flush_follows_ = false;
+  // Of the requests that have failed, by their numbers.
+  std::map<size_t, int> errors_;
+  size_t submitted_ = 0;
   size_t outstanding_ = 0;
 };
 

@@ -1,8 +1,9 @@
 // Finding a slot:
 //   1. Refuse a client if only the kept room is left.
 //   2. Go on in the group of the last slot, while it has a free one and has got no worse.
-//   3. Else take a group that is at least half empty, a new lasting group, or any free slot, first
-//      on seats that are all online and then on others.
+//   3. Else take a new lasting group right behind the last one, a group that is at least half
+//   empty,
+//      any new lasting group, or any free slot: first on seats that are all online, then on others.
 //   4. Only a stripe that has nowhere else to go gets a slot that the mover must clear again.
 //
 // Invariants: there is always room to empty one group. A new group has no more seats that are
@@ -55,8 +56,10 @@ void Allocator::set_draining(const std::vector<uint64_t>& ids) {
 const Group* Allocator::pick_group(Purpose purpose) {
   const uint32_t half = (space_.layout(manifest_.shape)->slots_per_group + 1) / 2;
   for (const Rank rank : {Rank::good, Rank::degraded}) {
-    if (const Group* group = find_group(rank, half)) return group;
+    const Group* roomy = find_group(rank, half);
+    if (roomy != nullptr && !space_.can_run_on()) return roomy;
     if (const Group* group = make_lasting_group(rank)) return group;
+    if (roomy != nullptr) return roomy;
     if (const Group* group = find_group(rank, 1)) return group;
   }
   if (purpose == Purpose::overwrite) return nullptr;
@@ -108,7 +111,7 @@ const Group* Allocator::make_any_group(SeatUse worst) {
     if (weights[seat.id] > 0)
       weights[seat.id] = seat.use == SeatUse::open ? weights[seat.id] + 1 : 1;
   }
-  for (const Shape& shape : shapes()) {
+  for (const Shape& shape : space_.shapes()) {
     const std::vector<SeatId> seats = pick_seats(shape, weights, Rank::degraded);
     if (seats.empty()) continue;
     if (const Group* group = make_group(shape, seats)) return group;
@@ -151,23 +154,13 @@ std::vector<SeatId> Allocator::pick_seats(const Shape& shape, const RegionCounts
   return {};
 }
 
-// The old shapes that groups still have, and then the array's.
-std::vector<Shape> Allocator::shapes() const {
-  std::vector<Shape> all;
-  for (const auto& [shape, groups] : space_.groups_by_shape()) {
-    if (shape != manifest_.shape) all.push_back(shape);
-  }
-  all.push_back(manifest_.shape);
-  return all;
-}
-
 uint64_t Allocator::slots_from(const RegionCounts& free, const Shape& shape) const {
   return groups_possible(free, shape.width()) * space_.layout(shape)->slots_per_group;
 }
 
 uint64_t Allocator::room(const RegionCounts& free) const {
   uint64_t most = 0;
-  for (const Shape& shape : shapes()) most = std::max(most, slots_from(free, shape));
+  for (const Shape& shape : space_.shapes()) most = std::max(most, slots_from(free, shape));
   return space_.free_slots() + most;
 }
 

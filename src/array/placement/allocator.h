@@ -55,7 +55,6 @@ class Allocator {
   const Group* make_group(const Shape& shape, const std::vector<SeatId>& seats);
   std::vector<SeatId> pick_seats(const Shape& shape, const RegionCounts& weights, Rank worst) const;
 
-  std::vector<Shape> shapes() const;
   uint64_t slots_from(const RegionCounts& free, const Shape& shape) const;
   uint64_t room(const RegionCounts& free) const;
   uint64_t kept_room() const;

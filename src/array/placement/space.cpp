@@ -66,16 +66,50 @@ std::optional<Slot> Space::find(SlotId slot) const {
   return Slot{found->second, index_of(slot)};
 }
 
-const Group& Space::add_group(const Shape& shape, const std::vector<SeatId>& seats) {
-  require(seats.size() == shape.width(), "a group has a seat for each strip");
-  GroupRecord record{next_group_++, shape, {}};
-  for (const SeatId seat : seats) {
+std::vector<Shape> Space::shapes() const {
+  std::vector<Shape> all;
+  for (const auto& [shape, groups] : groups_by_shape_) {
+    if (shape != manifest_.shape) all.push_back(shape);
+  }
+  all.push_back(manifest_.shape);
+  return all;
+}
+
+// A run saves seeks. It is limited, so that a sparse member grows by no more than that beyond its
+// need.
+bool Space::can_run_on(SeatId seat) const {
+  constexpr uint64_t kLongestRun = 256 * kMiB;
+  const auto run = runs_.find(seat);
+  const auto record = std::ranges::find(manifest_.seats, seat, &SeatRecord::id);
+  if (run == runs_.end() || record == manifest_.seats.end()) return false;
+  const auto [first, end] = run->second;
+  const uint64_t most = std::min<uint64_t>(
+      record->regions / 16, kLongestRun / kBlockSize / context_.geometry().region_blocks);
+  return end - first < most && end < record->regions && !taken_regions_.at(seat).contains(end);
+}
+
+bool Space::can_run_on() const {
+  return !last_seats_.empty() &&
+         std::ranges::all_of(last_seats_, [&](SeatId seat) { return can_run_on(seat); });
+}
+
+// A new run begins at the first free region.
+uint32_t Space::next_region(SeatId seat) {
+  require(free_regions(seat) > 0, "a new group takes free regions");
+  if (!can_run_on(seat)) {
     const std::set<uint32_t>& taken = taken_regions_[seat];
     uint32_t number = 0;
     for (auto next = taken.begin(); next != taken.end() && *next == number; ++next) ++number;
-    require(free_regions(seat) > 0, "a new group takes free regions");
-    record.regions.push_back({seat, number});
+    runs_[seat] = {number, number};
   }
+  return runs_[seat].end++;
+}
+
+const Group& Space::add_group(const Shape& shape, const std::vector<SeatId>& seats) {
+  require(seats.size() == shape.width(), "a group has a seat for each strip");
+  GroupRecord record{next_group_++, shape, {}};
+  for (const SeatId seat : seats) record.regions.push_back({seat, next_region(seat)});
+  last_seats_ = seats;
   const Group& group = insert(std::move(record));
   occupy(group);
   return group;

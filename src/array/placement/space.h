@@ -39,6 +39,7 @@ struct Slot {
   SlotId id() const { return make_slot(group->id, index); }
   const StripeLayout& layout() const { return *group->layout; }
   SeatId seat(uint32_t strip) const { return group->regions[column(strip)].seat; }
+  SeatId seat_of(uint32_t block) const { return seat(layout().strip_of(block)); }
   // Block numbers on the member.
   uint64_t strip_start(uint32_t strip) const {
     return group->starts[column(strip)] + uint64_t{index} * layout().strip_blocks();
@@ -78,8 +79,13 @@ class Space {
   // How many groups each shape has.
   const std::map<Shape, uint64_t>& groups_by_shape() const { return groups_by_shape_; }
 
+  // The old shapes that groups still have, and then the array's.
+  std::vector<Shape> shapes() const;
+
   // Each of the seats has a free region. The caller takes a slot of the group at once.
   const Group& add_group(const Shape& shape, const std::vector<SeatId>& seats);
+  // Whether a new group would lie right behind the last one that was made.
+  bool can_run_on() const;
   Slot take(SlotId slot);
   void release(SlotId slot);
 
@@ -107,6 +113,14 @@ class Space {
   unsigned can_lose() const;
 
  private:
+  // Regions of one seat that new groups have taken one after the other.
+  struct Run {
+    uint32_t first = 0;
+    uint32_t end = 0;
+  };
+
+  bool can_run_on(SeatId seat) const;
+  uint32_t next_region(SeatId seat);
   Group& insert(GroupRecord record);
   // False when another group has one of its regions.
   bool occupy(const Group& group);
@@ -118,6 +132,8 @@ class Space {
   std::map<uint64_t, std::shared_ptr<Group>> groups_;
   std::map<Shape, uint64_t> groups_by_shape_;
   std::map<SeatId, std::set<uint32_t>> taken_regions_;
+  std::map<SeatId, Run> runs_;
+  std::vector<SeatId> last_seats_;
   mutable std::map<Shape, std::shared_ptr<const StripeLayout>> layouts_;
   uint64_t slots_ = 0;
   uint64_t used_slots_ = 0;

@@ -4,6 +4,18 @@
 
 namespace nmraid {
 
+PooledVector<DriveRef> drives_of(const Roster& roster, const Stripe& stripe, uint32_t first,
+                                 uint32_t end) {
+  PooledVector<DriveRef> drives(end - first);
+  for (uint32_t strip = first; strip < end; ++strip) {
+    const MemberRef member =
+        roster.best_source(stripe.slot->seat(strip), stripe.number, stripe.entry);
+    if (!member) return {};
+    drives[strip - first] = member->drive;
+  }
+  return drives;
+}
+
 Task<> read_images(Runtime& runtime, const Slot& slot, std::vector<StripImage>& images,
                    Patience patience, Urgency urgency) {
   std::erase_if(images, [](const StripImage& image) { return !image.member->drive; });

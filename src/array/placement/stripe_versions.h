@@ -32,6 +32,10 @@ struct Stripe {
 
 using StripeRef = std::shared_ptr<const Stripe>;
 
+// A drive that is up to date and quick for each strip from `first` to before `end`, or none at all.
+PooledVector<DriveRef> drives_of(const Roster& roster, const Stripe& stripe, uint32_t first,
+                                 uint32_t end);
+
 // Part of a strip as read from a member, not yet verified.
 struct StripImage {
   MemberRef member;

@@ -31,6 +31,10 @@ uint32_t IntentLog::rows_of_a_record(uint32_t data, uint32_t parity) const {
   return std::min(most_intent_rows(data, parity), std::max(half_blocks() / 4, 2U) - 1);
 }
 
+size_t IntentLog::blocks_of_a_record() const {
+  return size_t{rows_of_a_record(current_.data(), current_.parity)} * current_.data();
+}
+
 uint64_t IntentLog::blocks_that_fit(uint32_t data) const {
   const uint32_t parity =
       std::min(parts_.manifest.shape.tolerance(), IntentLogRecord::kMostHolders - data);
@@ -128,6 +132,7 @@ bool IntentLog::write_record(IoBatch& io, IntentBatch& batch, size_t first, size
     end = std::copy_n(bytes.data(), bytes.size(), end);
   }
   encode_pieces(layout, blocks);
+  header.hashes.reserve(layout.all_blocks());
   for (uint32_t i = 0; i < layout.all_blocks(); ++i) {
     header.hashes.push_back(hash64({blocks.data() + i * kBlockSize, kBlockSize}));
   }
@@ -158,8 +163,9 @@ bool IntentLog::write_record(IoBatch& io, IntentBatch& batch, size_t first, size
 
 // At least one record. False when the half is full.
 Task<bool> IntentLog::write_records(IntentBatch batch) {
-  const size_t most = size_t{rows_of_a_record(current_.data(), current_.parity)} * current_.data();
+  const size_t most = blocks_of_a_record();
   IoBatch io(parts_.context.runtime, Urgency::client);
+  if (batch.entries.size() < most) io.expect_flush();
   bool fits = true;
   size_t next = 0;
   do {
@@ -171,6 +177,11 @@ Task<bool> IntentLog::write_records(IntentBatch batch) {
   co_return fits;
 }
 
+Task<> IntentLog::write_or_outgrow(IntentBatch batch) {
+  const bool fits = co_await write_records(std::move(batch));
+  if (!fits) stale_ = true;
+}
+
 Task<> IntentLog::append(IntentBatch batch) {
   require(writes_ != nullptr && !turn_.idle(), "an append has the turn");
   if (!current_.open() && !batch.entries.empty()) stale_ = true;
@@ -179,15 +190,13 @@ Task<> IntentLog::append(IntentBatch batch) {
     co_return;
   }
   sealed_ = false;
-  const bool fits = co_await write_records(std::move(batch));
-  if (!fits) stale_ = true;
+  co_await write_or_outgrow(std::move(batch));
 }
 
 Task<> IntentLog::seal() {
   if (!current_.open() || outdated() || std::exchange(sealed_, true)) co_return;
   IntentBatch nothing;
-  const bool fits = co_await write_records(std::move(nothing));
-  if (!fits) stale_ = true;
+  co_await write_or_outgrow(std::move(nothing));
 }
 
 Task<> IntentLog::flush() {
@@ -204,8 +213,7 @@ Task<> IntentLog::flush() {
 // Every record but the last is full, which blocks_that_fit() counts on. Between two waits the cache
 // may reuse a cell, so what is left over for the next record is copied.
 Task<bool> IntentLog::write_promised() {
-  const size_t record =
-      size_t{rows_of_a_record(current_.data(), current_.parity)} * current_.data();
+  const size_t record = blocks_of_a_record();
   IntentBatch rest;
   for (uint64_t stripe = 0; stripe != kAllStripes;) {
     IntentBatch batch = std::exchange(rest, {});

@@ -92,12 +92,14 @@ class IntentLog {
 
   uint32_t half_blocks() const;
   uint32_t rows_of_a_record(uint32_t data, uint32_t parity) const;
+  size_t blocks_of_a_record() const;
   uint64_t blocks_that_fit(uint32_t data) const;
   std::vector<Holder> candidates() const;
   Plan plan(uint64_t promised) const;
   bool outdated() const;
   bool write_record(IoBatch& io, IntentBatch& batch, size_t first, size_t count);
   Task<bool> write_records(IntentBatch batch);
+  Task<> write_or_outgrow(IntentBatch batch);
   Task<bool> write_promised();
   Task<> renew();
 

@@ -33,16 +33,15 @@ void write_to_homes(const Roster& roster, IoBatch& batch, const Slot& slot,
   const StripeLayout& layout = slot.layout();
   for (size_t next = 0; next < writes.size();) {
     const uint32_t first = writes[next].block;
-    Buffers run;
-    uint32_t end = first;
-    do {
+    Buffers run(1, writes[next++].bytes);
+    for (uint32_t end = first + 1;
+         next < writes.size() && writes[next].block == end && end % layout.height != 0; ++end) {
       append(run, writes[next++].bytes);
-      ++end;
-    } while (end % layout.height != 0 && next < writes.size() && writes[next].block == end);
+    }
     if (only != nullptr) {
       roster.write(batch, *only, slot.home(first), std::move(run));
     } else {
-      roster.write_seat(batch, slot.seat(layout.strip_of(first)), slot.home(first), std::move(run));
+      roster.write_seat(batch, slot.seat_of(first), slot.home(first), std::move(run));
     }
   }
 }
@@ -70,6 +69,7 @@ Task<Status> Journal::commit(StagedChange& staged) {
   require(std::ranges::is_sorted(staged.overwrites, {}, &BlockWrite::block),
           "blocks come in order");
   queue_.push_back(&staged);
+  if (queue_.size() == expected_) gathered_.notify();
   const auto held = co_await lock();
   if (!staged.finished) co_await gather();
   while (!staged.finished) co_await commit_batch(held);
@@ -77,13 +77,30 @@ Task<Status> Journal::commit(StagedChange& staged) {
   co_return Status();
 }
 
+void Journal::expect_changes(size_t count) {
+  if (count < std::exchange(expected_, count)) gathered_.notify();
+}
+
 Task<> Journal::gather() {
   Runtime& runtime = parts_.context.runtime;
   co_await NextTurn(runtime);
   const Duration end = runtime.now() + kLongestHold;
-  while (holds_ > 0 && !parts_.condition.stopped() && runtime.now() < end) {
+  while (more_to_come() && !parts_.condition.stopped() && runtime.now() < end) {
     co_await gathered_.wait_for(end - runtime.now());
   }
+}
+
+// False when some block falls beyond `room`.
+bool Journal::place_in_log(StagedChange& staged, uint32_t room) {
+  bool fits = true;
+  staged.change.logged.resize(staged.overwrites.size());
+  for (size_t i = 0; i < staged.overwrites.size(); ++i) {
+    const uint32_t block = staged.overwrites[i].block;
+    uint32_t& used = log_blocks_[staged.slot->seat_of(block)];
+    staged.change.logged[i] = {block, used};
+    fits = ++used <= room && fits;
+  }
+  return fits;
 }
 
 // Takes the waiting changes that fit the log, and gives their blocks places in it.
@@ -96,14 +113,7 @@ Journal::Batch Journal::take_batch() {
     const unsigned width = staged.slot ? staged.slot->layout().width() : 0;
     header_size += encoded_size(staged.change, staged.overwrites.size(), width);
     if (header_pages_ + record_pages(header_size) > room.header_blocks) break;
-    bool fits = true;
-    staged.change.logged.clear();
-    for (const BlockWrite& write : staged.overwrites) {
-      uint32_t& used = log_blocks_[staged.slot->seat(staged.slot->layout().strip_of(write.block))];
-      staged.change.logged.push_back({write.block, used});
-      fits = ++used <= room.redo_blocks && fits;
-    }
-    if (!fits) break;
+    if (!place_in_log(staged, room.redo_blocks)) break;
     batch.push_back(&staged);
   }
   return batch;
@@ -136,22 +146,27 @@ Task<> Journal::commit_batch(const CommitLock& lock) {
 }
 
 Task<> Journal::write_log(const Batch& batch) {
+  // The blocks of one seat have consecutive places.
   struct Run {
-    uint32_t position;
+    uint32_t position = 0;
     Buffers blocks;
   };
-  std::map<SeatId, Run> runs;
+  std::vector<Run> runs;
   for (const StagedChange* staged : batch) {
     for (size_t i = 0; i < staged->overwrites.size(); ++i) {
       const auto [block, position] = staged->change.logged[i];
-      const SeatId seat = staged->slot->seat(staged->slot->layout().strip_of(block));
-      Run& run = runs.try_emplace(seat, Run{position, {}}).first->second;
-      append(run.blocks, staged->overwrites[i].bytes);
+      const SeatId seat = staged->slot->seat_of(block);
+      if (seat >= runs.size()) runs.resize(seat + 1);
+      if (runs[seat].blocks.empty()) runs[seat].position = position;
+      append(runs[seat].blocks, staged->overwrites[i].bytes);
     }
   }
   IoBatch io(parts_.context.runtime);
-  for (const auto& [seat, run] : runs) {
-    parts_.roster.write_seat(io, seat, areas().redo_start() + run.position, run.blocks);
+  for (size_t seat = 0; seat < runs.size(); ++seat) {
+    auto& [position, blocks] = runs[seat];
+    if (blocks.empty()) continue;
+    parts_.roster.write_seat(io, static_cast<SeatId>(seat), areas().redo_start() + position,
+                             std::move(blocks));
   }
   co_await io.wait();
 }

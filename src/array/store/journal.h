@@ -2,7 +2,6 @@
 
 #include <deque>
 #include <functional>
-#include <map>
 #include <vector>
 
 #include "array/placement/stripe_versions.h"
@@ -64,6 +63,9 @@ class Journal {
 
   explicit Journal(Parts parts);
 
+  // The same for as long as fewer than this many changes wait.
+  void expect_changes(size_t count);
+
   // Changes that wait together share one commit. The caller holds the stripe's lock.
   Task<Status> commit(StagedChange& staged);
   // Writes the tables and the map, and empties the log.
@@ -94,7 +96,9 @@ class Journal {
   using Batch = std::vector<StagedChange*>;
 
   LogAreas areas() const { return parts_.keeper.manifest().log_areas(parts_.context.geometry()); }
+  bool more_to_come() const { return holds_ > 0 || queue_.size() < expected_; }
   Task<> gather();
+  bool place_in_log(StagedChange& staged, uint32_t room);
   Batch take_batch();
   Task<> commit_batch(const CommitLock& lock);
   Task<> write_log(const Batch& batch);
@@ -112,6 +116,7 @@ class Journal {
   Signal committed_;
   Signal gathered_;
   unsigned holds_ = 0;
+  size_t expected_ = 0;
   Duration overhead_{};
   Pace checkpoint_pace_{400};
   Semaphore lock_;

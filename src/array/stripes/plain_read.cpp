@@ -36,29 +36,22 @@ Task<Buffers> read_plainly(Store& store, uint64_t number, uint32_t first, uint32
     co_return Buffers();
   }
   const StripeLayout& layout = stripe->layout();
-  const auto source_of = [&](uint32_t strip) {
-    return store.roster.best_source(stripe->slot->seat(strip), number, stripe->entry);
-  };
-  for (uint32_t strip = layout.strip_of(first) + 1; strip <= layout.strip_of(first + count - 1);
-       ++strip) {
-    if (!source_of(strip)) co_return Buffers();
-  }
+  const uint32_t first_strip = layout.strip_of(first);
+  const uint32_t last_strip = layout.strip_of(first + count - 1);
+  const PooledVector<DriveRef> drives =
+      drives_of(store.roster, *stripe, first_strip, last_strip + 1);
+  if (drives.empty()) co_return Buffers();
   Runtime& runtime = store.context.runtime;
-  Buffers runs;
+  Buffers runs(drives.size());
   IoBatch batch(runtime, Urgency::client);
-  uint32_t block = first;
-  while (block < first + count) {
-    const uint32_t length = std::min(first + count - block, layout.height - block % layout.height);
-    const MemberRef member = source_of(layout.strip_of(block));
-    if (!member) break;
-    runs.push_back(Buffer::allocate(length * kBlockSize));
-    batch.read(*member->drive, stripe->slot->home(block), runs.back(), Patience::give_up);
-    block += length;
+  for (uint32_t block = first, i = 0; i < drives.size(); ++i) {
+    const uint32_t end = std::min(first + count, (first_strip + i + 1) * layout.height);
+    runs[i] = Buffer::allocate((end - block) * kBlockSize);
+    batch.read(*drives[i], stripe->slot->home(block), runs[i], Patience::give_up);
+    block = end;
   }
   if (!batch.done()) co_await batch.wait();
-  if (block < first + count || batch.first_error() != 0 || !store.versions.current(stripe)) {
-    co_return Buffers();
-  }
+  if (batch.first_error() != 0 || !store.versions.current(stripe)) co_return Buffers();
 
   bool sound = false;
   const auto verify = [&] { sound = match(runs, &stripe->table->checksums[first]); };

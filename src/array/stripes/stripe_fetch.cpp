@@ -67,7 +67,7 @@ StripeFetch::Source StripeFetch::next_source(uint32_t block, Reach reach) const 
   };
   const auto logged = std::ranges::lower_bound(stripe_->logged, block, {}, &LoggedBlock::block);
   const Slot& slot = *stripe_->slot;
-  for (const MemberRef& member : store_.roster.members_of(slot.seat(layout_.strip_of(block)))) {
+  for (const MemberRef& member : store_.roster.members_of(slot.seat_of(block))) {
     if (!member->drive) continue;
     if (reach < Reach::doubtful && member->missed(stripe_->number, stripe_->entry)) continue;
     if (reach == Reach::doubtful && member->surely_missed(stripe_->number, stripe_->entry))
@@ -97,7 +97,7 @@ Task<> StripeFetch::get(std::vector<uint32_t> wanted) {
       std::vector<uint32_t> reads;
       const std::vector<Decoding> decodings = plan(wanted, reach, reads);
       const bool all_read = co_await read(std::move(reads), reach);
-      if (all_read) decode(decodings);
+      if (all_read && !decodings.empty()) co_await decode(decodings);
       prune();
       if (all_read) break;
     }
@@ -110,7 +110,7 @@ Task<> StripeFetch::get(std::vector<uint32_t> wanted) {
   prune();
   std::vector<uint32_t> reads;
   const std::vector<Decoding> decodings = plan(wanted, Reach::anywhere, reads);
-  if (reads.empty()) decode(decodings);
+  if (reads.empty()) co_await decode(decodings);
 }
 
 Task<Buffers> StripeFetch::contents(const std::vector<uint32_t>& blocks) {

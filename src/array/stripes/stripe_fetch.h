@@ -18,8 +18,8 @@ class StripeFetch {
   StripeFetch(Store& store, StripeRef stripe, std::vector<StripImage> images = {},
               Urgency urgency = Urgency::background);
 
-  // Lets other threads take the checksums. Fetches then end in any order, which makes a job seek.
-  void spread_checksums() { spread_ = store_.context.runtime.threads() >= kThreadsToSpreadReads; }
+  // Lets other threads verify and decode. Fetches then end in any order.
+  void spread_work() { spread_ = store_.context.runtime.threads() >= kThreadsToSpreadReads; }
 
   // Afterwards has() is true for each block that can be recovered. `wanted` is in order.
   Task<> get(std::vector<uint32_t> wanted);
@@ -104,7 +104,9 @@ class StripeFetch {
   Buffer from_image(uint32_t block, const Source& source) const;
   Task<> verify(const std::vector<Run>& runs);
   void reject(uint32_t block, const Source& source, const Buffer& bytes, int error);
-  void decode(const std::vector<Decoding>& decodings);
+  Task<> decode(const std::vector<Decoding>& decodings);
+  // Touches only this object, so it may run on any thread.
+  void decode_here(const std::vector<Decoding>& decodings);
   Task<> salvage(uint32_t row);
   Task<uint8_t> read_sectors(Source source, Buffer target);
 

@@ -45,8 +45,14 @@ std::vector<StripeFetch::Decoding> StripeFetch::plan(const std::vector<uint32_t>
   return decodings;
 }
 
-void StripeFetch::decode(const std::vector<Decoding>& decodings) {
-  if (decodings.empty()) return;
+Task<> StripeFetch::decode(const std::vector<Decoding>& decodings) {
+  const Runtime::Callback work = [&] { decode_here(decodings); };
+  if (!spread_ || decodings.size() * layout_.code->elements() < kBlocksWorthAThread)
+    co_return work();
+  co_await offload(store_.context.runtime, work);
+}
+
+void StripeFetch::decode_here(const std::vector<Decoding>& decodings) {
   // One buffer in the order of the blocks, so that neighbours stay neighbours in a reply.
   std::vector<uint32_t> outputs;
   for (const auto& [row, formulas] : decodings) {

@@ -96,7 +96,7 @@ class PatchBuilder {
   // nobody has looked at, or that is lost.
   bool allows_difference(const RowChange& row) const {
     return code_.systematic() && std::ranges::all_of(row.writes, [&](const BlockWrite& write) {
-             return store_.roster.online(fetch_.stripe().slot->seat(layout_.strip_of(write.block)));
+             return store_.roster.online(fetch_.stripe().slot->seat_of(write.block));
            });
   }
 

@@ -48,7 +48,7 @@ bool update_lost_list(Store& store, uint64_t stripe, const std::vector<uint32_t>
 Task<bool> try_reading(Store& store, const StripeRef& stripe, std::vector<StripImage> images,
                        const std::vector<uint32_t>& blocks, Buffers& contents, Urgency urgency) {
   StripeFetch fetch(store, stripe, std::move(images), urgency);
-  fetch.spread_checksums();
+  fetch.spread_work();
   const uint32_t base = stripe->layout().first_data_block();
   std::vector<uint32_t> wanted = blocks;
   for (uint32_t& block : wanted) block += base;

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "array/stripes/plain_patch.h"
 #include "array/stripes/stripe_encoder.h"
 #include "array/stripes/stripe_repair.h"
 
@@ -61,10 +62,13 @@ Task<Status> patch_in_place(Store& store, StripeRef stripe, const std::vector<Bl
   std::optional<Patch> patch;
   {
     const Journal::Hold hold(store.journal);
-    StripeFetch fetch(store, stripe);
-    patch = co_await prepare_patch(store, fetch, writes);
-    fetch.count_errors();
-    store.damage.request_repair(stripe->number, fetch.damaged());
+    patch = co_await patch_plainly(store, *stripe, writes);
+    if (!patch) {
+      StripeFetch fetch(store, stripe);
+      patch = co_await prepare_patch(store, fetch, writes);
+      fetch.count_errors();
+      store.damage.request_repair(stripe->number, fetch.damaged());
+    }
   }
   const StripeLayout& layout = stripe->layout();
   const size_t in_cache =
@@ -207,6 +211,7 @@ Task<Status> commit_patch(Store& store, const Stripe& stripe, Patch patch,
   };
   // Where the old table says zeros, the place holds nothing that the log would have to protect.
   std::vector<BlockWrite> direct;
+  staged.overwrites.reserve(patch.writes.size());
   for (BlockWrite& write : patch.writes) {
     const bool unused = stripe.table->checksums[write.block] == Table::kZero;
     (unused ? direct : staged.overwrites).push_back(std::move(write));

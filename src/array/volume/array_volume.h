@@ -45,6 +45,7 @@ class ArrayVolume final : public Volume {
   Task<> read_runs(uint64_t first_block, uint32_t count, Buffers& runs);
   // Null bytes mean zeros that are not stored.
   Task<Status> put(ByteRange range, const uint8_t* bytes);
+  Task<Status> put_pieces(ByteRange range, const uint8_t* bytes);
   Task<Status> put_blocks(uint64_t first_block, uint64_t count, const uint8_t* bytes);
   Task<Status> put_part_of_block(ByteRange range, const uint8_t* bytes);
   Task<Status> release(ByteRange range);

@@ -46,6 +46,12 @@ Task<Status> ArrayVolume::put_part_of_block(ByteRange range, const uint8_t* byte
 }
 
 Task<Status> ArrayVolume::put(ByteRange range, const uint8_t* bytes) {
+  if (range.length == 0 || (range.offset | range.length) % kBlockSize != 0)
+    return put_pieces(range, bytes);
+  return put_blocks(range.offset / kBlockSize, range.length / kBlockSize, bytes);
+}
+
+Task<Status> ArrayVolume::put_pieces(ByteRange range, const uint8_t* bytes) {
   while (range.length > 0) {
     const uint64_t into = range.offset % kBlockSize;
     ByteRange piece{range.offset, range.length / kBlockSize * kBlockSize};

@@ -103,7 +103,7 @@ Task<> CacheCustody::take_in(StoreRef store) {
     co_await write_back_.make_room(store);
   }
   if (store->stopped()) co_return;
-  cache_.memory().progress() = {store->keeper.settled_epoch(), store->journal.last_commit()};
+  cache_.note_progress_of(*store);
   store->intents.attach(cache_);
   store->keeper.set_cache_id(id_);
   const Status saved = co_await store->journal.save();

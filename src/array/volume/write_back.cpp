@@ -1,12 +1,11 @@
 // Whole stripes go home at once, each to a free slot. The rest goes in sweeps: batches in the order
-// of the stripes, one at a time, each as large as the members manage in 0.3 seconds. Sweeps run
+// of the stripes, one at a time, each of the size that SweepPace gives. Sweeps run
 //   - while the scattered blocks are above three quarters of their limit,
 //   - while clients are idle,
 //   - for writes that are half a minute old, or that somebody drains,
 //   - and for writes that a flush covers and the intent log cannot take.
 //
-// Invariants: a claimed stripe has exactly one task. The scattered blocks fit the intent log, or
-// can go home in a few seconds, so a flush never takes longer than that.
+// Invariant: a claimed stripe has exactly one task.
 
 #include "array/volume/write_back.h"
 
@@ -21,11 +20,6 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr size_t kMaxWriteBacks = 512;
-// A write that finds the cache full waits for one batch.
-constexpr Duration kBatchTime = 300ms;
-constexpr uint64_t kLeastBatch = 16;
-// Scattered blocks that the log has no room for must be able to go home in this time.
-constexpr Duration kLongestDrain = 2500ms;
 constexpr double kShareThatStartsSweeps = 0.75;
 // In ticks: when clients count as idle, when a write is made durable, and when it goes home.
 constexpr Duration kAgeTick = 500ms;
@@ -56,27 +50,12 @@ WriteBack::WriteBack(StoreHolder& holder, WriteCache& cache)
                        if (intent_writer_.overflowing()) look_again();
                      }),
       work_(holder.runtime),
-      progress_(holder.runtime) {}
+      progress_(holder.runtime),
+      pace_(holder, cache) {}
 
 void WriteBack::look_again() {
   worth_looking_ = true;
   work_.notify();
-}
-
-// Whether the scattered blocks exceed this share of what a flush can make durable in good time.
-bool WriteBack::fuller_than(double share) const {
-  const auto above = [&](uint64_t count, uint64_t limit) {
-    return static_cast<double>(count) >=
-           share * static_cast<double>(std::min(limit, cache_.capacity()));
-  };
-  const uint64_t blocks = cache_.scattered_blocks();
-  const uint64_t span = holder_.store->context.geometry().stripe_blocks;
-  const bool too_slow = above(blocks, std::max(4 * span, block_pace_.work_in(kLongestDrain))) ||
-                        above(cache_.scattered_stripes(),
-                              std::max(4 * kLeastBatch, stripe_pace_.work_in(kLongestDrain)));
-  if (!too_slow) return false;
-  const uint64_t log = holder_.store->intents.capacity();
-  return above(blocks, log - std::min(log, span));
 }
 
 Task<> WriteBack::run() {
@@ -85,10 +64,10 @@ Task<> WriteBack::run() {
   tasks.start(intent_writer_.run());
   while (!holder_.stopping) {
     if (holder_.store->writable()) start_work(tasks);
-    hold_commits_for_streams();
+    gather_streams();
     co_await work_.wait();
   }
-  stream_hold_.reset();
+  holder_.store->journal.expect_changes(0);
   co_await tasks.join();
 }
 
@@ -101,45 +80,42 @@ void WriteBack::start_work(TaskGroup& tasks) {
   }
   if (!cache_.empty() && !ageing_) tasks.start(age_writes());
   if (sweeping_ || blocked_ >= kMaxWriteBacks) return;
-  const std::optional<WriteCache::Choice> choice = what_to_sweep();
-  if (!choice) return;
-  std::vector<uint64_t> stripes;
-  uint64_t blocks = claim_batch(*choice, stripes);
-  // The flush waits only for stripes that are under way, and must not hold up the others.
-  if (stripes.empty() && choice->written_through == 0)
-    blocks = claim_batch({0, home_through_}, stripes);
-  worth_looking_ = !stripes.empty();
-  if (!stripes.empty()) tasks.start(sweep(store, std::move(stripes), blocks, tasks));
+  WriteCache::Claim batch = claim_sweep();
+  if (!batch.stripes.empty()) tasks.start(sweep(store, std::move(batch), tasks));
 }
 
-std::optional<WriteCache::Choice> WriteBack::what_to_sweep() {
+WriteCache::Claim WriteBack::claim_sweep() {
   const uint64_t demanded = intent_writer_.demanded();
-  const bool flush_waits = intent_writer_.overflowing() && !cache_.durable_through(demanded);
-  if (flush_waits && worth_looking_) return WriteCache::Choice{demanded, 0};
-  if (winding_down_) return {};
-  if (idle() || fuller_than(kShareThatStartsSweeps))
-    return WriteCache::Choice{0, cache_.last_ticket()};
-  if (worth_looking_ && home_through_ != 0) return WriteCache::Choice{0, home_through_};
-  return {};
+  WriteCache::Claim batch;
+  if (worth_looking_ && intent_writer_.overflowing() && !cache_.durable_through(demanded)) {
+    batch = claim({.unlogged_through = demanded});
+    // The flush waits only for stripes that are under way, and must not hold up the others.
+    if (batch.stripes.empty()) batch = claim({.written_through = home_through_});
+  } else if (winding_down_) {
+    return batch;
+  } else if (idle() || pace_.fuller_than(kShareThatStartsSweeps)) {
+    batch = claim({.written_through = cache_.last_ticket()});
+  } else if (worth_looking_ && home_through_ != 0) {
+    batch = claim({.written_through = home_through_});
+  } else {
+    return batch;
+  }
+  worth_looking_ = !batch.stripes.empty();
+  return batch;
 }
 
-uint64_t WriteBack::claim_batch(const WriteCache::Choice& choice, std::vector<uint64_t>& stripes) {
-  const uint64_t span = holder_.store->context.geometry().stripe_blocks;
-  return cache_.claim_scattered(
-      choice, cursor_,
-      std::clamp<uint64_t>(stripe_pace_.work_in(kBatchTime), kLeastBatch, kMaxWriteBacks),
-      std::max(span, block_pace_.work_in(kBatchTime)), stripes);
+WriteCache::Claim WriteBack::claim(WriteCache::Choice choice) {
+  const SweepPace::Batch most = pace_.next_batch();
+  return cache_.claim_scattered(choice, cursor_, most.stripes, most.blocks);
 }
 
 // Each commit sends the heads to the header area and back. While nobody waits for one, a stream
-// fills most of the cache between two.
-void WriteBack::hold_commits_for_streams() {
-  const bool hold = whole_running_ > 0 && whole_running_ < kMaxWriteBacks &&
-                    waiting_ + blocked_ == 0 && !sweeping_ &&
-                    cache_.blocks() < cache_.capacity() / 3 * 2 &&
-                    holder_.store->journal.overhead() > 2ms;
-  if (!hold || (stream_hold_ && stream_hold_->store != holder_.store)) stream_hold_.reset();
-  if (hold && !stream_hold_) stream_hold_.emplace(holder_.store);
+// fills most of the cache between two, and a commit waits for the stripes that are on their way.
+void WriteBack::gather_streams() {
+  Journal& journal = holder_.store->journal;
+  const bool patient = waiting_ + blocked_ == 0 && !sweeping_ && journal.overhead() > 2ms;
+  const bool room = whole_running_ > 0 && cache_.blocks() < cache_.capacity() / 3 * 2;
+  journal.expect_changes(!patient ? 0 : room ? kMaxWriteBacks : whole_running_);
 }
 
 Task<> WriteBack::relay_changes() {
@@ -177,15 +153,13 @@ Task<> WriteBack::age_writes() {
   work_.notify();
 }
 
-Task<> WriteBack::sweep(StoreRef store, std::vector<uint64_t> stripes, uint64_t blocks,
-                        TaskGroup& tasks) {
+Task<> WriteBack::sweep(StoreRef store, WriteCache::Claim claim, TaskGroup& tasks) {
   sweeping_ = true;
   const Duration began = holder_.runtime.now();
   TaskGroup batch(holder_.runtime);
-  for (const uint64_t stripe : stripes) batch.start(try_in_sweep(store, stripe, tasks));
+  for (const uint64_t stripe : claim.stripes) batch.start(try_in_sweep(store, stripe, tasks));
   co_await batch.join();
-  stripe_pace_.record(stripes.size(), holder_.runtime.now() - began);
-  block_pace_.record(blocks, holder_.runtime.now() - began);
+  pace_.record({claim.stripes.size(), claim.blocks}, holder_.runtime.now() - began);
   if (cache_.empty() && idle()) {
     intent_writer_.tidy_up();
     // A failure has halted the store.
@@ -212,7 +186,7 @@ Task<> WriteBack::write_whole(StoreRef store, uint64_t stripe) {
 }
 
 void WriteBack::note_progress_of(const Store& store) {
-  cache_.memory().progress() = {store.keeper.settled_epoch(), store.journal.last_commit()};
+  cache_.note_progress_of(store);
   progress_.notify();
   if (!cache_.durable_through(intent_writer_.demanded()) || cache_.promised_blocks() == 0) {
     intent_writer_.wake();
@@ -277,8 +251,7 @@ Task<> WriteBack::write_or_halt(StoreRef store, uint64_t stripe) {
 }
 
 Task<> WriteBack::make_room(StoreRef store) {
-  std::vector<uint64_t> stripes;
-  claim_batch({0, cache_.last_ticket()}, stripes);
+  const std::vector<uint64_t> stripes = claim({.written_through = cache_.last_ticket()}).stripes;
   TaskGroup batch(holder_.runtime);
   for (const uint64_t stripe : stripes) batch.start(write_or_halt(store, stripe));
   co_await batch.join();
@@ -300,7 +273,7 @@ Task<Status> WriteBack::flush() {
   intent_writer_.demand(ticket);
   Status status;
   ++waiting_;
-  if (stream_hold_) work_.notify();
+  if (whole_running_ > 0) work_.notify();
   while (status && !cache_.durable_through(ticket)) {
     if (!holder_.ready()) status = co_await holder_.wait_until_ready();
     if (status && !cache_.durable_through(ticket)) co_await progress_.wait();
@@ -336,8 +309,7 @@ Task<> WriteBack::drain_within(Duration limit) {
     const Duration spent = holder_.runtime.now() - began;
     // The pace is only a guess until some batches have run.
     const bool hopeless =
-        spent > limit / 4 &&
-        cache_.scattered_stripes() > stripe_pace_.work_in(std::max(limit - spent, 0ns));
+        spent > limit / 4 && !pace_.could_empty_cache_in(std::max(limit - spent, 0ns));
     if (spent >= limit || hopeless) break;
     co_await progress_.wait_for(limit / 8);
   }

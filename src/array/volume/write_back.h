@@ -5,13 +5,13 @@
 
 #include "array/store/store_holder.h"
 #include "array/volume/intent_writer.h"
+#include "array/volume/sweep_pace.h"
 #include "array/volume/write_cache.h"
 #include "async/sync.h"
-#include "base/pace.h"
 
 namespace nmraid {
 
-// Decides when the write cache's blocks are logged, when they go home, and how many may gather.
+// Decides when the write cache's blocks are logged, and when they go home.
 class WriteBack {
  public:
   WriteBack(StoreHolder& holder, WriteCache& cache);
@@ -24,7 +24,7 @@ class WriteBack {
   void note_discarded(const Store& store, uint64_t stripe);
 
   // Whether the cache takes a whole stripe now, or a part of one.
-  bool has_room(bool whole) const { return !cache_.full() && (whole || !fuller_than(1)); }
+  bool has_room(bool whole) const { return !cache_.full() && (whole || !pace_.fuller_than(1)); }
   Task<Status> wait_for_room(bool whole);
   // Makes the writes so far durable.
   Task<Status> flush();
@@ -38,25 +38,16 @@ class WriteBack {
   Task<> make_room(StoreRef store);
 
  private:
-  // Keeps commits waiting for more stripes of a stream.
-  struct StreamHold {
-    explicit StreamHold(StoreRef held) : store(std::move(held)), hold(store->journal) {}
-
-    StoreRef store;
-    Journal::Hold hold;
-  };
-
-  bool fuller_than(double share) const;
   bool idle() const { return idle_ticket_ == cache_.last_ticket(); }
   void look_again();
   void note_progress_of(const Store& store);
-  std::optional<WriteCache::Choice> what_to_sweep();
-  uint64_t claim_batch(const WriteCache::Choice& choice, std::vector<uint64_t>& stripes);
+  WriteCache::Claim claim_sweep();
+  WriteCache::Claim claim(WriteCache::Choice choice);
   void start_work(TaskGroup& tasks);
-  void hold_commits_for_streams();
+  void gather_streams();
   Task<> relay_changes();
   Task<> age_writes();
-  Task<> sweep(StoreRef store, std::vector<uint64_t> stripes, uint64_t blocks, TaskGroup& tasks);
+  Task<> sweep(StoreRef store, WriteCache::Claim claim, TaskGroup& tasks);
   Task<> try_in_sweep(StoreRef store, uint64_t stripe, TaskGroup& tasks);
   Task<> write_whole(StoreRef store, uint64_t stripe);
   Task<> write_or_halt(StoreRef store, uint64_t stripe);
@@ -68,8 +59,7 @@ class WriteBack {
   IntentWriter intent_writer_;
   Signal work_;
   Signal progress_;
-  Pace stripe_pace_{150};
-  Pace block_pace_{2400};
+  SweepPace pace_;
   // Writes up to this ticket are to go home now.
   uint64_t home_through_ = 0;
   // The last ticket, once it has been the last for a while.
@@ -85,7 +75,6 @@ class WriteBack {
   // Stripes that wait for a slot or a member, and callers that wait for commits.
   size_t blocked_ = 0;
   size_t waiting_ = 0;
-  std::optional<StreamHold> stream_hold_;
 };
 
 }  // namespace nmraid

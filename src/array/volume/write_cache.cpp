@@ -162,12 +162,13 @@ std::optional<uint64_t> WriteCache::claim_whole() {
   return {};
 }
 
-uint64_t WriteCache::claim_scattered(const Choice& choice, uint64_t& cursor, size_t most_stripes,
-                                     uint64_t most_blocks, std::vector<uint64_t>& claimed) {
-  uint64_t blocks = 0;
+WriteCache::Claim WriteCache::claim_scattered(Choice choice, uint64_t& cursor, size_t most_stripes,
+                                              uint64_t most_blocks) {
+  Claim claim;
   auto next = stripes_.lower_bound(cursor);
   for (size_t left = stripes_.size();
-       left > 0 && claimed.size() < most_stripes && blocks < most_blocks; --left, ++next) {
+       left > 0 && claim.stripes.size() < most_stripes && claim.blocks < most_blocks;
+       --left, ++next) {
     if (next == stripes_.end()) next = stripes_.begin();
     Entry& entry = next->second;
     if (entry.claimed || (entry.dirty.unlogged_since > choice.unlogged_through &&
@@ -175,11 +176,11 @@ uint64_t WriteCache::claim_scattered(const Choice& choice, uint64_t& cursor, siz
       continue;
     }
     entry.claimed = true;
-    claimed.push_back(next->first);
-    blocks += entry.dirty.blocks.size();
+    claim.stripes.push_back(next->first);
+    claim.blocks += entry.dirty.blocks.size();
     cursor = next->first + 1;
   }
-  return blocks;
+  return claim;
 }
 
 std::vector<BlockWrite> WriteCache::freeze(uint64_t stripe) {

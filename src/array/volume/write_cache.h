@@ -6,7 +6,7 @@
 #include <optional>
 #include <vector>
 
-#include "array/store/intent_log.h"
+#include "array/store/store.h"
 #include "array/volume/cache_memory.h"
 #include "format/commit.h"
 
@@ -28,10 +28,19 @@ class WriteCache final : public PromisedWrites {
     uint64_t written_through = 0;
   };
 
+  struct Claim {
+    std::vector<uint64_t> stripes;
+    uint64_t blocks = 0;
+  };
+
   WriteCache(Buffer memory, uint32_t stripe_blocks)
       : memory_(std::move(memory)), stripe_blocks_(stripe_blocks) {}
 
   CacheMemory& memory() { return memory_; }
+  // Blocks leave only for members that have come this far, which the next daemon checks.
+  void note_progress_of(const Store& store) {
+    memory_.progress() = {store.keeper.settled_epoch(), store.journal.last_commit()};
+  }
   // Takes over what the memory holds below `volume_blocks`.
   void take_over(uint64_t volume_blocks);
   // Empties it. No stripe is claimed.
@@ -69,10 +78,8 @@ class WriteCache final : public PromisedWrites {
 
   // Claims stripes to write back. A claim ends with finish().
   std::optional<uint64_t> claim_whole();
-  // In order from `cursor`, which goes round, until one of the limits is reached. Returns the
-  // blocks.
-  uint64_t claim_scattered(const Choice& choice, uint64_t& cursor, size_t most_stripes,
-                           uint64_t most_blocks, std::vector<uint64_t>& claimed);
+  // In order from `cursor`, which goes round, until one of the limits is reached.
+  Claim claim_scattered(Choice choice, uint64_t& cursor, size_t most_stripes, uint64_t most_blocks);
   std::vector<BlockWrite> freeze(uint64_t stripe);
   void mark_committed(uint64_t stripe);
   // Makes the frozen blocks dirty again, and keeps the claim.

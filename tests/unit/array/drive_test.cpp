@@ -16,8 +16,8 @@ class ScriptedDevice final : public Device {
   uint64_t size() const override { return kGiB; }
   uint32_t sector_size() const override { return 512; }
   bool remote() const override { return false; }
-  void submit(IoRequest request, Completion done) override {
-    requests.emplace_back(std::move(request), std::move(done));
+  void submit(const IoRequest& request, Completion done) override {
+    requests.emplace_back(request, std::move(done));
   }
   void close() override {
     while (!requests.empty()) answer(0, ENODEV);

@@ -85,7 +85,7 @@ struct Link final : Device {
   uint32_t sector_size() const override { return 512; }
   bool remote() const override { return true; }
   void close() override { read_error = write_error = ENODEV; }
-  void submit(IoRequest request, Completion done) override {
+  void submit(const IoRequest& request, Completion done) override {
     runtime->after(request.offset == 0 ? data_delay : claim_delay, [this, request, done] {
       const bool write = request.kind == IoKind::write;
       if (const int error = write ? write_error : read_error) return done(error);

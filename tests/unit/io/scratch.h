@@ -133,7 +133,7 @@ inline Buffers cut(const Buffer& bytes, size_t size) {
 inline Task<int> perform(Runtime& runtime, Device& device, IoRequest request) {
   Signal finished(runtime);
   std::optional<int> result;
-  device.submit(std::move(request), [&](int error) {
+  device.submit(request, [&](int error) {
     result = error;
     finished.notify();
   });

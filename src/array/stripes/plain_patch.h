@@ -1,0 +1,17 @@
+#pragma once
+
+#include <optional>
+#include <vector>
+
+#include "array/stripes/stripe_patch.h"
+
+namespace nmraid {
+
+// The short way for the common patch: blocks that are not zeros, to a stripe with no damage whose
+// members are all up to date and quick, in a code with one block of a row on each strip. If
+// anything at all is unusual it returns nothing and notes nothing, and prepare_patch() deals with
+// it.
+Task<std::optional<Patch>> patch_plainly(Store& store, const Stripe& stripe,
+                                         const std::vector<BlockWrite>& writes);
+
+}  // namespace nmraid

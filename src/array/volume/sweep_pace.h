@@ -1,0 +1,42 @@
+#pragma once
+
+#include <cstdint>
+
+#include "array/store/store_holder.h"
+#include "array/volume/write_cache.h"
+#include "base/pace.h"
+
+namespace nmraid {
+
+// Turns the speed of the last sweeps into the size of the next, and into a limit on the scattered
+// blocks in the cache. No I/O.
+//
+// Invariant: below that limit the scattered blocks fit the intent log, or can go home in a few
+// seconds. So a flush never takes longer than that.
+class SweepPace {
+ public:
+  struct Batch {
+    uint64_t stripes = 0;
+    uint64_t blocks = 0;
+  };
+
+  SweepPace(const StoreHolder& holder, const WriteCache& cache) : holder_(holder), cache_(cache) {}
+
+  void record(Batch batch, Duration took);
+  Batch next_batch() const;
+  // Whether the scattered blocks exceed this share of their limit.
+  bool fuller_than(double share) const;
+  bool could_empty_cache_in(Duration span) const {
+    return cache_.scattered_stripes() <= stripes_.work_in(span);
+  }
+
+ private:
+  uint64_t stripe_blocks() const { return holder_.store->context.geometry().stripe_blocks; }
+
+  const StoreHolder& holder_;
+  const WriteCache& cache_;
+  Pace stripes_{150};
+  Pace blocks_{2400};
+};
+
+}  // namespace nmraid
