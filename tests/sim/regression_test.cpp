@@ -113,6 +113,72 @@ TEST(Regression, AReshapeOfAFullVolumeEndsThoughAMemberWasAway) {
   rig.run(kCheck);
 }
 
+// Nine seats, of which a stripe needs three. With no stripe yet, the loss of four halts nothing.
+class WideOutage : public testing::Test {
+ protected:
+  static Rig::Options nine_seats() {
+    Rig::Options options = small({CodeKind::rs, 2, 1});
+    options.extra_members = 6;
+    options.member_size = 8 * kMiB;
+    options.log_size = 128 * kKiB;
+    options.size.reset();
+    return options;
+  }
+
+  void drop_out(size_t count) {
+    for (size_t member = 0; member < count; ++member) {
+      rig.disk(member).plugged_in = false;
+      rig.disk(member).ailments.failed_writes = 100;
+    }
+    // This command writes to every member.
+    ASSERT_TRUE(clock.run("limit", rig.engine().limit_jobs(0)));
+    clock.run_for(1min);
+    ASSERT_EQ(members_away(), count);
+    for (size_t member = 0; member < count; ++member) {
+      rig.disk(member).plugged_in = true;
+      rig.disk(member).ailments = {};
+    }
+    clock.run_for(1min);
+  }
+
+  size_t members_away() {
+    return std::ranges::count_if(rig.engine().status().members, [](const MemberStatus& it) {
+      return it.state == MemberState::failed || it.state == MemberState::missing;
+    });
+  }
+
+  Rig rig{nine_seats()};
+  Clock& clock = rig.machine.clock;
+};
+
+TEST_F(WideOutage, TheMembersAreTakenBackAndTheWholeVolumeCanBeWritten) {
+  drop_out(4);
+  EXPECT_EQ(members_away(), 0);
+  rig.run(kFill);
+  rig.run(kCheck);
+}
+
+TEST_F(WideOutage, MembersThatKeepDroppingOutStayOutUntilWritesNeedThem) {
+  for (int round = 0; round < 3; ++round) drop_out(4);
+  EXPECT_EQ(members_away(), 4);
+  rig.run(kFill);
+  EXPECT_EQ(members_away(), 0);
+  rig.run(kCheck);
+}
+
+TEST_F(WideOutage, AMemberThatTheAdminHasFailedStaysOut) {
+  rig.fail(3);
+  drop_out(4);
+  rig.run(kFill);
+  EXPECT_EQ(members_away(), 1);
+}
+
+TEST_F(WideOutage, ALossWithinTheParityIsLeftToTheAdmin) {
+  drop_out(1);
+  rig.run(kFill);
+  EXPECT_EQ(members_away(), 1);
+}
+
 // Writes every other stripe, and counts them.
 Task<> fill_holes(Volume& volume, uint64_t stripe_size, uint64_t& written) {
   const Buffer data = Buffer::allocate(stripe_size);

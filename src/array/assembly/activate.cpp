@@ -88,7 +88,7 @@ Task<Status> mend_labels(Store& store, Survey survey) {
 
 void make_active(Store& store, Member& member) {
   member.presence = Presence::active;
-  member.expected_back = false;
+  member.expected_back = member.turned_away = false;
   member.restart_rebuild();
   store.roster.request_epoch();
   store.damage.request_recheck();

@@ -23,8 +23,24 @@ constexpr Duration kFirstDelay = 100ms;
 constexpr Duration kLongestDelay = 2s;
 constexpr Duration kQuietSpell = 30s;
 
-bool awaited(const MemberRef& member) {
-  return !member->drive && member->expected_back && member->presence != Presence::ejected;
+// Whether the member's path is worth opening again. A store with many seats can outlive an outage,
+// and then lacks room for new stripes. So it looks for its members, as a halted one does.
+bool awaited(const Store& store, const Member& member) {
+  if (member.drive || member.presence == Presence::ejected) return false;
+  if (member.expected_back) return true;
+  if (member.spare() || member.turned_away || !store.writable()) return false;
+  return store.space.short_of_seats() && (!member.kept_out() || store.pressure.wants_move());
+}
+
+std::vector<MemberRef> awaited_members(const Store& store) {
+  std::vector<MemberRef> members = store.roster.members();
+  std::erase_if(members, [&](const MemberRef& member) { return !awaited(store, *member); });
+  return members;
+}
+
+void turn_away(Member& member) {
+  member.expected_back = false;
+  member.turned_away = true;
 }
 
 }  // namespace
@@ -48,7 +64,7 @@ Task<> Supervisor::run(Loaded first, CacheLink& cache) {
                                   "writes have stopped: " + holder_.store->condition.reason());
       worth_reloading_ = true;
     }
-    const bool waiting = std::ranges::any_of(holder_.store->roster.members(), awaited);
+    const bool waiting = !awaited_members(*holder_.store).empty();
     if (options_.read_only || (!halted && !waiting && !worth_reloading_)) {
       co_await holder_.wake.wait();
       continue;
@@ -79,7 +95,7 @@ Task<std::vector<DriveRef>> Supervisor::open_absent(bool all) {
   std::set<std::string> paths;
   for (const MemberRef& member : holder_.store->roster.members()) {
     const bool absent = !member->drive || !member->drive->is_open();
-    if (all ? absent && member->presence != Presence::ejected : awaited(member)) {
+    if (all ? absent && member->presence != Presence::ejected : awaited(*holder_.store, *member)) {
       paths.insert(member->path);
     }
   }
@@ -96,22 +112,23 @@ Task<std::vector<DriveRef>> Supervisor::open_absent(bool all) {
 
 Task<> Supervisor::reconnect() {
   const StoreRef store = holder_.store;
+  const std::vector<MemberRef> wanted = awaited_members(*store);
   const std::vector<DriveRef> drives = co_await open_absent(false);
   for (const DriveRef& drive : drives) {
     if (!store->writable()) break;
     auto survey = co_await survey_drive(holder_.runtime, drive);
     if (!survey || survey->label.array != store->context.array()) continue;
     const MemberRef member = store->roster.find(survey->label.member);
-    if (!member || !awaited(member)) continue;
+    if (std::ranges::count(wanted, member) == 0 || member->drive) continue;
     if (survey->manifest && lineage(*survey->manifest, store->manifest) != Lineage::ancestor) {
       log_warning("{} was written elsewhere; 'nmraid add --force' overwrites it", member->title());
-      member->expected_back = false;
+      turn_away(*member);
       continue;
     }
     const Status status = co_await take_back(*store, member, std::move(*survey), false);
     if (status) continue;
     log_warning("{}", status.error().message);
-    if (status.error().code == Errc::refused) member->expected_back = false;
+    if (status.error().code == Errc::refused) turn_away(*member);
   }
   close_unused(*store, drives);
 }

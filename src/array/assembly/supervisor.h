@@ -11,7 +11,7 @@
 
 namespace nmraid {
 
-// Keeps a store in use: activates it, gets remote members back, and replaces it when it halts.
+// Keeps a store in use: activates it, gets members back, and replaces it when it halts.
 class Supervisor {
  public:
   Supervisor(StoreHolder& holder, DeviceOpener& opener, LoadOptions options,

@@ -20,6 +20,8 @@ struct Member : MemberRecord {
   unsigned manifest_side = 0;
   // Its device may come back by itself, so its path is worth opening again.
   bool expected_back = false;
+  // It has come back in a state that the admin must look at.
+  bool turned_away = false;
   // How far the rebuild has come since it joined. Its gaps shrink only once that is flushed.
   uint64_t rebuilt_to = 0;
   bool map_rebuilt = false;

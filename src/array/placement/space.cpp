@@ -203,6 +203,13 @@ int Space::margin(SeatHealth lost, WhatIf change) const {
   return least;
 }
 
+bool Space::short_of_seats() const {
+  const auto away = std::ranges::count_if(manifest_.seats, [&](const SeatRecord& seat) {
+    return seat.use == SeatUse::open && !roster_.online(seat.id);
+  });
+  return away > manifest_.shape.tolerance();
+}
+
 unsigned Space::can_lose() const {
   const auto weak = std::ranges::count_if(manifest_.seats, [&](const SeatRecord& seat) {
     return seat.use == SeatUse::open && roster_.health(seat.id) != SeatHealth::complete;

@@ -111,6 +111,8 @@ class Space {
   // Like margin(), but it also counts on the groups that do not exist yet: a member that is away
   // will be missing from those that the unwritten part of the volume needs.
   unsigned can_lose() const;
+  // Whether so many seats are away that the unwritten part of the volume may find no room.
+  bool short_of_seats() const;
 
  private:
   // Regions of one seat that new groups have taken one after the other.
