@@ -74,6 +74,7 @@ void Disk::drop_handle() {
 
 void Disk::lose_power() {
   drop_handle();
+  if (ailments.fragile) medium.garble_unflushed(random_);
   medium.lose_power(random_);
 }
 

@@ -25,6 +25,8 @@ struct Ailments {
   // As Linux shows an unplugged disk to those who have it open: it has no blocks, so writes get
   // ENOSPC, and the rest EIO.
   bool emptied = false;
+  // A power cut garbles every block that is not flushed.
+  bool fragile = false;
   Duration extra_latency{};
 };
 

@@ -102,6 +102,10 @@ void Medium::lose_power(Random& random) {
   dirty_.clear();
 }
 
+void Medium::garble_unflushed(Random& random) {
+  for (const uint64_t block : dirty_) damage(block, Damage::garbage, random);
+}
+
 void Medium::damage(uint64_t block, Damage how, Random& random) {
   Cell& target = cell(block);
   target.durable = damaged(target.durable, how, random);

@@ -26,6 +26,8 @@ class Medium {
   void make_durable(const std::function<bool(WriteId)>& covered);
   // Keeps, drops, tears or garbles each write that is not durable.
   void lose_power(Random& random);
+  // The worst that a power cut may do to them.
+  void garble_unflushed(Random& random);
   void damage(uint64_t block, Damage how, Random& random);
 
   bool holds(uint64_t block) const { return find(block) != nullptr; }
