@@ -43,6 +43,7 @@ class Volume {
 
   // The buffers are the caller's to keep, and must not be written to.
   virtual Task<Result<Buffers>> read(ByteRange range) = 0;
+  // `data` may lie at any address.
   virtual Task<Status> write(uint64_t offset, Buffer data) = 0;
   virtual Task<Status> zero(ByteRange range, Zeroing how) = 0;
   // Makes durable every write and zero that has returned.

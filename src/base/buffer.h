@@ -74,6 +74,10 @@ class Buffer {
   uint8_t* data() const { return data_; }
   size_t size() const { return size_; }
   bool empty() const { return size_ == 0; }
+  // Whether another buffer holds this memory too.
+  bool shared() const {
+    return owner_ != nullptr && owner_->holders.load(std::memory_order_acquire) > 1;
+  }
   std::span<uint8_t> span() const { return {data_, size_}; }
 
  private:

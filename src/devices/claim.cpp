@@ -85,7 +85,8 @@ class Lease : public std::enable_shared_from_this<Lease> {
   void submit(const IoRequest& request, Device::Completion done) {
     if (closed_) return done(ENODEV);
     if (lost_) return done(ENOTCONN);
-    if (!changes_contents(request.kind)) return device_->submit(request, std::move(done));
+    if (request.kind == IoKind::flush) return flush(request, std::move(done));
+    if (request.kind == IoKind::read) return device_->submit(request, std::move(done));
     if (runtime_->now() < trusted_until_) return write(request, std::move(done));
     waiting_.emplace_back(request, std::move(done));
     changed_.notify();
@@ -148,6 +149,7 @@ class Lease : public std::enable_shared_from_this<Lease> {
     int error = co_await verify();
     if (error != 0 || (closed_ && writes_ == 0)) co_return error;
     const Duration start = runtime_->now();
+    nearly_due_ = start + options_.beat * 3 / 4;
     error = co_await store(true);
     if (error == 0 && start >= trusted_until_) {
       // Of two daemons that claim at once, the one that was overwritten learns of it here.
@@ -174,6 +176,15 @@ class Lease : public std::enable_shared_from_this<Lease> {
     }
   }
 
+  // A heartbeat sends a disk's head away. That costs least just after a flush, when the disk has
+  // nothing queued, so one that is nearly due goes then.
+  void flush(const IoRequest& request, Device::Completion done) {
+    device_->submit(request, [self = shared_from_this(), done = std::move(done)](int error) {
+      if (self->runtime_->now() >= self->nearly_due_) self->changed_.notify();
+      done(error);
+    });
+  }
+
   void write(const IoRequest& request, Device::Completion done) {
     ++writes_;
     device_->submit(request, [self = shared_from_this(), done = std::move(done)](int error) {
@@ -192,6 +203,7 @@ class Lease : public std::enable_shared_from_this<Lease> {
   ClaimRecord ours_;
   Runtime::Callback on_gone_;
   Duration trusted_until_ = Duration::min();
+  Duration nearly_due_ = Duration::max();
   std::vector<std::pair<IoRequest, Device::Completion>> waiting_;
   size_t writes_ = 0;
   bool started_ = false;

@@ -5,11 +5,18 @@
 
 namespace nmraid::nbd {
 
+// Moves what has not been taken to the front of a buffer that no write still uses.
+void RequestReader::make_room() {
+  const uint8_t* rest = buffer_.data() + start_;
+  if (buffer_.shared()) lent_ = std::exchange(buffer_, Buffer::allocate(buffer_.size()));
+  std::memmove(buffer_.data(), rest, buffered());
+  end_ -= std::exchange(start_, 0);
+}
+
 Task<bool> RequestReader::await_request() {
   while (!has_request()) {
     if (stopped_) co_return false;
-    std::memmove(buffer_.data(), buffer_.data() + start_, buffered());
-    end_ -= std::exchange(start_, 0);
+    make_room();
     // One large write is mostly followed by another, whose payload should not be copied twice.
     const size_t limit = streaming_ ? kBlockSize : buffer_.size();
     const int got = co_await channel_->recv_some(buffer_.span().subspan(end_, limit - end_));
@@ -34,7 +41,10 @@ std::optional<Request> RequestReader::next() {
 
 Buffer RequestReader::take_buffered(size_t size) {
   require(size <= buffered(), "the payload has been received");
-  return Buffer::copy_of(buffer_.span().subspan(std::exchange(start_, start_ + size), size));
+  Buffer payload = buffer_.slice(std::exchange(start_, start_ + size), size);
+  // A write that waits keeps a whole buffer alive, so only one is lent at a time.
+  if (lent_.shared()) return Buffer::copy_of(payload.span());
+  return payload;
 }
 
 Task<bool> RequestReader::read_payload(std::span<uint8_t> into) {
@@ -47,6 +57,7 @@ Task<bool> RequestReader::read_payload(std::span<uint8_t> into) {
 Task<bool> RequestReader::skip_payload(uint64_t size) {
   const size_t ready = std::min(buffered(), size);
   start_ += ready;
+  make_room();
   bool alive = true;
   for (size -= ready; alive && size > 0; size -= std::min(size, buffer_.size())) {
     alive = co_await channel_->recv_all(buffer_.span().first(std::min(size, buffer_.size())));

@@ -20,7 +20,7 @@ class RequestReader {
   // Only with has_request(). Nothing at bytes that are no request.
   std::optional<Request> next();
 
-  // The bytes that have been received and not taken, and a copy of the first `size` of them.
+  // The bytes that have been received and not taken, and the first `size` of them, unaligned.
   size_t buffered() const { return end_ - start_; }
   Buffer take_buffered(size_t size);
   // These are false when the stream ends first.
@@ -31,8 +31,12 @@ class RequestReader {
   void stop();
 
  private:
+  void make_room();
+
   Channel* channel_;
   Buffer buffer_ = Buffer::allocate(64 * kKiB);
+  // The buffer before that one, in which payloads may still wait.
+  Buffer lent_;
   size_t start_ = 0;
   size_t end_ = 0;
   bool stopped_ = false;

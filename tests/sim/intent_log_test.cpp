@@ -46,6 +46,20 @@ TEST(IntentLog, AFlushWritesOnePiecePerParityAndOneMoreAndReadsNothing) {
   EXPECT_TRUE(rig.holds(5 * kMiB, filled(2)));
 }
 
+TEST(IntentLog, SweepsKeepRoomInTheLogForFlushes) {
+  Rig rig({.size = 128 * kMiB, .log_size = 4 * kMiB});
+  rig.run({.writes = true});
+  unsigned flushes_that_read = 0;
+  constexpr unsigned kFlushes = 4000;
+  for (uint64_t i = 0; i < kFlushes; ++i) {
+    rig.take_counts();
+    rig.write(i * 4099 % 32768 * kBlockSize, filled(1));
+    rig.flush();
+    flushes_that_read += rig.take_counts().reads > 0 ? 1 : 0;
+  }
+  EXPECT_LT(flushes_that_read, kFlushes / 2);
+}
+
 TEST(IntentLog, FlushedWritesOutlastAPowerCutWithAnyTwoMembers) {
   for (size_t first = 0; first < 6; ++first) {
     for (size_t second = 0; second < first; ++second) {

@@ -169,13 +169,24 @@ TEST(Traffic, AnIdleArrayLetsItsDisksSleep) {
   EXPECT_TRUE(rig.machine.clock.idle());
 }
 
+TEST(SpinningDisks, AStreamStaysInOrderWhereRegionsAreSmall) {
+  Rig rig({.size = kGiB, .member_size = 2 * kGiB, .spinning = true});
+  rig.run(kStreamIn);
+  EXPECT_GE(
+      ratio("spinning, 2 GiB: overwrite / (N x 200 MB/s)", rig.run(kStreamIn), 4 * kMemberRate),
+      0.85);
+  rig.restart();
+  EXPECT_GE(ratio("spinning, 2 GiB: read / (N x 200 MB/s)", rig.run(kStreamOut), 4 * kMemberRate),
+            0.9);
+}
+
 TEST(SpinningDisks, StreamsAndJobsRunNearTheMembersRate) {
   constexpr uint64_t kSize = kGiB;
   constexpr double kAllMembers = 4 * kMemberRate;
   constexpr double kMemberSeconds = kSize / kAllMembers;
   Rig rig({.size = kSize, .spinning = true});
-  EXPECT_GE(ratio("spinning: first write / (N x 200 MB/s)", rig.run(kStreamIn), kAllMembers), 0.75);
-  EXPECT_GE(ratio("spinning: overwrite / (N x 200 MB/s)", rig.run(kStreamIn), kAllMembers), 0.75);
+  EXPECT_GE(ratio("spinning: first write / (N x 200 MB/s)", rig.run(kStreamIn), kAllMembers), 0.85);
+  EXPECT_GE(ratio("spinning: overwrite / (N x 200 MB/s)", rig.run(kStreamIn), kAllMembers), 0.85);
   rig.restart();
   const double healthy_read = rig.run(kStreamOut);
   EXPECT_GE(ratio("spinning: read / (N x 200 MB/s)", healthy_read, kAllMembers), 0.75);

@@ -21,7 +21,7 @@ namespace {
 // More than two pieces, so that one bad header hides none of those behind it.
 constexpr uint32_t kBlocksScannedAtOnce = 256;
 constexpr size_t kRecordsReadAtOnce = 8;
-constexpr size_t kBlocksCheckedAtOnce = 1024;
+constexpr size_t kBlocksOfABatch = 1024;
 
 }  // namespace
 
@@ -193,12 +193,8 @@ Task<> LoggedWrites::load(const Manifest& manifest) {
   }
   index(records, manifest.size / kBlockSize);
 
-  const std::vector<uint64_t> blocks = blocks_by_record();
-  for (size_t next = 0; next < blocks.size(); next += kBlocksCheckedAtOnce) {
-    const auto some =
-        std::span(blocks).subspan(next, std::min(kBlocksCheckedAtOnce, blocks.size() - next));
-    std::vector<uint64_t> wanted(some.begin(), some.end());
-    const std::vector<Found> found = co_await read(std::move(wanted));
+  for (const std::vector<uint64_t>& blocks : batches()) {
+    const std::vector<Found> found = co_await read(blocks);
     for (const Found& one : found) incomplete_ = incomplete_ || one.bytes.empty();
   }
 }
@@ -214,15 +210,14 @@ uint64_t LoggedWrites::next_stripe(uint64_t stripe) const {
   return next == places_.end() ? kAllStripes : next->first / span;
 }
 
-std::vector<uint64_t> LoggedWrites::blocks_by_record() const {
+std::vector<std::vector<uint64_t>> LoggedWrites::batches() const {
   std::vector<std::pair<uint64_t, uint64_t>> order;
   order.reserve(places_.size());
   for (const auto& [block, place] : places_) order.emplace_back(place.record->number, block);
   std::ranges::sort(order);
-  std::vector<uint64_t> blocks;
-  blocks.reserve(order.size());
-  for (const auto& [number, block] : order) blocks.push_back(block);
-  return blocks;
+  std::vector<std::vector<uint64_t>> all(divide_up(order.size(), kBlocksOfABatch));
+  for (size_t i = 0; i < order.size(); ++i) all[i / kBlocksOfABatch].push_back(order[i].second);
+  return all;
 }
 
 }  // namespace nmraid

@@ -39,8 +39,9 @@ class LoggedWrites {
   // The first block from `block` on that is here, or UINT64_MAX.
   uint64_t next_block(uint64_t block) const;
   uint64_t next_stripe(uint64_t stripe) const;
-  // All blocks, in the order in which they are quickest to read.
-  std::vector<uint64_t> blocks_by_record() const;
+  // All blocks, in the order in which they are quickest to read, and as many at a time as to
+  // read().
+  std::vector<std::vector<uint64_t>> batches() const;
   // Those of `blocks` that are here.
   Task<std::vector<Found>> read(std::vector<uint64_t> blocks) const;
 

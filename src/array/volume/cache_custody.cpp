@@ -1,20 +1,11 @@
 #include "array/volume/cache_custody.h"
 
-#include <algorithm>
-#include <span>
-
 #include "base/log.h"
 
 namespace nmraid {
 
-namespace {
-
-constexpr size_t kBlocksTakenInAtOnce = 1024;
-
-}  // namespace
-
 CacheCustody::CacheCustody(WriteCache& cache, WriteBack& write_back, Store& store, bool inherited)
-    : cache_(cache), write_back_(write_back), unsettled_(inherited) {
+    : cache_(cache), write_back_(write_back) {
   if (!inherited) {
     writes_may_be_lost_ = store.manifest.cache_id != 0;
     start_afresh(store);
@@ -29,8 +20,7 @@ void CacheCustody::settle_inheritance(const Store& store) {
   if (named && store.manifest.epoch >= reached.epoch &&
       store.journal.last_commit() >= reached.commit) {
     id_ = store.manifest.cache_id;
-    in_use_ = true;
-    unsettled_ = false;
+    phase_ = Phase::inherited;
     cache_.take_over(store.manifest.size / kBlockSize);
     if (store.intents.open()) cache_.distrust_log();
     if (!cache_.empty()) log_info("took over the write cache of the last daemon");
@@ -46,40 +36,38 @@ void CacheCustody::settle_inheritance(const Store& store) {
         "the members are older than the write cache of the last daemon, as after a return to a "
         "snapshot; that cache is dropped");
   }
-  unsettled_ = false;
   start_afresh(store);
 }
 
 void CacheCustody::start_afresh(const Store& store) {
   id_ = random_id(store.context.runtime);
   cache_.format(store.context.array(), id_, writes_may_be_lost_);
-  has_read_log_ = false;
+  phase_ = Phase::empty;
 }
 
 void CacheCustody::meet(Store& store) {
-  if (unsettled_) settle_inheritance(store);
-  if (!in_use_) {
-    // A start that halted has read a log that may have changed since.
-    if (has_read_log_) start_afresh(store);
-    return;
+  if (phase_ == Phase::unsettled) settle_inheritance(store);
+  // A start that halted has read a log that may have changed since.
+  if (phase_ == Phase::reading_log) start_afresh(store);
+  if (phase_ == Phase::inherited) learn_promises(store.logged);
+  if (has_all_writes()) store.logged.clear();
+}
+
+void CacheCustody::learn_promises(const LoggedWrites& logged) {
+  if (logged.incomplete()) cache_.promise_all();
+  for (uint64_t block = logged.next_block(0); block != UINT64_MAX;
+       block = logged.next_block(block + 1)) {
+    cache_.note_promised(block);
   }
-  if (!knows_promises_) {
-    if (store.logged.incomplete()) cache_.promise_all();
-    for (const uint64_t block : store.logged.blocks_by_record()) cache_.note_promised(block);
-  }
-  store.logged.clear();
 }
 
 // With less memory than the last daemon had, some blocks go home on the way.
 Task<> CacheCustody::read_log(StoreRef store) {
-  const std::vector<uint64_t> blocks = store->logged.blocks_by_record();
-  has_read_log_ = !blocks.empty();
+  if (!store->logged.empty()) phase_ = Phase::reading_log;
   uint64_t lost = 0;
-  for (size_t next = 0; next < blocks.size() && !store->stopped(); next += kBlocksTakenInAtOnce) {
-    const auto some =
-        std::span(blocks).subspan(next, std::min(kBlocksTakenInAtOnce, blocks.size() - next));
-    std::vector<uint64_t> wanted(some.begin(), some.end());
-    const std::vector<LoggedWrites::Found> found = co_await store->logged.read(std::move(wanted));
+  for (const std::vector<uint64_t>& blocks : store->logged.batches()) {
+    if (store->stopped()) break;
+    const std::vector<LoggedWrites::Found> found = co_await store->logged.read(blocks);
     for (const auto& [block, zeros, bytes] : found) {
       while (cache_.full() && !store->stopped()) co_await write_back_.make_room(store);
       if (store->stopped()) co_return;
@@ -98,7 +86,7 @@ Task<> CacheCustody::read_log(StoreRef store) {
 }
 
 Task<> CacheCustody::take_in(StoreRef store) {
-  if (!in_use_) co_await read_log(store);
+  if (!has_all_writes()) co_await read_log(store);
   while (cache_.promised_blocks() > store->intents.most_promised() && !store->stopped()) {
     co_await write_back_.make_room(store);
   }
@@ -108,7 +96,7 @@ Task<> CacheCustody::take_in(StoreRef store) {
   store->keeper.set_cache_id(id_);
   const Status saved = co_await store->journal.save();
   if (!saved) co_return;
-  in_use_ = knows_promises_ = true;
+  phase_ = Phase::in_use;
   store->logged.clear();
 }
 

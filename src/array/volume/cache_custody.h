@@ -21,11 +21,21 @@ class CacheCustody final : public CacheLink {
   // Whether the last daemon ended uncleanly, and its cache was not there to take over.
   bool writes_may_be_lost() const { return writes_may_be_lost_; }
 
-  uint64_t id_in_use() const override { return in_use_ ? id_ : 0; }
+  uint64_t id_in_use() const override { return has_all_writes() ? id_ : 0; }
   void meet(Store& store) override;
   Task<> take_in(StoreRef store) override;
 
  private:
+  enum class Phase : uint8_t {
+    unsettled,  // The memory is as an earlier daemon left it, and the cache has none of it.
+    empty,
+    reading_log,  // The cache has some of the log's blocks, and no manifest names it yet.
+    inherited,    // It has the last daemon's writes. Only the log knows which are promised.
+    in_use,
+  };
+
+  bool has_all_writes() const { return phase_ == Phase::inherited || phase_ == Phase::in_use; }
+  void learn_promises(const LoggedWrites& logged);
   void settle_inheritance(const Store& store);
   void start_afresh(const Store& store);
   Task<> read_log(StoreRef store);
@@ -33,12 +43,7 @@ class CacheCustody final : public CacheLink {
   WriteCache& cache_;
   WriteBack& write_back_;
   uint64_t id_ = 0;
-  // The memory is as an earlier daemon left it, and the cache has none of it.
-  bool unsettled_ = false;
-  bool in_use_ = false;
-  // The cache knows which of its blocks the log has promised.
-  bool knows_promises_ = false;
-  bool has_read_log_ = false;
+  Phase phase_ = Phase::unsettled;
   bool writes_may_be_lost_ = false;
 };
 

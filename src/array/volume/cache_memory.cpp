@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <atomic>
-#include <cstring>
 
 #include "format/wire.h"
 
@@ -84,9 +83,8 @@ CacheMemory::Cell CacheMemory::store(uint64_t block, uint64_t ticket, const uint
     cell = free_.back();
     free_.pop_back();
   }
-  if (bytes != nullptr) {
-    std::memcpy(memory_.data() + cells_offset_ + cell * kBlockSize, bytes, kBlockSize);
-  }
+  if (bytes != nullptr)
+    std::copy_n(bytes, kBlockSize, memory_.data() + cells_offset_ + cell * kBlockSize);
   Descriptor& descriptor = descriptors_[cell];
   descriptor.block = block & INT64_MAX;
   descriptor.zeros = bytes == nullptr ? 1 : 0;

@@ -6,8 +6,11 @@ namespace nmraid {
 
 namespace {
 
-// A write that finds the cache full waits for one batch.
-constexpr Duration kBatchTime = std::chrono::milliseconds(300);
+// A write that finds the cache full waits for one batch. So a batch is short, unless that would
+// spend much of the time on commits.
+constexpr Duration kShortestBatch = std::chrono::milliseconds(10);
+constexpr Duration kLongestBatch = std::chrono::milliseconds(300);
+constexpr int kBatchTimeInCommits = 64;
 constexpr uint64_t kLeastStripesOfABatch = 16;
 constexpr uint64_t kMostStripesOfABatch = 512;
 // Scattered blocks that the log has no room for must be able to go home in this time.
@@ -21,8 +24,15 @@ void SweepPace::record(Batch batch, Duration took) {
 }
 
 SweepPace::Batch SweepPace::next_batch() const {
-  return {std::clamp(stripes_.work_in(kBatchTime), kLeastStripesOfABatch, kMostStripesOfABatch),
-          std::max(stripe_blocks(), blocks_.work_in(kBatchTime))};
+  const Duration span = std::clamp(holder_.store->journal.overhead() * kBatchTimeInCommits,
+                                   kShortestBatch, kLongestBatch);
+  return {std::clamp(stripes_.work_in(span), kLeastStripesOfABatch, kMostStripesOfABatch),
+          std::max(stripe_blocks(), blocks_.work_in(span))};
+}
+
+// The fuller the log is, the more often it is renewed, and the more each renewal has to copy.
+bool SweepPace::sweep_due() const {
+  return fuller_than(0.75) || cache_.promised_blocks() > holder_.store->intents.capacity() / 2;
 }
 
 bool SweepPace::fuller_than(double share) const {

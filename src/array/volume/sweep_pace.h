@@ -24,13 +24,15 @@ class SweepPace {
 
   void record(Batch batch, Duration took);
   Batch next_batch() const;
-  // Whether the scattered blocks exceed this share of their limit.
-  bool fuller_than(double share) const;
+  // Whether the scattered blocks have reached their limit.
+  bool at_limit() const { return fuller_than(1); }
+  bool sweep_due() const;
   bool could_empty_cache_in(Duration span) const {
     return cache_.scattered_stripes() <= stripes_.work_in(span);
   }
 
  private:
+  bool fuller_than(double share) const;
   uint64_t stripe_blocks() const { return holder_.store->context.geometry().stripe_blocks; }
 
   const StoreHolder& holder_;

@@ -1,6 +1,6 @@
 // Whole stripes go home at once, each to a free slot. The rest goes in sweeps: batches in the order
 // of the stripes, one at a time, each of the size that SweepPace gives. Sweeps run
-//   - while the scattered blocks are above three quarters of their limit,
+//   - while the scattered blocks are above three quarters of their limit, or fill half the log,
 //   - while clients are idle,
 //   - for writes that are half a minute old, or that somebody drains,
 //   - and for writes that a flush covers and the intent log cannot take.
@@ -20,7 +20,6 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr size_t kMaxWriteBacks = 512;
-constexpr double kShareThatStartsSweeps = 0.75;
 // In ticks: when clients count as idle, when a write is made durable, and when it goes home.
 constexpr Duration kAgeTick = 500ms;
 constexpr unsigned kTicksToIdle = 2;
@@ -93,7 +92,7 @@ WriteCache::Claim WriteBack::claim_sweep() {
     if (batch.stripes.empty()) batch = claim({.written_through = home_through_});
   } else if (winding_down_) {
     return batch;
-  } else if (idle() || pace_.fuller_than(kShareThatStartsSweeps)) {
+  } else if (idle() || pace_.sweep_due()) {
     batch = claim({.written_through = cache_.last_ticket()});
   } else if (worth_looking_ && home_through_ != 0) {
     batch = claim({.written_through = home_through_});
@@ -215,6 +214,7 @@ Task<std::optional<Obstacle>> WriteBack::try_write_back(Store& store, uint64_t s
     co_return outcome.obstacle;
   }
   if (cache_.finish(stripe, outcome.committed)) look_again();
+  // Not every change makes a commit, and so a call of `on_durable`.
   if (outcome.committed && !store.stopped()) note_progress_of(store);
   progress_.notify();
   co_return std::nullopt;

@@ -24,7 +24,7 @@ class WriteBack {
   void note_discarded(const Store& store, uint64_t stripe);
 
   // Whether the cache takes a whole stripe now, or a part of one.
-  bool has_room(bool whole) const { return !cache_.full() && (whole || !pace_.fuller_than(1)); }
+  bool has_room(bool whole) const { return !cache_.full() && (whole || !pace_.at_limit()); }
   Task<Status> wait_for_room(bool whole);
   // Makes the writes so far durable.
   Task<Status> flush();

@@ -16,6 +16,7 @@ class ScriptedDevice final : public Device {
   uint64_t size() const override { return kGiB; }
   uint32_t sector_size() const override { return 512; }
   bool remote() const override { return false; }
+  bool has_fua() const override { return true; }
   void submit(const IoRequest& request, Completion done) override {
     requests.emplace_back(request, std::move(done));
   }
@@ -40,6 +41,21 @@ class DriveTest : public testing::Test {
     drive_->submit(
         {kind, block * kBlockSize, {Buffer::shared_zeros(kBlockSize)}}, Patience::wait,
         [this](int error) { answers_.push_back(error); }, urgency);
+  }
+
+  // Returns whether the device got it with FUA.
+  bool append(uint64_t block) {
+    drive_->submit(
+        {IoKind::write, block * kBlockSize, {Buffer::shared_zeros(kBlockSize)}, 0, true},
+        Patience::wait, [this](int error) { answers_.push_back(error); }, Urgency::client);
+    return device_->requests.back().first.fua;
+  }
+  // Returns whether the device got it.
+  bool flush() {
+    submit(IoKind::flush, 0);
+    if (device_->requests.empty()) return false;
+    device_->answer();
+    return true;
   }
 
   Clock clock_{Random(1)};
@@ -94,6 +110,42 @@ TEST_F(DriveTest, AClientsReadPassesTheQueue) {
   EXPECT_EQ(device_->requests.back().first.kind, IoKind::read);
   device_->answer();
   EXPECT_EQ(device_->requests.size(), depth);
+}
+
+TEST_F(DriveTest, FuaStandsInForAFlushOnlyWhenNothingElseNeedsOne) {
+  EXPECT_FALSE(append(0)) << "an earlier daemon may have left writes unflushed";
+  device_->answer();
+  EXPECT_TRUE(flush());
+
+  EXPECT_TRUE(append(1));
+  device_->answer();
+  EXPECT_FALSE(flush());
+
+  EXPECT_TRUE(append(2));
+  submit(IoKind::write, 9);
+  device_->answer();
+  EXPECT_FALSE(append(3));
+  device_->answer();
+  device_->answer();
+  EXPECT_TRUE(flush());
+}
+
+TEST_F(DriveTest, AFuaWriteThatFindsNoRoomWaitsUnlessItMayHaveCostOthers) {
+  flush();
+  ASSERT_TRUE(append(1));
+  device_->answer(0, ENOSPC);
+  device_->answer();
+  EXPECT_TRUE(drive_->out_of_space());
+  clock_.run_for(1500ms);
+  device_->answer();
+  EXPECT_EQ(answers_, std::vector<int>(2, 0));
+  EXPECT_TRUE(flush());
+
+  ASSERT_TRUE(append(2));
+  submit(IoKind::write, 9);
+  device_->answer(1);
+  device_->answer(0, ENOSPC);
+  EXPECT_FALSE(drive_->is_open());
 }
 
 TEST_F(DriveTest, ADiscardNeverHitsALaterWrite) {

@@ -105,8 +105,7 @@ std::map<uint64_t, uint8_t> contents_of(const WriteCache& cache, uint32_t stripe
 std::optional<uint64_t> claim_one(WriteCache& cache, uint64_t written_through) {
   if (const auto whole = cache.claim_whole()) return whole;
   uint64_t cursor = 0;
-  std::vector<uint64_t> claimed;
-  cache.claim_scattered({0, written_through}, cursor, 1, 1, claimed);
+  const auto claimed = cache.claim_scattered({0, written_through}, cursor, 1, 1).stripes;
   return claimed.empty() ? std::nullopt : std::optional(claimed[0]);
 }
 

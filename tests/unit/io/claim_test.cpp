@@ -87,6 +87,7 @@ struct Link final : Device {
   void close() override { read_error = write_error = ENODEV; }
   void submit(const IoRequest& request, Completion done) override {
     runtime->after(request.offset == 0 ? data_delay : claim_delay, [this, request, done] {
+      if (request.kind == IoKind::flush) return done(0);
       const bool write = request.kind == IoKind::write;
       if (const int error = write ? write_error : read_error) return done(error);
       uint8_t* place = disk->bytes.data() + request.offset;
@@ -162,6 +163,18 @@ TEST_F(Claim, WritesNothingToADeviceThatIsOnlyRead) {
   device->close();
   wait(10s);
   EXPECT_EQ(disk.writes, 0U);
+}
+
+TEST_F(Claim, ThatIsNearlyDueIsRenewedAfterAFlush) {
+  const auto device = *open(kHere);
+  ASSERT_EQ(write(*device), 0);
+  const uint64_t first = stored().beat;
+  for (const uint64_t renewals : {0, 1}) {
+    wait(380ms);
+    ASSERT_EQ(time.run(perform(time, *device, {IoKind::flush, 0, {}})), 0);
+    wait(10ms);
+    EXPECT_EQ(stored().beat, first + renewals);
+  }
 }
 
 TEST_F(Claim, KeepsOthersOutUntilItIsReleased) {

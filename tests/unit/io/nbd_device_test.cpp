@@ -105,6 +105,16 @@ TEST_P(Remote, WritesOnlyWhereWritesCanBeMadeDurable) {
   EXPECT_EQ(flush(*device), 0);
 }
 
+TEST_P(Remote, SendsFuaWhereItIsAskedFor) {
+  serve({"eval", "get_size=echo 1M", "pread=exit 1", "can_fua=echo native", "flush=exit 0",
+         "pwrite=cat >/dev/null; test \"$5\" = fua"});
+  device = *open(uri);
+  ASSERT_TRUE(device->has_fua());
+  const IoRequest durable{IoKind::write, 0, {Buffer::zeroed(kBlockSize)}, 0, true};
+  EXPECT_EQ(loop->run(perform(*loop, *device, durable)), 0);
+  EXPECT_EQ(write(*device, 0, {Buffer::zeroed(kBlockSize)}), EIO);
+}
+
 TEST_P(Remote, PassesErrorsOnAndStaysConnected) {
   serve({"--filter=error", "memory", "16M", "error=ENOSPC", "error-pwrite-rate=100%"});
   device = *open(uri);

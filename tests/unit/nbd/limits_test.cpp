@@ -67,6 +67,31 @@ TEST_P(Limits, ASlowVolumePushesBack) {
   volume.held = MemoryVolume::kNowhere;
 }
 
+TEST_P(Limits, WritesThatWaitKeepTheirBytesWhileMoreArrive) {
+  start();
+  const RawClient client = connect_raw();
+  volume.held = 0;
+  const auto send_write = [&](uint64_t cookie, uint64_t offset, const Buffer& data) {
+    nbd::Message message;
+    message.add(nbd::kRequestMagic, uint16_t{0}, Command::write, cookie, offset,
+                static_cast<uint32_t>(data.size()));
+    message.bytes.insert(message.bytes.end(), data.data(), data.data() + data.size());
+    client.send(message.bytes);
+  };
+  // The first is the longest, so its last bytes show whatever the order in which they land.
+  const Buffer waiting = random_bytes(kBlockSize, 1);
+  for (uint64_t cookie = 1; cookie < 20; cookie += 2) {
+    send_write(cookie, 0, waiting.slice(0, kBlockSize - cookie));
+    send_write(cookie + 1, kMiB, random_bytes(3 * kBlockSize, cookie + 1));
+    EXPECT_EQ(client.reply(), (Reply{Failure::none, cookie + 1}));
+  }
+  volume.held = MemoryVolume::kNowhere;
+  for (unsigned i = 0; i < 10; ++i) EXPECT_EQ(client.reply().value().failure, Failure::none);
+  client.request(Command::read, 0, 0, kBlockSize - 1);
+  EXPECT_EQ(client.reply(), (Reply{Failure::none, 0}));
+  EXPECT_TRUE(same(client.receive(kBlockSize - 1), waiting.span().first(kBlockSize - 1)));
+}
+
 TEST_P(Limits, OversizedMessagesAreRefusedUnread) {
   start();
   const RawClient client = connect_raw();
