@@ -1,9 +1,9 @@
 // Finding a slot:
 //   1. Refuse a client if only the kept room is left.
 //   2. Go on in the group of the last slot, while it has a free one and has got no worse.
-//   3. Else take a new lasting group right behind the last one, a group that is at least half
-//   empty,
-//      any new lasting group, or any free slot: first on seats that are all online, then on others.
+//   3. Else take a new lasting group in regions that are at hand, a group that is at least half
+//      empty, any new lasting group, or any free slot: first on seats that are all online, and
+//      then on others.
 //   4. Only a stripe that has nowhere else to go gets a slot that the mover must clear again.
 //
 // Invariants: there is always room to empty one group. A new group has no more seats that are
@@ -57,7 +57,7 @@ const Group* Allocator::pick_group(Purpose purpose) {
   const uint32_t half = (space_.layout(manifest_.shape)->slots_per_group + 1) / 2;
   for (const Rank rank : {Rank::good, Rank::degraded}) {
     const Group* roomy = find_group(rank, half);
-    if (roomy != nullptr && !space_.can_run_on()) return roomy;
+    if (roomy != nullptr && !space_.has_regions_at_hand()) return roomy;
     if (const Group* group = make_lasting_group(rank)) return group;
     if (roomy != nullptr) return roomy;
     if (const Group* group = find_group(rank, 1)) return group;

@@ -84,13 +84,15 @@ bool Space::can_run_on(SeatId seat) const {
   if (run == runs_.end() || record == manifest_.seats.end()) return false;
   const auto [first, end] = run->second;
   const uint64_t most = std::min<uint64_t>(
-      record->regions / 16, kLongestRun / kBlockSize / context_.geometry().region_blocks);
+      record->regions / 32, kLongestRun / kBlockSize / context_.geometry().region_blocks);
   return end - first < most && end < record->regions && !taken_regions_.at(seat).contains(end);
 }
 
-bool Space::can_run_on() const {
-  return !last_seats_.empty() &&
-         std::ranges::all_of(last_seats_, [&](SeatId seat) { return can_run_on(seat); });
+bool Space::has_regions_at_hand() const {
+  return !last_seats_.empty() && std::ranges::all_of(last_seats_, [&](SeatId seat) {
+    const std::set<uint32_t>& taken = taken_regions_.at(seat);
+    return can_run_on(seat) || (!taken.empty() && taken.size() <= *taken.rbegin());
+  });
 }
 
 // A new run begins at the first free region.

@@ -84,8 +84,8 @@ class Space {
 
   // Each of the seats has a free region. The caller takes a slot of the group at once.
   const Group& add_group(const Shape& shape, const std::vector<SeatId>& seats);
-  // Whether a new group would lie right behind the last one that was made.
-  bool can_run_on() const;
+  // Whether a new group would lie right behind the last one that was made, or fill a gap.
+  bool has_regions_at_hand() const;
   Slot take(SlotId slot);
   void release(SlotId slot);
 

@@ -11,6 +11,7 @@ namespace {
 constexpr Duration kShortestBatch = std::chrono::milliseconds(10);
 constexpr Duration kLongestBatch = std::chrono::milliseconds(300);
 constexpr int kBatchTimeInCommits = 64;
+constexpr uint64_t kLeastBlocksOfABatch = 64;
 constexpr uint64_t kLeastStripesOfABatch = 16;
 constexpr uint64_t kMostStripesOfABatch = 512;
 // Scattered blocks that the log has no room for must be able to go home in this time.
@@ -27,7 +28,7 @@ SweepPace::Batch SweepPace::next_batch() const {
   const Duration span = std::clamp(holder_.store->journal.overhead() * kBatchTimeInCommits,
                                    kShortestBatch, kLongestBatch);
   return {std::clamp(stripes_.work_in(span), kLeastStripesOfABatch, kMostStripesOfABatch),
-          std::max(stripe_blocks(), blocks_.work_in(span))};
+          std::max(kLeastBlocksOfABatch, blocks_.work_in(span))};
 }
 
 // The fuller the log is, the more often it is renewed, and the more each renewal has to copy.

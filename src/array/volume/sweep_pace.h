@@ -15,6 +15,7 @@ namespace nmraid {
 // seconds. So a flush never takes longer than that.
 class SweepPace {
  public:
+  // A batch ends with the stripe that reaches either of these.
   struct Batch {
     uint64_t stripes = 0;
     uint64_t blocks = 0;

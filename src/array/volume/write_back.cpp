@@ -113,7 +113,7 @@ WriteCache::Claim WriteBack::claim(WriteCache::Choice choice) {
 void WriteBack::gather_streams() {
   Journal& journal = holder_.store->journal;
   const bool patient = waiting_ + blocked_ == 0 && !sweeping_ && journal.overhead() > 2ms;
-  const bool room = whole_running_ > 0 && cache_.blocks() < cache_.capacity() / 3 * 2;
+  const bool room = whole_running_ > 0 && cache_.blocks() < cache_.capacity() / 8 * 7;
   journal.expect_changes(!patient ? 0 : room ? kMaxWriteBacks : whole_running_);
 }
 
