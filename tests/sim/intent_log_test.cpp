@@ -167,6 +167,53 @@ TEST(IntentLog, AProvenLossIsAnErrorUntilForced) {
   EXPECT_TRUE(rig.holds(kMiB, filled(2)));
 }
 
+bool has_copy(const Disk& disk, uint8_t byte) {
+  return std::ranges::any_of(disk.medium.blocks(), [&](uint64_t block) {
+    return std::ranges::equal(Editor::read(disk, block).span(), filled(byte).span());
+  });
+}
+
+// The power went when a record of two blocks had reached its data pieces, and not its parity. The
+// member with the first piece then fails each write, so the start finds the record and loses it.
+class RecordCutShort : public testing::Test {
+ protected:
+  void SetUp() override {
+    rig.write(0, filled(1));
+    rig.flush();
+    std::vector<Medium> before;
+    for (const Disk* disk : rig.machine.disks()) before.push_back(disk->medium);
+    rig.write(kMiB, filled(2));
+    rig.write(2 * kMiB, filled(4));
+    rig.flush();
+    rig.machine.crash(Crash::power_cut);
+    for (size_t member = 0; member < before.size(); ++member) {
+      Disk& disk = rig.disk(member);
+      if (has_copy(disk, 2)) {
+        disk.ailments.failed_writes = 100;
+      } else if (!has_copy(disk, 4)) {
+        disk.medium = before[member];
+      }
+    }
+    ASSERT_TRUE(rig.machine.start());
+    ASSERT_TRUE(rig.engine().status().halted);
+  }
+
+  Rig rig{{}};
+};
+
+TEST_F(RecordCutShort, TheArrayGoesOnWithoutTheMember) {
+  rig.write(3 * kMiB, filled(3));
+  rig.flush();
+  EXPECT_TRUE(rig.holds(0, filled(1)));
+  EXPECT_EQ(rig.engine().status().can_lose, 1);
+}
+
+TEST_F(RecordCutShort, WhatAReadHasReturnedStays) {
+  const Buffer first = rig.read({2 * kMiB, kBlockSize});
+  rig.machine.clock.run_for(1min);
+  EXPECT_TRUE(rig.holds(2 * kMiB, first));
+}
+
 TEST(IntentLog, ShrinkingDoesNotCutOffABlockThatIsOnlyInTheLog) {
   Rig rig({});
   rig.write(20 * kMiB, filled(1));

@@ -53,7 +53,7 @@ Task<> Supervisor::run(Loaded first, CacheLink& cache) {
   cache_ = &cache;
   options_.uuid = to_string(first.store->context.array());
   options_.force = false;
-  if (!first.store->stopped()) co_await activate(std::move(first), cache);
+  if (!first.store->stopped()) co_await activate_store(std::move(first));
   first = {};
   Duration delay = kFirstDelay;
   Duration last_try{};
@@ -83,6 +83,11 @@ Task<> Supervisor::run(Loaded first, CacheLink& cache) {
   }
 }
 
+Task<> Supervisor::activate_store(Loaded loaded) {
+  co_await activate(std::move(loaded), *cache_);
+  shun_faulty_ = holder_.store->condition.halted();
+}
+
 Task<> Supervisor::open_into(std::string path, std::vector<DriveRef>& drives) {
   auto device = co_await opener_.open(path);
   if (!device) co_return;
@@ -92,8 +97,10 @@ Task<> Supervisor::open_into(std::string path, std::vector<DriveRef>& drives) {
 
 Task<std::vector<DriveRef>> Supervisor::open_absent(bool all) {
   std::erase_if(returned_, [](const DriveRef& drive) { return !drive->is_open(); });
+  const bool shunning = std::exchange(shun_faulty_, false);
   std::set<std::string> paths;
   for (const MemberRef& member : holder_.store->roster.members()) {
+    if (shunning && member->presence == Presence::failed && member->health.dropouts > 0) continue;
     const bool absent = !member->drive || !member->drive->is_open();
     if (all ? absent && member->presence != Presence::ejected : awaited(*holder_.store, *member)) {
       paths.insert(member->path);
@@ -204,7 +211,7 @@ Task<> Supervisor::reload() {
   options_.welcome.clear();
   holder_.wake.notify();
   if (store->stopped()) co_return;
-  co_await activate(std::move(*loaded), *cache_);
+  co_await activate_store(std::move(*loaded));
   if (!store->writable()) co_return;
   store->context.emit(LogLevel::info, EventKind::array_resumed,
                       "enough members are back; writes go on");

@@ -30,6 +30,7 @@ class Supervisor {
 
  private:
   bool wants_reload() const;
+  Task<> activate_store(Loaded loaded);
   Task<> open_into(std::string path, std::vector<DriveRef>& drives);
   Task<std::vector<DriveRef>> open_absent(bool all);
   Task<> reconnect();
@@ -47,6 +48,9 @@ class Supervisor {
   std::vector<DriveRef> returned_;
   std::map<Uuid, std::weak_ptr<Drive>> drives_seen_;
   bool worth_reloading_ = false;
+  // A member that reads well and fails each write could halt one start after another. So a start
+  // that has halted is followed by one try without the members that have had errors.
+  bool shun_faulty_ = false;
   uint64_t reloads_ = 0;
   Store* announced_ = nullptr;
 };

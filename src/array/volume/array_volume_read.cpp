@@ -80,6 +80,11 @@ Task<Result<Buffers>> ArrayVolume::read(ByteRange range) {
   if (const ReadLog log = read_log_.lock()) log->push_back(range);
   if (const Status status = check(range, Errc::invalid); !status) co_return status.error();
   if (range.length == 0) co_return Buffers();
+  // After a start that has halted, the next may drop the intent log's last record.
+  if (!holder_.store->logged.empty()) {
+    const Status ready = co_await holder_.wait_until_ready();
+    if (!ready && holder_.store->condition.halted()) co_return ready.error();
+  }
   ++holder_.client_requests;
   const uint64_t first = range.offset / kBlockSize;
   const uint64_t end = divide_up(range.end(), kBlockSize);
