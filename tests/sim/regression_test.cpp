@@ -113,6 +113,49 @@ TEST(Regression, AReshapeOfAFullVolumeEndsThoughAMemberWasAway) {
   rig.run(kCheck);
 }
 
+// The members that a halted store has let go of may be active in the last manifest, and then count
+// toward the majority.
+void expect_to_resume_when_well(Rig& rig, Disk& disk) {
+  rig.machine.clock.run_for(1min);
+  disk.ailments = {};
+  rig.machine.clock.run_for(1min);
+  EXPECT_FALSE(rig.engine().status().halted);
+}
+
+Disk& disk_of_member(Rig& rig, MemberId id) {
+  return *rig.machine.find(rig.engine().status().members.at(id).path);
+}
+
+TEST(Regression, AnArrayResumesAfterAnOutageThatCutAFailShort) {
+  for (uint64_t steps = 0; steps < 30; ++steps) {
+    SCOPED_TRACE(steps);
+    std::optional<Status> failed;
+    Rig rig(small({CodeKind::rs, 1, 1}));
+    rig.run(kFill);
+    Disk& other = disk_of_member(rig, 1);
+    Clock::launch(rig.engine().fail(MemberId{0}), failed);
+    rig.machine.clock.run_steps(steps);
+    other.ailments.failed_reads = other.ailments.failed_writes = 100;
+    expect_to_resume_when_well(rig, other);
+    rig.run(kCheck);
+  }
+}
+
+TEST(Regression, AnArrayResumesAfterAnOutageThatCutARemovalShort) {
+  Rig::Options options = small({CodeKind::rs, 1, 1});
+  options.extra_members = 1;
+  for (uint64_t steps = 0; steps < 60; ++steps) {
+    SCOPED_TRACE(steps);
+    Rig rig(options);
+    Disk& last = disk_of_member(rig, 2);
+    ASSERT_TRUE(rig.machine.clock.run("fail", rig.engine().fail(MemberId{1})));
+    ASSERT_TRUE(rig.machine.clock.run("remove", rig.engine().remove(MemberId{0})));
+    rig.machine.clock.run_steps(steps);
+    last.ailments.failed_reads = last.ailments.failed_writes = 100;
+    expect_to_resume_when_well(rig, last);
+  }
+}
+
 // Nine seats, of which a stripe needs three. With no stripe yet, the loss of four halts nothing.
 class WideOutage : public testing::Test {
  protected:

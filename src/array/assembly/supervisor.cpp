@@ -99,6 +99,7 @@ Task<std::vector<DriveRef>> Supervisor::open_absent(bool all) {
   std::erase_if(returned_, [](const DriveRef& drive) { return !drive->is_open(); });
   const bool shunning = std::exchange(shun_faulty_, false);
   std::set<std::string> paths;
+  if (all && !shunning) paths = lacking_;
   for (const MemberRef& member : holder_.store->roster.members()) {
     if (shunning && member->presence == Presence::failed && member->health.dropouts > 0) continue;
     const bool absent = !member->drive || !member->drive->is_open();
@@ -159,6 +160,14 @@ Task<> Supervisor::recover() {
   holder_.wake.notify();
 }
 
+void Supervisor::note_lacking(const Store& fresh) {
+  if (fresh.manifest.epoch < holder_.store->keeper.settled_epoch()) return;
+  lacking_.clear();
+  for (const MemberRef& member : fresh.roster.members()) {
+    if (!member->drive && member->presence == Presence::active) lacking_.insert(member->path);
+  }
+}
+
 bool Supervisor::may_take_over(const Loaded& loaded) {
   Store& old = *holder_.store;
   const Store& fresh = *loaded.store;
@@ -194,12 +203,14 @@ Task<> Supervisor::reload() {
   auto loaded = co_await load_store(holder_.runtime, holder_.wake, options_, drives);
   if (!loaded) log_warning("cannot go on yet: {}", loaded.error().message);
   if (!loaded && loaded.error().code == Errc::io) worth_reloading_ = true;
+  if (loaded) note_lacking(*loaded->store);
   if (!loaded || !may_take_over(*loaded) || holder_.stopping) co_return;
 
   const StoreRef store = holder_.store = loaded->store;
   store->keeper.inherit_dead_ends(old->keeper);
   cache_->meet(*store);
   announced_ = nullptr;
+  lacking_.clear();
   std::erase_if(returned_,
                 [&](const DriveRef& drive) { return std::ranges::count(drives, drive) != 0; });
   close_unused(*store, drives);

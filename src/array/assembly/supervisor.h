@@ -36,6 +36,7 @@ class Supervisor {
   Task<> reconnect();
   Task<> reload();
   Task<> recover();
+  void note_lacking(const Store& fresh);
   // When the admin has to act, the old store says so from then on.
   bool may_take_over(const Loaded& loaded);
 
@@ -46,6 +47,9 @@ class Supervisor {
   CacheLink* cache_ = nullptr;
   // Drives that have come back to a store which cannot take them.
   std::vector<DriveRef> returned_;
+  // Paths of the active members that the last reload lacked. The halted store may have let one go,
+  // and not lived to record it.
+  std::set<std::string> lacking_;
   std::map<Uuid, std::weak_ptr<Drive>> drives_seen_;
   bool worth_reloading_ = false;
   // A member that reads well and fails each write could halt one start after another. So a start
