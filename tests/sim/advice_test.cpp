@@ -230,6 +230,10 @@ class Shift {
 
   // All active members lose their cables, which the admin can plug in again.
   void begin_outage() {
+    const auto damaged = [](const MemberStatus& it) { return it.damage != MemberDamage::none; };
+    outage_met_damage_ = std::ranges::any_of(engine().status().members, damaged);
+    // A write that goes home meanwhile would make that loss permanent.
+    if (outage_met_damage_) rig_.rest();
     for (const MemberStatus& member : engine().status().members) {
       if (member.state != MemberState::active) continue;
       trace("{} comes loose", member.path);
@@ -243,6 +247,7 @@ class Shift {
     for (unsigned round = 0; round < 60; ++round) {
       // Commands that were given earlier take their turns meanwhile.
       clock().run_for(1s);
+      demand(outage_met_damage_ || engine().status().lost.empty(), "data is listed as lost");
       const std::vector<Advice> advice = advise(engine().status());
       const auto next =
           std::ranges::find_if(advice, [this](const Advice& it) { return applies(it); });
@@ -318,6 +323,8 @@ class Shift {
   Rig rig_;
   Coverage& coverage_;
   std::set<std::string> loose_;
+  // The array may then resume on a damaged member, and list blocks as lost until the rest are back.
+  bool outage_met_damage_ = false;
   bool waited_ = false;
 };
 
