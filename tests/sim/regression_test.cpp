@@ -127,7 +127,8 @@ Disk& disk_of_member(Rig& rig, MemberId id) {
 }
 
 TEST(Regression, AnArrayResumesAfterAnOutageThatCutAFailShort) {
-  for (uint64_t steps = 0; steps < 30; ++steps) {
+  bool under_way = true;
+  for (uint64_t steps = 0; under_way; ++steps) {
     SCOPED_TRACE(steps);
     std::optional<Status> failed;
     Rig rig(small({CodeKind::rs, 1, 1}));
@@ -135,6 +136,7 @@ TEST(Regression, AnArrayResumesAfterAnOutageThatCutAFailShort) {
     Disk& other = disk_of_member(rig, 1);
     Clock::launch(rig.engine().fail(MemberId{0}), failed);
     rig.machine.clock.run_steps(steps);
+    under_way = !failed;
     other.ailments.failed_reads = other.ailments.failed_writes = 100;
     expect_to_resume_when_well(rig, other);
     rig.run(kCheck);
