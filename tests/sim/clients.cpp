@@ -228,13 +228,20 @@ std::vector<uint64_t> Clients::verify_survivors() {
   return lost;
 }
 
+Status Clients::try_overwrite(ByteRange range) {
+  return machine_->clock.run("a write", write(range, random_data(range.length)));
+}
+
+Status Clients::try_flush() {
+  return machine_->clock.run("a flush", flush());
+}
+
 void Clients::overwrite(ByteRange range) {
-  const Status status = machine_->clock.run("a write", write(range, random_data(range.length)));
-  demand_success(status, "a write");
+  demand_success(try_overwrite(range), "a write");
 }
 
 void Clients::flush_now() {
-  demand_success(machine_->clock.run("a flush", flush()), "a flush");
+  demand_success(try_flush(), "a flush");
 }
 
 Task<> Clients::fence(uint64_t size) {

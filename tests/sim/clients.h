@@ -22,6 +22,8 @@ class Clients {
   std::vector<uint64_t> verify_survivors();
   void overwrite(ByteRange range);
   void flush_now();
+  Status try_overwrite(ByteRange range);
+  Status try_flush();
 
   // Keeps clients below `size`, and returns when no call reaches past it.
   Task<> fence(uint64_t size);

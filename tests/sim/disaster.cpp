@@ -75,14 +75,28 @@ bool write_may_wait(World& world, const std::vector<uint64_t>& lost, uint64_t of
   return !std::ranges::all_of(world.machine.disks(), &Disk::plugged_in);
 }
 
-void write_among_losses(World& world, Clients& clients, std::vector<uint64_t>& lost) {
+// Blocks from the intent log can be read in a stripe whose table is lost, and wait all the same.
+void demand_waiting_for_member(World& world, const Status& refusal, bool started_with_log) {
+  const bool member_away = !std::ranges::all_of(world.machine.disks(), &Disk::plugged_in);
+  const bool says_so = refusal.error().message.find("absent member") != std::string::npos;
+  if (!started_with_log || !member_away || !says_so) demand_success(refusal, "writing");
+}
+
+void write_among_losses(World& world, Clients& clients, std::vector<uint64_t>& lost,
+                        bool started_with_log) {
+  std::vector<uint64_t> unflushed;
   for (uint64_t writes = world.random.skewed(60); writes > 0; --writes) {
     const uint64_t offset = world.random.below(world.model.size() / kBlockSize) * kBlockSize;
+    Status status;
     if (!write_may_wait(world, lost, offset)) {
-      clients.overwrite({offset, kBlockSize});
-      std::erase(lost, offset);
+      status = clients.try_overwrite({offset, kBlockSize});
+      unflushed.push_back(offset);
     }
-    if (writes == 1 || world.random.percent(30)) clients.flush_now();
+    const bool flushes = writes == 1 || world.random.percent(30);
+    if (status && flushes) status = clients.try_flush();
+    if (!status) return demand_waiting_for_member(world, status, started_with_log);
+    if (!flushes) continue;
+    for (const uint64_t written : std::exchange(unflushed, {})) std::erase(lost, written);
   }
   demand_no_new_losses(world, clients, lost, "writing");
 }
@@ -103,8 +117,9 @@ void live_with_losses(World& world, Clients& clients) {
   Random& random = world.random;
   machine.options.force = true;
   demand_success(machine.start(), "a start with damaged data");
+  const bool started_with_log = machine.engine().status().pending > 0;
   std::vector<uint64_t> lost = clients.verify_survivors();
-  if (random.percent(60)) write_among_losses(world, clients, lost);
+  if (random.percent(60)) write_among_losses(world, clients, lost, started_with_log);
   restart_with_all_members(world);
   demand_no_new_losses(world, clients, lost, "a rebuild");
 
