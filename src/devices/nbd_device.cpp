@@ -17,7 +17,7 @@ namespace nmraid {
 namespace {
 
 // NBD has no scatter-gather. Smaller buffers than this are copied, to share a command.
-constexpr size_t kCopyBelow = 64 * kKiB;
+constexpr size_t kCopyBelow = 256 * kKiB;
 
 struct Request {
   IoKind kind = IoKind::read;

@@ -17,6 +17,9 @@ constexpr Duration kLeastPatience = 300ms;
 constexpr uint64_t kTicksBetweenRetries = 10;
 // What a disk can sort by itself.
 constexpr unsigned kBackgroundDepth = 32;
+// A client's read may have to wait for all of those, so there are fewer for a while after one.
+constexpr unsigned kDepthAfterClients = 16;
+constexpr uint64_t kTicksAfterClients = 10;
 // A disk that always has a nearer request at hand lets a client's far one wait. So beside those,
 // the others go in bursts, and each burst ends before the next begins.
 constexpr unsigned kBurstBesideClients = 8;
@@ -52,6 +55,8 @@ void Drive::submit(IoRequest&& request, Patience patience, Device::Completion&& 
   ticket->bytes = total_size(ticket->request.buffers);
   ticket->done.swap(done);
   if (kind != IoKind::read) ++writes_pending_;
+  if (kind == IoKind::read && urgency == Urgency::client)
+    shallow_until_tick_ = ticks_ + kTicksAfterClients;
   if (kind == IoKind::write) unused_.reuse({ticket->request.offset, ticket->bytes});
   // Clients' writes go to the intent log, which is never discarded.
   const bool at_once = urgency == Urgency::client || kind == IoKind::flush ||
@@ -76,7 +81,8 @@ unsigned* Drive::in_flight_count(const Pending& pending) {
 bool Drive::may_issue(const Pending& pending, unsigned burst) const {
   const bool collides = pending.kind() == IoKind::write &&
                         unused_.being_discarded({pending.request.offset, pending.bytes});
-  return !collides && background_in_flight_ < (urgent_in_flight_ > 0 ? burst : kBackgroundDepth);
+  const unsigned depth = ticks_ < shallow_until_tick_ ? kDepthAfterClients : kBackgroundDepth;
+  return !collides && background_in_flight_ < (urgent_in_flight_ > 0 ? burst : depth);
 }
 
 void Drive::issue_queued() {

@@ -128,6 +128,7 @@ class Drive : public std::enable_shared_from_this<Drive> {
   UnusedRoom unused_;
   unsigned background_in_flight_ = 0;
   unsigned urgent_in_flight_ = 0;
+  uint64_t shallow_until_tick_ = 0;
   bool issuing_ = false;
   uint64_t last_serial_ = 0;
   // The oldest request, and the last that the device had got when that one became the oldest.

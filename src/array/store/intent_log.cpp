@@ -112,10 +112,10 @@ void IntentLog::attach(PromisedWrites& writes) {
   stale_ = current_.open() || writes.promised_blocks() > 0;
 }
 
-// Writes `count` entries from `first`, with as many of the revocations as fit. False when the half
+// Codes `count` entries from `first`, with as many of the revocations as fit. False when the half
 // is full. Holders take turns, since a disk that has just written waits a whole turn for the next
 // sector.
-bool IntentLog::write_record(IoBatch& io, IntentBatch& batch, size_t first, size_t count) {
+bool IntentLog::add_record(IntentBatch& batch, size_t first, size_t count) {
   IntentHeader header{.number = last_record_ + 1, .acknowledged = current_.records};
   const auto entries = std::span(batch.entries).subspan(first, count);
   header.entries.assign(entries.begin(), entries.end());
@@ -143,18 +143,14 @@ bool IntentLog::write_record(IoBatch& io, IntentBatch& batch, size_t first, size
   }
 
   const Buffer page = encode_intent_header(parts_.context.array(), current_.id, header);
-  const uint64_t start =
-      parts_.manifest.log_areas(parts_.context.geometry()).intent_start(current_.half);
   for (uint32_t piece = 0; piece < layout.pieces(); ++piece) {
     Holder& holder = holders_[header.pieces[piece].holder];
-    Buffers run = {page};
+    holder.unwritten.push_back(page);
     const uint32_t height = layout.height(piece);
     if (height > 0)
-      run.push_back(blocks.slice(layout.first_of(piece) * kBlockSize, height * kBlockSize));
-    if (holder.present())
-      parts_.roster.write(io, *holder.member, start + holder.used, std::move(run));
+      holder.unwritten.push_back(
+          blocks.slice(layout.first_of(piece) * kBlockSize, height * kBlockSize));
     holder.used += 1 + height;
-    holder.unflushed = true;
   }
   next_holder_ = (next_holder_ + layout.pieces()) % holders_.size();
   ++last_record_;
@@ -164,15 +160,26 @@ bool IntentLog::write_record(IoBatch& io, IntentBatch& batch, size_t first, size
 // At least one record. False when the half is full.
 Task<bool> IntentLog::write_records(IntentBatch batch) {
   const size_t most = blocks_of_a_record();
-  IoBatch io(parts_.context.runtime, Urgency::client);
-  if (batch.entries.size() < most) io.expect_flush();
   bool fits = true;
   size_t next = 0;
   do {
     const size_t count = std::min(most, batch.entries.size() - next);
-    fits = write_record(io, batch, next, count);
+    fits = add_record(batch, next, count);
     next += count;
   } while (fits && (next < batch.entries.size() || !batch.revocations.empty()));
+
+  // One request for each holder, since a disk that also has reads to do may seek between two.
+  const uint64_t start =
+      parts_.manifest.log_areas(parts_.context.geometry()).intent_start(current_.half);
+  IoBatch io(parts_.context.runtime, Urgency::client);
+  if (batch.entries.size() < most) io.expect_flush();
+  for (Holder& holder : holders_) {
+    Buffers run = std::exchange(holder.unwritten, {});
+    if (run.empty()) continue;
+    holder.unflushed = true;
+    const uint64_t place = start + holder.used - total_size(run) / kBlockSize;
+    if (holder.present()) parts_.roster.write(io, *holder.member, place, std::move(run));
+  }
   co_await io.wait();
   co_return fits;
 }

@@ -81,6 +81,8 @@ class IntentLog {
     DriveRef drive;
     // The blocks of the half that are in use.
     uint32_t used = 0;
+    // The last of those, until they are sent.
+    Buffers unwritten{};
     bool unflushed = false;
 
     bool present() const { return member->online() && member->drive == drive; }
@@ -97,7 +99,7 @@ class IntentLog {
   std::vector<Holder> candidates() const;
   Plan plan(uint64_t promised) const;
   bool outdated() const;
-  bool write_record(IoBatch& io, IntentBatch& batch, size_t first, size_t count);
+  bool add_record(IntentBatch& batch, size_t first, size_t count);
   Task<bool> write_records(IntentBatch batch);
   Task<> write_or_outgrow(IntentBatch batch);
   Task<bool> write_promised();
