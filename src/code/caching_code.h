@@ -23,11 +23,15 @@ class CachingCode : public Code {
       const ElementSet& known, const std::vector<unsigned>& wanted) const = 0;
 
   // These throw std::out_of_range for an element of the wrong kind.
-  void require_data(unsigned element) const;
+  void require_data(unsigned element) const {
+    if (element >= shape_.data * depth_) refuse_as_data(element);
+  }
   void require_parity(unsigned element) const;
 
  private:
   static constexpr size_t kCacheBytes = size_t{2} << 20;
+
+  [[noreturn]] void refuse_as_data(unsigned element) const;
 
   Shape shape_;
   unsigned depth_;

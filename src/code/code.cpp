@@ -45,11 +45,8 @@ std::shared_ptr<const Plan> CachingCode::plan(const ElementSet& known,
   return made;
 }
 
-void CachingCode::require_data(unsigned element) const {
-  if (element >= data_elements()) {
-    throw std::out_of_range(std::to_string(element) + " is no data element of " +
-                            to_string(shape_));
-  }
+void CachingCode::refuse_as_data(unsigned element) const {
+  throw std::out_of_range(std::to_string(element) + " is no data element of " + to_string(shape_));
 }
 
 void CachingCode::require_parity(unsigned element) const {

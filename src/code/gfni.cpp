@@ -113,7 +113,7 @@ template <unsigned kRows>
 
 template <unsigned kRows>
 [[NMRAID_GFNI]] void add_rows(const uint64_t* column, const uint8_t* input, uint8_t* const* rows,
-                              size_t length) {
+                              size_t length, unsigned /*count*/) {
   // Copies, which the compiler can keep in registers across the stores.
   std::array<uint64_t, kRows> factors{};
   std::array<uint8_t*, kRows> outputs{};
@@ -129,6 +129,17 @@ template <unsigned kRows>
   }
   for (; at < length; at += kVector) {
     add_vector<kRows>(factors, input, outputs, at, first_bytes(length - at));
+  }
+}
+
+constexpr std::array kAddByRows = {add_rows<1>, add_rows<2>, add_rows<3>, add_rows<4>,
+                                   add_rows<5>, add_rows<6>, add_rows<7>, add_rows<8>};
+
+void add_any_rows(const uint64_t* column, const uint8_t* input, uint8_t* const* outputs,
+                  size_t length, unsigned rows) {
+  for (unsigned first = 0; first < rows; first += kMaxRowsAtOnce) {
+    const unsigned count = std::min(kMaxRowsAtOnce, rows - first);
+    kAddByRows[count - 1](column + first, input, outputs + first, length, count);
   }
 }
 
@@ -155,13 +166,8 @@ void apply(Factors factors, const uint8_t* const* inputs, uint8_t* const* output
   }
 }
 
-void add(Factors factors, const uint8_t* input, uint8_t* const* outputs, size_t length) {
-  static constexpr std::array kByRows = {add_rows<1>, add_rows<2>, add_rows<3>, add_rows<4>,
-                                         add_rows<5>, add_rows<6>, add_rows<7>, add_rows<8>};
-  for (unsigned first = 0; first < factors.rows; first += kMaxRowsAtOnce) {
-    const unsigned count = std::min(kMaxRowsAtOnce, factors.rows - first);
-    kByRows[count - 1](factors.cells + first, input, outputs + first, length);
-  }
+AddColumn column_adder(unsigned rows) {
+  return rows >= 1 && rows <= kMaxRowsAtOnce ? kAddByRows[rows - 1] : add_any_rows;
 }
 
 #else
@@ -174,7 +180,7 @@ void apply(Factors, const uint8_t* const*, uint8_t* const*, size_t) {
   std::abort();
 }
 
-void add(Factors, const uint8_t*, uint8_t* const*, size_t) {
+AddColumn column_adder(unsigned) {
   std::abort();
 }
 

@@ -22,7 +22,11 @@ struct Factors {
 // outputs = factors * inputs.
 void apply(Factors factors, const uint8_t* const* inputs, uint8_t* const* outputs, size_t length);
 
-// outputs += factors * input, for factors of one column.
-void add(Factors factors, const uint8_t* input, uint8_t* const* outputs, size_t length);
+// outputs += one column of bit matrices * input.
+using AddColumn = void (*)(const uint64_t* column, const uint8_t* input, uint8_t* const* outputs,
+                           size_t length, unsigned rows);
+
+// The routine for columns of that many rows. A patch is so short that choosing one each time shows.
+AddColumn column_adder(unsigned rows);
 
 }  // namespace nmraid::gfni

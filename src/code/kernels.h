@@ -7,6 +7,7 @@
 #include <string_view>
 #include <vector>
 
+#include "code/gfni.h"
 #include "code/shuffle.h"
 #include "nmraid/matrix.h"
 
@@ -29,7 +30,7 @@ using Targets = std::span<uint8_t* const>;
 void xor_sources(uint8_t* target, Sources sources, size_t length,
                  XorKernel kernel = fastest_xor_kernel());
 
-// Each target ^= source, in one pass over the source. No two of the buffers may overlap.
+// Each target ^= source. No two of the buffers may overlap.
 void xor_into(Targets targets, const uint8_t* source, size_t length,
               XorKernel kernel = fastest_xor_kernel());
 
@@ -57,7 +58,11 @@ class Multiplier {
   // outputs = matrix * inputs. No output may overlap an input.
   void apply(const uint8_t* const* inputs, uint8_t* const* outputs, size_t length) const;
   // outputs += one column of the matrix * input. No two of the buffers may overlap.
-  void add(unsigned column, const uint8_t* input, uint8_t* const* outputs, size_t length) const;
+  void add(unsigned column, const uint8_t* input, uint8_t* const* outputs, size_t length) const {
+    if (!add_with_gfni_) return add_without_gfni(column, input, outputs, length);
+    const unsigned rows = matrix_.rows();
+    add_with_gfni_(bit_matrices_.data() + size_t{column} * rows, input, outputs, length, rows);
+  }
 
  private:
   // How the first output is had without multiplying. In encoding it is the XOR of the data. In
@@ -69,6 +74,8 @@ class Multiplier {
 
   static std::optional<XorRow> find_xor_row(const Matrix& matrix);
   void apply_xor_row(const uint8_t* const* inputs, uint8_t* const* outputs, size_t length) const;
+  void add_without_gfni(unsigned column, const uint8_t* input, uint8_t* const* outputs,
+                        size_t length) const;
 
   Matrix matrix_;
   MultiplyKernel kernel_;
@@ -78,6 +85,7 @@ class Multiplier {
   // For all rows but the XOR row.
   std::vector<uint8_t> later_rows_tables_;
   std::vector<uint64_t> bit_matrices_;
+  gfni::AddColumn add_with_gfni_ = nullptr;
   std::vector<shuffle::Table> half_tables_;
 };
 

@@ -68,6 +68,7 @@ std::optional<Multiplier::XorRow> Multiplier::find_xor_row(const Matrix& matrix)
 
 Multiplier::Multiplier(Matrix matrix, MultiplyKernel kernel)
     : matrix_(std::move(matrix)), kernel_(kernel), xor_row_(find_xor_row(matrix_)) {
+  if (kernel_ == MultiplyKernel::gfni) add_with_gfni_ = gfni::column_adder(matrix_.rows());
   const size_t cells = size_t{matrix_.rows()} * matrix_.columns();
   if (cells == 0) return;
   if (kernel_ == MultiplyKernel::isal) {
@@ -121,13 +122,11 @@ void Multiplier::apply_xor_row(const uint8_t* const* inputs, uint8_t* const* out
   xor_sources(outputs[0], {sources.data(), count}, length);
 }
 
-void Multiplier::add(unsigned column, const uint8_t* input, uint8_t* const* outputs,
-                     size_t length) const {
+void Multiplier::add_without_gfni(unsigned column, const uint8_t* input, uint8_t* const* outputs,
+                                  size_t length) const {
   const unsigned rows = matrix_.rows();
   if (kernel_ == MultiplyKernel::isal && rows == 1 && matrix_(0, column) == 1) {
     xor_bytes(outputs[0], outputs[0], input, length);
-  } else if (kernel_ == MultiplyKernel::gfni) {
-    gfni::add({bit_matrices_.data() + size_t{column} * rows, rows, 1}, input, outputs, length);
   } else if (kernel_ == MultiplyKernel::shuffle) {
     shuffle::add({half_tables_.data() + size_t{column} * rows, rows, 1}, input, outputs, length);
   } else {

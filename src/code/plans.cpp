@@ -36,14 +36,19 @@ class MatrixPlan final : public ListedPlan {
 
 class XorPlan final : public ListedPlan {
  public:
-  XorPlan(XorSchedule schedule, std::span<const unsigned> wanted)
-      : ListedPlan(schedule.inputs(), schedule.outputs(), wanted), schedule_(std::move(schedule)) {}
+  XorPlan(XorSchedule schedule, std::span<const unsigned> wanted, XorSweep sweep)
+      : ListedPlan(schedule.inputs(), schedule.outputs(), wanted),
+        schedule_(std::move(schedule)),
+        sweep_(sweep) {}
 
-  void run(Row row, size_t length) const override { schedule_.run(row, length); }
+  void run(Row row, size_t length) const override {
+    schedule_.run(row, sweep_.run(row, length), length);
+  }
   size_t memory() const override { return ListedPlan::memory() + schedule_.memory(); }
 
  private:
   XorSchedule schedule_;
+  XorSweep sweep_;
 };
 
 }  // namespace
@@ -83,8 +88,9 @@ std::shared_ptr<const ListedPlan> matrix_plan(std::span<const Formula> formulas,
   return matrix_plan(factors.select_columns(inputs), inputs, std::move(outputs), wanted);
 }
 
-std::shared_ptr<const ListedPlan> xor_plan(XorSchedule schedule, std::span<const unsigned> wanted) {
-  return std::make_shared<XorPlan>(std::move(schedule), wanted);
+std::shared_ptr<const ListedPlan> xor_plan(XorSchedule schedule, std::span<const unsigned> wanted,
+                                           XorSweep sweep) {
+  return std::make_shared<XorPlan>(std::move(schedule), wanted, sweep);
 }
 
 std::vector<unsigned> list_elements(const ElementSet& set, bool value) {

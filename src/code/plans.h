@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "code/xor_schedule.h"
+#include "code/xor_sweep.h"
 #include "nmraid/code.h"
 #include "nmraid/matrix.h"
 #include "nmraid/pseudo_inverse.h"
@@ -41,7 +42,9 @@ std::shared_ptr<const ListedPlan> matrix_plan(const Matrix& factors, std::vector
 std::shared_ptr<const ListedPlan> matrix_plan(std::span<const Formula> formulas,
                                               std::span<const unsigned> wanted);
 
-std::shared_ptr<const ListedPlan> xor_plan(XorSchedule schedule, std::span<const unsigned> wanted);
+// The sweep has the same outputs as the schedule, which does the bytes that the sweep leaves.
+std::shared_ptr<const ListedPlan> xor_plan(XorSchedule schedule, std::span<const unsigned> wanted,
+                                           XorSweep sweep = {});
 
 // The numbers of the elements whose flag is `value`, ascending.
 std::vector<unsigned> list_elements(const ElementSet& set, bool value = true);

@@ -178,17 +178,6 @@ Polynomial isolate_last(Recorder& recorder, std::vector<Syndrome> syndromes, Sum
   return strip;
 }
 
-// Moves a strip that lies midway between two others to the end, which spares a division.
-std::vector<unsigned> middle_last(std::span<const unsigned> lost, unsigned prime) {
-  for (unsigned strip : lost) {
-    std::vector<unsigned> order(lost.begin(), lost.end());
-    std::erase(order, strip);
-    order.push_back(strip);
-    if (ends_with_middle(order, prime)) return order;
-  }
-  return {lost.begin(), lost.end()};
-}
-
 // Takes one syndrome for each lost data strip, by ascending slope. The first two strips ascend.
 void solve_data(Recorder& recorder, std::vector<Syndrome> syndromes, std::vector<unsigned> lost) {
   for (; !lost.empty(); lost.pop_back()) {
@@ -213,6 +202,16 @@ void solve_data(Recorder& recorder, std::vector<Syndrome> syndromes, std::vector
 }
 
 }  // namespace
+
+std::vector<unsigned> middle_last(std::span<const unsigned> lost, unsigned prime) {
+  for (unsigned strip : lost) {
+    std::vector<unsigned> order(lost.begin(), lost.end());
+    std::erase(order, strip);
+    order.push_back(strip);
+    if (ends_with_middle(order, prime)) return order;
+  }
+  return {lost.begin(), lost.end()};
+}
 
 XorArray::XorArray(const Shape& shape)
     : data_(shape.data), parity_(shape.parity), prime_(least_odd_prime_from(shape.data)) {}

@@ -17,6 +17,7 @@ class XorArray {
  public:
   explicit XorArray(const Shape& shape);
 
+  unsigned prime() const { return prime_; }
   unsigned depth() const { return prime_ - 1; }
   unsigned elements() const { return (data_ + parity_) * depth(); }
 
@@ -38,6 +39,10 @@ class XorArray {
   unsigned parity_;
   unsigned prime_;
 };
+
+// Moves a strip that lies midway between two others, modulo the prime, to the end, which spares a
+// division.
+std::vector<unsigned> middle_last(std::span<const unsigned> lost, unsigned prime);
 
 // The same formulas as steps. All their factors are 1.
 std::vector<XorStep> to_steps(std::span<const Formula> formulas);

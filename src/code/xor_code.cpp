@@ -8,6 +8,7 @@
 #include "code/kernels.h"
 #include "code/ranges.h"
 #include "code/xor_array.h"
+#include "code/xor_sweep.h"
 
 namespace nmraid {
 namespace {
@@ -27,7 +28,8 @@ class XorCode final : public CachingCode {
       : CachingCode(shape, array.depth()),
         array_(array),
         encoder_(array.solve_strips(consecutive(shape.data, shape.parity)),
-                 consecutive(data_elements(), shape.parity * depth()), elements()) {}
+                 consecutive(data_elements(), shape.parity * depth()), elements()),
+        encoding_sweep_(shape.data, array.prime(), consecutive(shape.data, shape.parity)) {}
 
   uint8_t coefficient(unsigned parity_element, unsigned data_element) const override {
     require_parity(parity_element);
@@ -36,7 +38,9 @@ class XorCode final : public CachingCode {
     return on == parity_element % depth() || on == depth();
   }
 
-  void encode(Row row, size_t length) const override { encoder_.run(row, length); }
+  void encode(Row row, size_t length) const override {
+    encoder_.run(row, encoding_sweep_.run(row, length), length);
+  }
 
   void patch(unsigned data_element, const uint8_t* delta, Row row, size_t length) const override {
     require_data(data_element);
@@ -46,8 +50,10 @@ class XorCode final : public CachingCode {
     for (unsigned slope = 0; slope < shape().parity; ++slope) {
       const Row strip = row.subspan((shape().data + slope) * depth(), depth());
       const unsigned on = array_.diagonal(slope, data_element);
-      for (uint8_t* parity : on == depth() ? strip : strip.subspan(on, 1)) {
-        targets[count++] = parity;
+      if (on != depth()) {
+        targets[count++] = strip[on];
+      } else {
+        for (uint8_t* parity : strip) targets[count++] = parity;
       }
     }
     xor_into({targets.data(), count}, delta, length);
@@ -56,12 +62,29 @@ class XorCode final : public CachingCode {
  private:
   std::shared_ptr<const ListedPlan> make_plan(const ElementSet& known,
                                               const std::vector<unsigned>& wanted) const override;
+  XorSweep sweep_for(std::span<const unsigned> lost_strips, std::span<const unsigned> wanted) const;
   XorSchedule by_pseudo_inverse(std::span<const unsigned> lost,
                                 std::span<const unsigned> wanted) const;
 
   XorArray array_;
   XorSchedule encoder_;
+  XorSweep encoding_sweep_;
 };
+
+XorSweep XorCode::sweep_for(std::span<const unsigned> lost_strips,
+                            std::span<const unsigned> wanted) const {
+  // Wanted elements are lost, so this tells whether they are just those of the first strips.
+  const size_t count = wanted.size() / depth();
+  if (count == 0 || wanted.size() % depth() != 0 ||
+      wanted.back() / depth() != lost_strips[count - 1])
+    return {};
+  const auto targets = lost_strips.first(count);
+  const size_t strips_used = shape().data + count;
+  const bool encodes = targets.front() == shape().data && targets.back() == strips_used - 1;
+  const bool decodes = targets.back() < shape().data &&
+                       (count == lost_strips.size() || lost_strips[count] >= strips_used);
+  return encodes || decodes ? XorSweep(shape().data, array_.prime(), targets) : XorSweep();
+}
 
 XorSchedule XorCode::by_pseudo_inverse(std::span<const unsigned> lost,
                                        std::span<const unsigned> wanted) const {
@@ -86,9 +109,9 @@ std::shared_ptr<const ListedPlan> XorCode::make_plan(const ElementSet& known,
   // The strip decoder does much the same work however little is wanted.
   if (wanted.size() < lost.size() && strips.size() > 1 && depth() <= kMaxDepthToCompare) {
     XorSchedule partial = by_pseudo_inverse(lost, wanted);
-    if (partial.accesses() < schedule.accesses()) schedule = std::move(partial);
+    if (partial.accesses() < schedule.accesses()) return xor_plan(std::move(partial), wanted);
   }
-  return xor_plan(std::move(schedule), wanted);
+  return xor_plan(std::move(schedule), wanted, sweep_for(strips, wanted));
 }
 
 }  // namespace

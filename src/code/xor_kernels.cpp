@@ -1,57 +1,17 @@
+#include <algorithm>
 #include <array>
-#include <cstring>
 
 #include "code/kernels.h"
+#include "code/vector_group.h"
 #include "nmraid/code.h"
 
 // ISA-L's xor_gen needs aligned buffers and two sources, and cannot work in place.
 namespace nmraid {
 namespace {
 
-using Bytes16 = uint8_t __attribute__((vector_size(16)));
-using Bytes32 = uint8_t __attribute__((vector_size(32)));
-using Bytes64 = uint8_t __attribute__((vector_size(64)));
-
-// kLanes words that stay in registers. Everything from here to the dispatch is inlined, so that it
-// is compiled for its caller's instruction set.
-template <typename Word, unsigned kLanes>
-class Group {
- public:
-  static constexpr size_t kBytes = kLanes * sizeof(Word);
-
-  [[gnu::always_inline]] void add(const uint8_t* source) {
-#pragma GCC unroll 8
-    for (unsigned lane = 0; lane < kLanes; ++lane) {
-      Word word;
-      std::memcpy(&word, source + lane * sizeof(Word), sizeof(Word));
-      words_[lane] ^= word;
-    }
-  }
-
-  [[gnu::always_inline]] void store(uint8_t* target) const {
-#pragma GCC unroll 8
-    for (unsigned lane = 0; lane < kLanes; ++lane) {
-      const Word word = words_[lane];
-      std::memcpy(target + lane * sizeof(Word), &word, sizeof(Word));
-    }
-  }
-
-  [[gnu::always_inline]] void add_to(uint8_t* target) const {
-#pragma GCC unroll 8
-    for (unsigned lane = 0; lane < kLanes; ++lane) {
-      Word word;
-      std::memcpy(&word, target + lane * sizeof(Word), sizeof(Word));
-      word ^= words_[lane];
-      std::memcpy(target + lane * sizeof(Word), &word, sizeof(Word));
-    }
-  }
-
- private:
-  Word words_[kLanes] = {};
-};
-
 // Each job does its work on the group of bytes at offset `at`. Blocks that are 4 KiB apart share
-// their cache sets, so the jobs with many buffers take longer runs in each.
+// their cache sets, so the jobs with many buffers take longer runs in each. Everything from here to
+// the dispatch is inlined, so that it is compiled for its caller's instruction set.
 struct SumJob {
   static constexpr unsigned kLanes = 4;
   uint8_t* target;
@@ -65,16 +25,26 @@ struct SumJob {
   }
 };
 
+// A load waits for an earlier store to the same offset in another block, so all targets are loaded
+// before any is stored.
+template <unsigned kTargets>
 struct SpreadJob {
-  static constexpr unsigned kLanes = 8;
-  Targets targets;
+  static constexpr unsigned kLanes = 1;
+  std::array<uint8_t*, kTargets> targets;
   const uint8_t* source;
 
   template <typename Bytes>
   [[gnu::always_inline]] void run(size_t at) const {
     Bytes change;
     change.add(source + at);
-    for (uint8_t* target : targets) change.add_to(target + at);
+    std::array<Bytes, kTargets> sums;
+#pragma GCC unroll 8
+    for (unsigned t = 0; t < kTargets; ++t) {
+      sums[t].add(change);
+      sums[t].add(targets[t] + at);
+    }
+#pragma GCC unroll 8
+    for (unsigned t = 0; t < kTargets; ++t) sums[t].store(targets[t] + at);
   }
 };
 
@@ -106,9 +76,9 @@ template <typename Bytes, typename Job>
 
 template <typename Word, typename Job>
 [[gnu::always_inline]] inline void run_all(Job job, size_t length) {
-  size_t at = run_groups<Group<Word, Job::kLanes>>(job, 0, length);
-  at = run_groups<Group<Bytes16, 1>>(job, at, length);
-  run_groups<Group<uint8_t, 1>>(job, at, length);
+  size_t at = run_groups<VectorGroup<Word, Job::kLanes>>(job, 0, length);
+  at = run_groups<VectorGroup<Bytes16, 1>>(job, at, length);
+  run_groups<VectorGroup<uint8_t, 1>>(job, at, length);
 }
 
 template <typename Word>
@@ -139,6 +109,14 @@ void dispatch([[maybe_unused]] XorKernel kernel, const Job& job, size_t length) 
   run_all<Bytes16>(job, length);
 }
 
+template <unsigned kTargets>
+void spread(uint8_t* const* targets, const uint8_t* source, size_t length, XorKernel kernel) {
+  SpreadJob<kTargets> job{{}, source};
+#pragma GCC unroll 8
+  for (unsigned t = 0; t < kTargets; ++t) job.targets[t] = targets[t];
+  dispatch(kernel, job, length);
+}
+
 std::vector<XorKernel> detect_xor_kernels() {
   std::vector<XorKernel> kernels = {XorKernel::baseline};
 #ifdef __x86_64__
@@ -166,7 +144,13 @@ void xor_sources(uint8_t* target, Sources sources, size_t length, XorKernel kern
 }
 
 void xor_into(Targets targets, const uint8_t* source, size_t length, XorKernel kernel) {
-  dispatch(kernel, SpreadJob{targets, source}, length);
+  static constexpr std::array kByCount = {spread<1>, spread<2>, spread<3>, spread<4>,
+                                          spread<5>, spread<6>, spread<7>, spread<8>};
+  while (!targets.empty()) {
+    const size_t count = std::min(targets.size(), kByCount.size());
+    kByCount[count - 1](targets.data(), source, length, kernel);
+    targets = targets.subspan(count);
+  }
 }
 
 void xor_steps(std::span<const XorStep> steps, uint8_t* const* buffers, size_t length,

@@ -90,7 +90,8 @@ size_t XorSchedule::memory() const {
          (accesses() + inputs_.size() + outputs_.size()) * sizeof(unsigned);
 }
 
-void XorSchedule::run(Row row, size_t length) const {
+void XorSchedule::run(Row row, size_t start, size_t length) const {
+  if (start == length) return;
   const size_t slice = scratch_slots_ <= kMaxLongSlots ? kLongSlice : kShortSlice;
   const size_t lines = scratch_slots_ * slice / sizeof(CacheLine);
   const size_t values = size_t{elements_} + scratch_slots_;
@@ -104,7 +105,7 @@ void XorSchedule::run(Row row, size_t length) const {
   for (unsigned slot = 0; slot < scratch_slots_; ++slot) {
     buffers[elements_ + slot] = scratch + slot * slice;
   }
-  for (size_t at = 0; at < length; at += slice) {
+  for (size_t at = start; at < length; at += slice) {
     for (unsigned element : inputs_) buffers[element] = row[element] + at;
     for (unsigned element : outputs_) buffers[element] = row[element] + at;
     xor_steps(steps_, buffers, std::min(slice, length - at));

@@ -27,8 +27,9 @@ class XorSchedule {
   size_t accesses() const;
   size_t memory() const;
 
-  // Allocates only when a thread needs more scratch memory than it has had before.
-  void run(Row row, size_t length) const;
+  // Does the bytes of each element from `start` up to `length`. Allocates only when a thread needs
+  // more scratch memory than it has had before.
+  void run(Row row, size_t start, size_t length) const;
 
  private:
   void assign_scratch(const ElementSet& is_output);

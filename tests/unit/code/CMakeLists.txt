@@ -1,5 +1,6 @@
 nmraid_unit_test(code_test
   SOURCES algebra_test.cpp code_test.cpp read_write_test.cpp reference.cpp salvage_test.cpp
+          xor_sweep_test.cpp
   LIBRARIES nmraid_code Threads::Threads)
 target_include_directories(code_test PRIVATE ${PROJECT_SOURCE_DIR}/src)
 

@@ -7,6 +7,7 @@
 #include "code/kernels.h"
 #include "nmraid/generators.h"
 #include "nmraid/pseudo_inverse.h"
+#include "unit/code/guarded.h"
 #include "unit/code/reference.h"
 
 namespace nmraid {
@@ -60,25 +61,6 @@ TEST(Matrix, SolvesWithRowExchangesAndSeesSingularity) {
 constexpr size_t kLengths[] = {1,   15,  16,  33,  63,  64,   65,   127, 128,
                                129, 255, 256, 511, 512, 1023, 4096, 4099};
 
-// Misaligned buffers between guard bytes, to be handed to a kernel.
-class Guarded {
- public:
-  explicit Guarded(const Buffers& contents) : buffers_(contents) {
-    for (Bytes& buffer : buffers_) {
-      buffer.insert(buffer.begin(), 3, 0xA5);
-      buffer.insert(buffer.end(), 64, 0xA5);
-      pointers_.push_back(buffer.data() + 3);
-    }
-  }
-
-  uint8_t* const* data() { return pointers_.data(); }
-  bool holds(const Buffers& contents) const { return buffers_ == Guarded(contents).buffers_; }
-
- private:
-  Buffers buffers_;
-  std::vector<uint8_t*> pointers_;
-};
-
 TEST(Kernels, XorMatchesTheReference) {
   Random random;
   for (XorKernel kernel : usable_xor_kernels()) {
@@ -106,9 +88,9 @@ TEST(Kernels, XorIntoManyMatchesTheReference) {
   Random random;
   for (XorKernel kernel : usable_xor_kernels()) {
     for (size_t length : kLengths) {
-      for (unsigned count : {0, 1, 2, 9}) {
+      for (unsigned count = 0; count <= 17; ++count) {
         Buffers contents = random.buffers(count + 1, length);
-        Guarded buffers(contents);
+        Guarded buffers(contents, random.below(64));
         xor_into({buffers.data(), count}, buffers.data()[count], length, kernel);
         for (unsigned i = 0; i < count; ++i) contents[i] = sum_of({contents[i], contents[count]});
         ASSERT_TRUE(buffers.holds(contents)) << int(kernel) << " " << length << " " << count;
