@@ -7,6 +7,8 @@
 
 #include "code/field.h"
 #include "code/kernels.h"
+#include "code/xor_array.h"
+#include "code/xor_sweep.h"
 #include "nmraid/code.h"
 
 namespace nmraid {
@@ -14,6 +16,8 @@ namespace {
 
 // Every kernel's widest loop twice, and then each of the loops that take what is left.
 constexpr size_t kTrialLength = 1024 + 128 + 64 + 32 + 16 + 7;
+// One slice of an XorSweep.
+constexpr unsigned kSweepLength = 512;
 // Kernels have a routine for each number of rows up to eight, and split more than that.
 constexpr unsigned kMostTrialRows = 9;
 constexpr unsigned kTrialColumns = 3;
@@ -74,6 +78,27 @@ class Trial {
     return rows == expected;
   }
 
+  // Each sweep encodes a row that passes the parity checks, and gets lost strips back from it.
+  bool sweeps_are_right(unsigned prime, unsigned parities) {
+    const XorArray array({CodeKind::xor_array, prime, parities});
+    Matrix row = noise(array.elements(), kSweepLength);
+    const auto sweep = [&](Matrix& elements, std::array<unsigned, 3> strips) {
+      const std::span targets = std::span(strips).first(parities);
+      for (unsigned strip : targets) {
+        std::fill_n(elements.row(strip * array.depth()).data(), array.depth() * kSweepLength, 0);
+      }
+      return XorSweep(prime, prime, targets).run(buffers_of(elements), kSweepLength);
+    };
+    if (sweep(row, {prime, prime + 1, prime + 2}) == 0) return true;
+    const Matrix checks = array.checks();
+    if (product(checks, row) != Matrix(checks.rows(), kSweepLength)) return false;
+    Matrix decoded = row;
+    // Evenly spaced or not, which differ for three strips.
+    sweep(decoded, {0, 1, 2});
+    sweep(decoded, {1, 2, 4});
+    return decoded == row;
+  }
+
   bool multiplier_is_right() {
     Matrix every_factor(16, 16);
     std::iota(every_factor.row(0).data(), every_factor.row(0).data() + field::kSize, uint8_t{0});
@@ -108,6 +133,7 @@ class Trial {
     for (unsigned r = 0; r < factors.rows(); ++r) {
       const std::span<uint8_t> output = outputs.row(r);
       for (unsigned c = 0; c < factors.columns(); ++c) {
+        if (factors(r, c) == 0) continue;
         const std::span<const uint8_t> times = products_.row(factors(r, c));
         const std::span<const uint8_t> input = inputs.row(c);
         for (size_t at = 0; at < input.size(); ++at) output[at] ^= times[input[at]];
@@ -138,6 +164,11 @@ class Trial {
 std::optional<std::string> kernel_problem() {
   Trial trial;
   if (!trial.xor_is_right()) return "XOR gives wrong answers";
+  for (unsigned prime : {5, 7}) {
+    if (!trial.sweeps_are_right(prime, 2) || !trial.sweeps_are_right(prime, 3)) {
+      return "the xor code's sweep gives wrong answers";
+    }
+  }
   if (!trial.single_factors_are_right()) return "ISA-L's arithmetic gives wrong answers";
   if (trial.multiplier_is_right()) return std::nullopt;
   return "multiplying with " + std::string(to_string(usable_multiply_kernels().back())) +

@@ -16,6 +16,8 @@ class XorSweep {
  public:
   struct Strips {
     unsigned data = 0;
+    // A bit for each data strip that is read.
+    unsigned sources = 0;
     std::array<unsigned, kMaxXorParity> targets{};
   };
 
