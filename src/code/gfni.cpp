@@ -97,57 +97,44 @@ template <unsigned kRows>
 
 // Blocks lie multiples of 4 KiB apart, and a load waits for an earlier store to the same offset in
 // another block. So all outputs are loaded before any is stored.
-template <unsigned kRows, unsigned kLanes>
-[[NMRAID_GFNI, gnu::always_inline]] inline void add_vectors(const uint64_t* factors,
-                                                            const uint8_t* input,
-                                                            uint8_t* const* outputs, size_t at,
-                                                            __mmask64 mask) {
-  __m512i sums[kRows][kLanes];
-#pragma GCC unroll 2
-  for (unsigned lane = 0; lane < kLanes; ++lane) {
-    const size_t offset = at + lane * kVector;
-    const __m512i bytes = load(input + offset, mask);
-#pragma GCC unroll 8
-    for (unsigned r = 0; r < kRows; ++r) {
-      sums[r][lane] = load(outputs[r] + offset, mask) ^ times(bytes, factors[r]);
-    }
-  }
+template <unsigned kRows>
+[[NMRAID_GFNI, gnu::always_inline]] inline void add_vector(
+    const __m512i* factors, const uint8_t* input, const std::array<uint8_t*, kRows>& outputs,
+    size_t at, __mmask64 mask) {
+  __m512i bytes = load(input + at, mask);
+  // Keeps them in a register; GCC would load them again for each row.
+  asm("" : "+v"(bytes));
+  __m512i sums[kRows];
 #pragma GCC unroll 8
   for (unsigned r = 0; r < kRows; ++r) {
-#pragma GCC unroll 2
-    for (unsigned lane = 0; lane < kLanes; ++lane) {
-      store(outputs[r] + at + lane * kVector, mask, sums[r][lane]);
-    }
+    sums[r] = load(outputs[r] + at, mask) ^ _mm512_gf2p8affine_epi64_epi8(bytes, factors[r], 0);
   }
-}
-
-// Out of line, so that whole blocks do not pay for saving the registers that this needs.
-[[NMRAID_GFNI, gnu::noinline]] void add_tail(const uint64_t* column, const uint8_t* input,
-                                             uint8_t* const* outputs, size_t length,
-                                             unsigned rows) {
-  for (size_t at = length - length % (2 * kVector); at < length; at += kVector) {
-    for (unsigned r = 0; r < rows; ++r) {
-      add_vectors<1, 1>(column + r, input, outputs + r, at, first_bytes(length - at));
-    }
-  }
+#pragma GCC unroll 8
+  for (unsigned r = 0; r < kRows; ++r) store(outputs[r] + at, mask, sums[r]);
 }
 
 template <unsigned kRows>
 [[NMRAID_GFNI]] void add_rows(const uint64_t* column, const uint8_t* input, uint8_t* const* rows,
                               size_t length, unsigned /*count*/) {
   // Copies, which the compiler can keep in registers across the stores.
-  std::array<uint64_t, kRows> factors{};
+  __m512i factors[kRows];
   std::array<uint8_t*, kRows> outputs{};
 #pragma GCC unroll 8
   for (unsigned r = 0; r < kRows; ++r) {
-    factors[r] = column[r];
+    factors[r] = _mm512_set1_epi64(static_cast<int64_t>(column[r]));
     outputs[r] = rows[r];
   }
-  const size_t whole = length - length % (2 * kVector);
-  for (size_t at = 0; at < whole; at += 2 * kVector) {
-    add_vectors<kRows, 2>(factors.data(), input, outputs.data(), at, kWholeVector);
+  constexpr size_t kRun = 4 * kVector;
+  const size_t in_runs = length - length % kRun;
+  for (size_t at = 0; at < in_runs; at += kRun) {
+#pragma GCC unroll 4
+    for (size_t offset = 0; offset < kRun; offset += kVector) {
+      add_vector<kRows>(factors, input, outputs, at + offset, kWholeVector);
+    }
   }
-  if (whole != length) add_tail(column, input, rows, length, kRows);
+  for (size_t at = in_runs; at < length; at += kVector) {
+    add_vector<kRows>(factors, input, outputs, at, first_bytes(length - at));
+  }
 }
 
 constexpr std::array kAddByRows = {add_rows<1>, add_rows<2>, add_rows<3>, add_rows<4>,

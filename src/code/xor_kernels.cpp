@@ -39,12 +39,12 @@ struct SpreadJob {
     change.add(source + at);
     std::array<Bytes, kTargets> sums;
 #pragma GCC unroll 8
+    for (unsigned t = 0; t < kTargets; ++t) sums[t].add(targets[t] + at);
+#pragma GCC unroll 8
     for (unsigned t = 0; t < kTargets; ++t) {
       sums[t].add(change);
-      sums[t].add(targets[t] + at);
+      sums[t].store(targets[t] + at);
     }
-#pragma GCC unroll 8
-    for (unsigned t = 0; t < kTargets; ++t) sums[t].store(targets[t] + at);
   }
 };
 
