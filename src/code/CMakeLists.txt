@@ -10,7 +10,9 @@ target_include_directories(nmraid_code
          $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>
   PRIVATE ${PROJECT_SOURCE_DIR}/src)
 target_link_libraries(nmraid_code PRIVATE PkgConfig::nmraid_isal)
-if(NOT NMRAID_SANITIZE)
+if(NMRAID_SANITIZE)
+  target_compile_definitions(nmraid_code PRIVATE NMRAID_SANITIZED)
+else()
   # Planning for the xor code counts over long rows, which -O2 does not vectorise.
   set_source_files_properties(field.cpp pseudo_inverse.cpp PROPERTIES COMPILE_OPTIONS -O3)
 endif()

@@ -8,6 +8,13 @@
 #include "code/vector_group.h"
 #include "code/xor_array.h"
 
+// A sanitizer takes most of a minute to instrument the unrolled loops.
+#ifdef NMRAID_SANITIZED
+#define NMRAID_UNROLL
+#else
+#define NMRAID_UNROLL _Pragma("GCC unroll 7")
+#endif
+
 namespace nmraid {
 
 #ifdef __x86_64__
@@ -43,10 +50,10 @@ class SliceCoder {
     Slice first;
     start_diagonals</*kWithParity=*/false>(first);
     first.store(parity(0, 0));
-#pragma GCC unroll 7
+    NMRAID_UNROLL
     for (unsigned i = 1; i < kDepth; ++i) {
       Slice sum;
-#pragma GCC unroll 7
+      NMRAID_UNROLL
       for (unsigned strip = 0; strip < kPrime; ++strip) {
         if (is_source(strip)) [[likely]] {
           add_element(strip, i, sum);
@@ -54,11 +61,11 @@ class SliceCoder {
       }
       sum.store(parity(0, i));
     }
-#pragma GCC unroll 2
+    NMRAID_UNROLL
     for (unsigned slope = 1; slope < kParities; ++slope) {
       Slice unstored;
       unstored.add(scratch_.sums[slope][kUnstored]);
-#pragma GCC unroll 7
+      NMRAID_UNROLL
       for (unsigned i = 0; i < kDepth; ++i) {
         unstored.store_sum(parity(slope, i), scratch_.sums[slope][i]);
       }
@@ -83,14 +90,14 @@ class SliceCoder {
   // The elements at place 0 meet each diagonal once, so they set its sum, which needs no clearing.
   template <bool kWithParity>
   [[gnu::always_inline]] void start_diagonals(Slice& sum) const {
-#pragma GCC unroll 7
+    NMRAID_UNROLL
     for (unsigned strip = 0; strip < kPrime; ++strip) {
       Slice slice;
       if (is_source(strip)) [[likely]] {
         slice.add(element(strip, 0));
         sum.add(slice);
       }
-#pragma GCC unroll 2
+      NMRAID_UNROLL
       for (unsigned slope = 1; slope < kParities; ++slope) {
         const unsigned on = slope * strip % kPrime;
         if (kWithParity && on != kUnstored) {
@@ -107,7 +114,7 @@ class SliceCoder {
     slice.add(element(strip, i));
     sum.add(slice);
     unsigned on = i;
-#pragma GCC unroll 2
+    NMRAID_UNROLL
     for (unsigned slope = 1; slope < kParities; ++slope) {
       on = plus(on, strip);
       slice.store_sum(scratch_.sums[slope][on], scratch_.sums[slope][on]);
@@ -119,7 +126,7 @@ class SliceCoder {
     total.add(parity(0, 0));
     start_diagonals</*kWithParity=*/true>(total);
     total.store(scratch_.sums[0][0]);
-#pragma GCC unroll 7
+    NMRAID_UNROLL
     for (unsigned i = 1; i < kDepth; ++i) {
       Slice sum;
       sum.add(parity(0, i));
@@ -138,7 +145,7 @@ class SliceCoder {
   [[gnu::always_inline]] Slice adjuster_of(unsigned slope) const {
     Slice adjuster;
     adjuster.add(scratch_.total);
-#pragma GCC unroll 7
+    NMRAID_UNROLL
     for (unsigned on = 0; on < kPrime; ++on) adjuster.add(scratch_.sums[slope][on]);
     return adjuster;
   }
@@ -154,7 +161,7 @@ class SliceCoder {
     const Slice adjuster = adjuster_of(2);
     Slice found;
     unsigned i = kUnstored;
-#pragma GCC unroll 7
+    NMRAID_UNROLL
     for (unsigned step = 0; step < kDepth; ++step) {
       i = plus(i, gap);
       const unsigned on = plus(i, low);
@@ -172,11 +179,11 @@ class SliceCoder {
   // them sum to zero, as those of a binomial's multiple do.
   [[gnu::always_inline]] void divide_quotient(unsigned b, unsigned c) const {
     Slice total;
-#pragma GCC unroll 7
+    NMRAID_UNROLL
     for (const auto& coefficient : scratch_.quotient) total.add(coefficient);
     Slice found;
     unsigned i = kUnstored;
-#pragma GCC unroll 7
+    NMRAID_UNROLL
     for (unsigned step = 0; step < kDepth; ++step) {
       i = plus(i, minus(c, b));
       found.add(total);
@@ -192,7 +199,7 @@ class SliceCoder {
     const Slice adjuster = adjuster_of(1);
     Slice found;
     unsigned i = kUnstored;
-#pragma GCC unroll 7
+    NMRAID_UNROLL
     for (unsigned step = 0; step < kDepth; ++step) {
       i = plus(i, minus(b, a));
       const unsigned on = plus(i, a);
