@@ -125,10 +125,18 @@ class Trial:
             seconds = self.guest.seconds_of("sqlite3 -bail /mnt/db </tmp/commits")
         return ["SQLite commits on ext4", f"{COMMITS / seconds:.1f} per second"]
 
-    def cold_tree(self) -> list[str]:
+    def cold_tree(self) -> Iterator[list[str]]:
+        """With disks that answer at once, what is left is the emulated processor's time."""
+        read_tree = "tar -c -C /mnt tree | wc -c"
         with self.mounted():
-            seconds = self.guest.seconds_of("tar -c -C /mnt tree | wc -c")
-        return ["Files read from a cold source tree", f"{TREE_FILES / seconds:,.0f} per second"]
+            before = self.disks.counters()["reads"]
+            seconds = self.guest.seconds_of(read_tree)
+            reads = self.disks.counters()["reads"] - before
+        with self.mounted(), self.disks.instant():
+            emulator = self.guest.seconds_of(read_tree)
+        yield ["Files read from a cold source tree", f"{TREE_FILES / seconds:,.0f} per second"]
+        yield ["– reads from the disks", f"{reads / TREE_FILES:.2f} for each file"]
+        yield ["– the emulator's time", f"{emulator / TREE_FILES * 1000:.1f} ms for each file"]
 
     def rows(self, parts: Sequence[str]) -> Iterator[list[str]]:
         yield from (self.raw_load(load) for name, load in RAW_LOADS.items() if name in parts)
@@ -139,7 +147,7 @@ class Trial:
         if "sqlite" in parts:
             yield self.sqlite()
         if "cold-tree" in parts:
-            yield self.cold_tree()
+            yield from self.cold_tree()
 
 
 def write_tree(archive: Path) -> None:

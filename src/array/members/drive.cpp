@@ -59,8 +59,9 @@ void Drive::submit(IoRequest&& request, Patience patience, Device::Completion&& 
     shallow_until_tick_ = ticks_ + kTicksAfterClients;
   if (kind == IoKind::write) unused_.reuse({ticket->request.offset, ticket->bytes});
   // Clients' writes go to the intent log, which is never discarded.
-  const bool at_once = urgency == Urgency::client || kind == IoKind::flush ||
-                       (queued_.empty() && may_issue(*ticket, 0));
+  const bool urgent = urgency == Urgency::client && (kind == IoKind::read || !fua_at_device_);
+  const bool at_once =
+      urgent || kind == IoKind::flush || (queued_.empty() && may_issue(*ticket, 0));
   auto& list = at_once ? pending_ : queued_;
   list.splice(list.end(), spare_, ticket);
   if (at_once) return issue(ticket);
@@ -79,8 +80,9 @@ unsigned* Drive::in_flight_count(const Pending& pending) {
 
 // `burst` is how many may be at the device beside a client's request.
 bool Drive::may_issue(const Pending& pending, unsigned burst) const {
-  const bool collides = pending.kind() == IoKind::write &&
-                        unused_.being_discarded({pending.request.offset, pending.bytes});
+  const bool collides =
+      pending.kind() == IoKind::write &&
+      (fua_at_device_ || unused_.being_discarded({pending.request.offset, pending.bytes}));
   const unsigned depth = ticks_ < shallow_until_tick_ ? kDepthAfterClients : kBackgroundDepth;
   return !collides && background_in_flight_ < (urgent_in_flight_ > 0 ? burst : depth);
 }
@@ -107,6 +109,7 @@ void Drive::issue(Ticket ticket) {
 
 void Drive::send(Ticket ticket) {
   ticket->deferred = false;
+  fua_at_device_ = fua_at_device_ || ticket->request.fua;
   ticket->writes_covered = writes_done_;
   if (unsigned* count = in_flight_count(*ticket)) ++*count;
   const auto self = ticket->drive = shared_from_this();
@@ -131,12 +134,11 @@ void Drive::complete(Ticket ticket, int error) {
     return finish(ticket, error);
   }
   account(*ticket, error);
+  // If it is sent again, that is beside other writes.
+  if (std::exchange(ticket->request.fua, false)) fua_at_device_ = false;
   if (error == 0) return finish(ticket, 0);
   const Errc cause = errc_from_errno(error);
-  // FUA may be a flush underneath, and a flush that fails may have dropped the other writes.
-  const bool others_in_doubt =
-      std::exchange(ticket->request.fua, false) && (writes_pending_ > 1 || !all_flushed());
-  if (ticket->kind() == IoKind::write && cause == Errc::no_space && !others_in_doubt) {
+  if (ticket->kind() == IoKind::write && cause == Errc::no_space) {
     if (!wait_for_space_) return finish(ticket, ENOSPC);
     ticket->parked = true;
     start_probe();

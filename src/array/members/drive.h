@@ -129,6 +129,9 @@ class Drive : public std::enable_shared_from_this<Drive> {
   unsigned background_in_flight_ = 0;
   unsigned urgent_in_flight_ = 0;
   uint64_t shallow_until_tick_ = 0;
+  // FUA may be a flush underneath, and one that finds no room may drop other writes. So it goes
+  // only to a device that has none unflushed, and none follows until it has ended.
+  bool fua_at_device_ = false;
   bool issuing_ = false;
   uint64_t last_serial_ = 0;
   // The oldest request, and the last that the device had got when that one became the oldest.

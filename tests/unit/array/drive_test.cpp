@@ -121,31 +121,27 @@ TEST_F(DriveTest, FuaStandsInForAFlushOnlyWhenNothingElseNeedsOne) {
   device_->answer();
   EXPECT_FALSE(flush());
 
-  EXPECT_TRUE(append(2));
   submit(IoKind::write, 9);
-  device_->answer();
-  EXPECT_FALSE(append(3));
+  EXPECT_FALSE(append(2));
   device_->answer();
   device_->answer();
   EXPECT_TRUE(flush());
 }
 
-TEST_F(DriveTest, AFuaWriteThatFindsNoRoomWaitsUnlessItMayHaveCostOthers) {
+TEST_F(DriveTest, AFuaWriteThatFindsNoRoomCostsNoOtherWrite) {
   flush();
   ASSERT_TRUE(append(1));
+  submit(IoKind::write, 9);
+  ASSERT_EQ(device_->requests.size(), 1);
   device_->answer(0, ENOSPC);
-  device_->answer();
+  while (!device_->requests.empty()) device_->answer();
   EXPECT_TRUE(drive_->out_of_space());
-  clock_.run_for(1500ms);
-  device_->answer();
-  EXPECT_EQ(answers_, std::vector<int>(2, 0));
   EXPECT_TRUE(flush());
 
-  ASSERT_TRUE(append(2));
-  submit(IoKind::write, 9);
-  device_->answer(1);
-  device_->answer(0, ENOSPC);
-  EXPECT_FALSE(drive_->is_open());
+  clock_.run_for(1500ms);
+  device_->answer();
+  EXPECT_EQ(answers_, std::vector<int>(4, 0));
+  EXPECT_TRUE(flush()) << "it was sent again as a plain write";
 }
 
 TEST_F(DriveTest, ADiscardNeverHitsALaterWrite) {
