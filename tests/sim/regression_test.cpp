@@ -63,6 +63,25 @@ TEST(Regression, AnUnpluggedDiskThatClaimsToBeFullFailsNoWrite) {
   rig.run(kCheck);
 }
 
+// An append that uses FUA and gets ENOSPC casts doubt on the writes beside it.
+TEST(Regression, AnUnpluggedDiskThatClaimsToBeFullDuringAnAppendHaltsNothing) {
+  for (uint8_t appends = 1; appends <= 24; ++appends) {
+    std::optional<Status> flushed;
+    Rig rig(small({CodeKind::rs, 2, 2}));
+    for (uint8_t round = 1; round <= appends; ++round) {
+      rig.write(0, filled(round));
+      rig.flush();
+    }
+    rig.disk(appends % 4).ailments.emptied = true;
+    rig.write(0, filled(100));
+    Clock::launch(rig.machine.volume().flush(), flushed);
+    rig.machine.clock.run_steps(2);
+    rig.write(8 * kKiB, filled(101, 8 * kKiB));
+    rig.machine.clock.run_until("a flush", [&] { return flushed || rig.engine().status().halted; });
+    ASSERT_TRUE(flushed && *flushed) << +appends;
+  }
+}
+
 TEST(Regression, TheMapSurvivesALossAndABadSectorAfterTheArrayHasShrunk) {
   Rig::Options options = small({CodeKind::rs, 1, 1});
   options.extra_members = 1;
