@@ -9,6 +9,7 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <utility>
 
 #include "control/names.h"
 #include "format/label.h"
@@ -54,6 +55,7 @@ class Adviser {
     advice_.push_back(std::move(item));
   }
 
+  bool paused() const { return array_.job && array_.job->paused; }
   static std::string id_of(const MemberStatus& member) { return std::to_string(member.id); }
 
   // "3 (MODEL, serial SERIAL, /dev/disk/by-id/...)", for sentences that send the admin to a disk.
@@ -62,14 +64,23 @@ class Adviser {
     return disk.empty() ? id_of(member) : fmt::format("{} ({})", member.id, disk);
   }
 
+  static bool is_needed_back(const MemberStatus& member) {
+    return is_away(member.state) && !member.reserve && !member.succeeded;
+  }
+
   // Returns whether any is away.
   bool ask_for_absent_members() {
     const size_t before = advice_.size();
     for (const MemberStatus& member : array_.members) {
-      if (!is_away(member.state) || member.reserve || member.succeeded) continue;
+      if (!is_needed_back(member)) continue;
       add(fmt::format("Reconnect member {}, then:", id_and_disk(member)), "add", id_of(member));
     }
     return advice_.size() > before;
+  }
+
+  void offer_force() {
+    add("To go on without what is away, and give up any newer data that it holds:", "stop");
+    add("And then:", "start", "--force");
   }
 
   void offer_extract() {
@@ -84,7 +95,10 @@ class Adviser {
     }
     add("Too many members are away. Do not overwrite them: the array goes on when they return.");
     ask_for_absent_members();
-    offer_extract();
+    const auto lacking = std::ranges::count_if(array_.members, is_needed_back);
+    if (std::cmp_greater(lacking, array_.shape.tolerance())) return offer_extract();
+    // Those that are here have all the stripes, and lack only a majority.
+    offer_force();
   }
 
   void on_read_only_array() {
@@ -94,10 +108,7 @@ class Adviser {
       add("And start it writable, with every member that works connected:", "start");
     } else {
       ask_for_absent_members();
-      if (!array_.members_lacking) {
-        add("To go on without what is away, and give up any newer data that it holds:", "stop");
-        add("And then:", "start", "--force");
-      }
+      if (!array_.members_lacking) offer_force();
     }
     if (array_.state == ArrayState::failed) offer_extract();
   }
@@ -207,17 +218,17 @@ class Adviser {
         fmt::format("A scrub has left damage on member{} {}.", damaged.size() == 1 ? "" : "s",
                     fmt::join(damaged, ", "));
     if (!array_.scrubbing) return add(problem + " To repair it:", "scrub");
+    if (paused()) return add(problem + " It has not ended yet.");
     add(problem + " It has not ended yet. To follow it:", "job", "wait");
   }
 
   void on_pause() {
-    if (!array_.job || !array_.job->paused) return;
+    if (!paused()) return;
     add(fmt::format("The {} is paused.", name_of(array_.job->kind)), "job", "resume");
   }
 
   void on_reshape() {
-    const bool paused = array_.job && array_.job->paused;
-    if (array_.old_shapes.empty() || (array_.moving && !paused)) return;
+    if (array_.old_shapes.empty() || (array_.moving && !paused())) return;
     const OldShape& old = array_.old_shapes.front();
     if (!array_.moving) {
       if (array_.move_failed && array_.move_failed->code == Errc::no_space) {

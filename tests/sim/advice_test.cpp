@@ -310,6 +310,12 @@ class Shift {
           "replace", engine().replace(key_of(named(words[3])), offer(rig_.blank_disk()), false));
     }
     if (verb == "remove") return clock().run("remove", engine().remove(key_of(named(words[3]))));
+    if (verb == "stop") {
+      // That of a halted array fails, and stops it all the same. The next advice is this start.
+      static_cast<void>(rig_.machine.stop());
+      rig_.machine.options.force = true;
+      return rig_.machine.start();
+    }
     if (verb == "rebuild") return clock().run("rebuild", engine().rebuild());
     if (verb == "scrub") return clock().run("scrub", engine().scrub(false));
     demand(verb == "job", "an array that takes writes is advised to {}", verb);
