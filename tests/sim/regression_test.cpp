@@ -177,6 +177,63 @@ TEST(Regression, AnArrayResumesAfterAnOutageThatCutARemovalShort) {
   }
 }
 
+TEST(Regression, AnArrayResumesAfterAStoreHasSeenAHeaderThatWasNeverDurable) {
+  for (uint64_t steps = 0;; ++steps) {
+    SCOPED_TRACE(steps);
+    std::optional<Status> flushed;
+    Rig rig(small({CodeKind::rs, 1, 1}));
+    rig.run(kFill);
+    rig.rest();
+    const std::array before = {rig.disk(0).medium, rig.disk(1).medium};
+    rig.write(0, filled(7, 8 * kKiB));
+    Clock::launch(rig.machine.volume().flush(), flushed);
+    rig.machine.clock.run_steps(steps);
+    for (const MemberId id : {MemberId{0}, MemberId{1}}) {
+      rig.disk(id).ailments.full_at_flush = true;
+      rig.engine().member_gone(id, "its cable is loose");
+    }
+    rig.machine.clock.run_for(20s);
+    if (flushed && *flushed) break;
+    // At worst, the failed flushes have lost all that was written since.
+    for (const size_t disk : {0, 1}) rig.disk(disk).medium = before.at(disk);
+    rig.disk(0).ailments = {};
+    expect_to_resume_when_well(rig, rig.disk(1));
+    EXPECT_TRUE(rig.holds(0, filled(7, 8 * kKiB)));
+  }
+}
+
+TEST(Regression, AnOutageThatCutsACancelShortLeavesNoMemberMissing) {
+  bool under_way = true;
+  for (uint64_t steps = 0; under_way; steps += 2) {
+    SCOPED_TRACE(steps);
+    std::optional<Status> cancelled;
+    Rig::Options options = small({CodeKind::rs, 2, 1});
+    options.size = 4 * kMiB;
+    Rig rig(options);
+    rig.run(kFill);
+    Clock& clock = rig.machine.clock;
+    Disk& other = disk_of_member(rig, 1);
+    Disk& successor = rig.blank_disk();
+    successor.ailments.extra_latency = 10ms;
+    const Candidate candidate{successor.path, *successor.open()};
+    ASSERT_TRUE(clock.run("replace", rig.engine().replace(MemberId{0}, candidate, false)));
+    ASSERT_TRUE(clock.run("pause", rig.engine().pause_jobs(true)));
+    clock.run_for(1s);
+    ASSERT_EQ(rig.engine().status().members.size(), 4);
+    Clock::launch(rig.engine().cancel_job(), cancelled);
+    clock.run_steps(steps);
+    under_way = !cancelled;
+    other.ailments.full_at_flush = true;
+    clock.run_until("a cancel", [&] { return cancelled || rig.engine().status().halted; });
+    other.ailments = {};
+    clock.run_until("the array to resume", [&] { return !rig.engine().status().halted; });
+    for (const MemberStatus& member : rig.engine().status().members) {
+      EXPECT_NE(member.state, MemberState::missing) << member.path;
+    }
+    rig.run(kCheck);
+  }
+}
+
 // Nine seats, of which a stripe needs three. With no stripe yet, the loss of four halts nothing.
 class WideOutage : public testing::Test {
  protected:

@@ -53,6 +53,7 @@ Task<> Supervisor::run(Loaded first, CacheLink& cache) {
   cache_ = &cache;
   options_.uuid = to_string(first.store->context.array());
   options_.force = false;
+  loaded_epoch_ = first.store->manifest.epoch;
   if (!first.store->stopped()) co_await activate_store(std::move(first));
   first = {};
   Duration delay = kFirstDelay;
@@ -160,20 +161,35 @@ Task<> Supervisor::recover() {
   holder_.wake.notify();
 }
 
-void Supervisor::note_lacking(const Store& fresh) {
-  if (fresh.manifest.epoch < holder_.store->keeper.settled_epoch()) return;
-  lacking_.clear();
+// How far the next store must have come. One that halted before its first manifest may have found a
+// header or a manifest that was never durable. Nobody was told of that, so it need not come back.
+Supervisor::Reached Supervisor::reached() const {
+  const Store& store = *holder_.store;
+  const bool unsettled = store.condition.halted() && store.keeper.settled_epoch() == loaded_epoch_;
+  if (unsettled && last_settled_) return *last_settled_;
+  return {store.keeper.settled_epoch(), store.journal.last_commit()};
+}
+
+// Returns whether the halted store has let one of them go, for which nobody has looked yet.
+bool Supervisor::note_lacking(const Store& fresh) {
+  if (fresh.manifest.epoch < reached().epoch) return false;
+  const std::set<std::string> known = std::exchange(lacking_, {});
+  bool let_go = false;
   for (const MemberRef& member : fresh.roster.members()) {
-    if (!member->drive && member->presence == Presence::active) lacking_.insert(member->path);
+    if (member->drive || member->presence != Presence::active) continue;
+    lacking_.insert(member->path);
+    let_go = let_go || (!holder_.store->roster.find(member->uuid) && !known.contains(member->path));
   }
+  return let_go && holder_.store->condition.halted();
 }
 
 bool Supervisor::may_take_over(const Loaded& loaded) {
   Store& old = *holder_.store;
   const Store& fresh = *loaded.store;
   // Members that missed our own commits must not take the array back in time.
-  if (fresh.manifest.epoch < old.keeper.settled_epoch()) return false;
-  if (fresh.journal.last_commit() < old.journal.last_commit()) return false;
+  const Reached least = reached();
+  if (fresh.manifest.epoch < least.epoch || fresh.journal.last_commit() < least.commit)
+    return false;
   // Our cache, and whatever our clients remember, is older than what that daemon wrote.
   if (cache_->id_in_use() != 0 && fresh.manifest.cache_id != cache_->id_in_use()) {
     old.condition.explain(
@@ -203,9 +219,14 @@ Task<> Supervisor::reload() {
   auto loaded = co_await load_store(holder_.runtime, holder_.wake, options_, drives);
   if (!loaded) log_warning("cannot go on yet: {}", loaded.error().message);
   if (!loaded && loaded.error().code == Errc::io) worth_reloading_ = true;
-  if (loaded) note_lacking(*loaded->store);
+  if (loaded && note_lacking(*loaded->store)) {
+    worth_reloading_ = true;
+    co_return;
+  }
   if (!loaded || !may_take_over(*loaded) || holder_.stopping) co_return;
 
+  if (last_settled_ || old->keeper.settled_epoch() != loaded_epoch_) last_settled_ = reached();
+  loaded_epoch_ = loaded->store->manifest.epoch;
   const StoreRef store = holder_.store = loaded->store;
   store->keeper.inherit_dead_ends(old->keeper);
   cache_->meet(*store);

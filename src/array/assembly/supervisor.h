@@ -29,6 +29,11 @@ class Supervisor {
   void close_drives();
 
  private:
+  struct Reached {
+    uint64_t epoch = 0;
+    uint64_t commit = 0;
+  };
+
   bool wants_reload() const;
   Task<> activate_store(Loaded loaded);
   Task<> open_into(std::string path, std::vector<DriveRef>& drives);
@@ -36,7 +41,8 @@ class Supervisor {
   Task<> reconnect();
   Task<> reload();
   Task<> recover();
-  void note_lacking(const Store& fresh);
+  Reached reached() const;
+  bool note_lacking(const Store& fresh);
   // When the admin has to act, the old store says so from then on.
   bool may_take_over(const Loaded& loaded);
 
@@ -51,6 +57,9 @@ class Supervisor {
   // and not lived to record it.
   std::set<std::string> lacking_;
   std::map<Uuid, std::weak_ptr<Drive>> drives_seen_;
+  // The epoch that the store in use has found, and what the last one to begin its own had reached.
+  uint64_t loaded_epoch_ = 0;
+  std::optional<Reached> last_settled_;
   bool worth_reloading_ = false;
   // A member that reads well and fails each write could halt one start after another. So a start
   // that has halted is followed by one try without the members that have had errors.
