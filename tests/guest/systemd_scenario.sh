@@ -65,7 +65,7 @@ name=inner' | sfdisk --quiet $device
   nmraid detach tank
   eventually test ! -L /dev/disk/by-id/nmraid-name-tank
   nmraid attach tank
-  uuid=$(nmraid status tank --json | sed -n 's/.*"uuid": \?"\([^"]*\)".*/\1/p')
+  uuid=$(nmraid scan | sed -n 's/^tank (\([^)]*\)).*/\1/p')
   for link in by-id/nmraid-{name-tank,"uuid-$uuid"}{,-part1} by-{,part}label/inner; do
     eventually test -b "/dev/disk/$link"
   done
@@ -129,6 +129,14 @@ phase_degraded() {
   mounted_at_boot
   state_is degraded
   cmp /share/large /srv/tank/second
+
+  step "the mount unit brings the device back after a detach or a stop by hand"
+  for command in detach stop; do
+    umount /srv/tank
+    nmraid $command tank
+    [ "$(systemctl is-active nmraid-attach@tank)" = inactive ]
+    timeout 120 systemctl start /srv/tank
+  done
 
   step "shut down with dirty data under a mount that fstab does not know"
   umount /srv/tank
@@ -195,8 +203,8 @@ END
   leave_dirty /srv/far/remote
 }
 
-# usage: greeting ADDRESS PORT LENGTH      Both addresses are the guest's own.
-greeting() { { printf 'GET /metrics HTTP/1.0\r\n\r\n' >&0 && head -c "$3"; } <>"/dev/tcp/$1/$2"; }
+# usage: greeting ADDRESS PORT LENGTH [REQUEST]      Both addresses are the guest's own.
+greeting() { { printf %b "${4:-}" >&0 && head -c "$3"; } <>"/dev/tcp/$1/$2"; }
 
 phase_networked() {
   mounted_at_boot
@@ -205,7 +213,7 @@ phase_networked() {
   [ "$(greeting 192.0.2.1 10809 8)" = NBDMAGIC ]
   # As from a slow DHCP server, which network-online.target did not wait for.
   ip address add 192.0.2.2/32 dev lo
-  [ "$(greeting 192.0.2.2 9633 12)" = "HTTP/1.1 200" ]
+  [ "$(greeting 192.0.2.2 9633 12 'GET /metrics HTTP/1.0\r\n\r\n')" = "HTTP/1.1 200" ]
 
   step "the hook's mail arrives through exim"
   nmraid fail far /srv/nfs/b

@@ -40,4 +40,7 @@ Outcome run_matrix(const Invocation& call);
 // The commands that are one request to the daemon.
 Outcome run_request(const Invocation& call);
 
+// Tells systemd that an array's device is gone, so that the next mount unit attaches it again.
+void stop_attach_unit(const std::string& array_name);
+
 }  // namespace nmraid

@@ -12,8 +12,9 @@
 #include "tools/cli/commands.h"
 
 namespace nmraid {
+namespace {
 
-Outcome run_detach(const Invocation& call) {
+Outcome detach(const Invocation& call) {
   const bool attached = access(run_file(call.name, "attached").c_str(), F_OK) == 0;
   if (!call.request.force || !attached) return run_request(call);
   // While we hold the name, no daemon can begin to take the device over.
@@ -23,6 +24,15 @@ Outcome run_detach(const Invocation& call) {
   lock->release();
   if (!abandoned) return abandoned.error();
   return Report{to_line(Json{{"name", call.name}}), fmt::format("{} is detached.\n", call.name)};
+}
+
+}  // namespace
+
+Outcome run_detach(const Invocation& call) {
+  Outcome outcome = detach(call);
+  // With --force the device may still be mounted, and stopping the unit would wait for that.
+  if (outcome && !call.request.force) stop_attach_unit(call.name);
+  return outcome;
 }
 
 }  // namespace nmraid

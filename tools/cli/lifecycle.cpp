@@ -220,6 +220,15 @@ Report serving(const Json& status) {
 
 }  // namespace
 
+void stop_attach_unit(const std::string& array_name) {
+  const std::string unit = fmt::format("nmraid-attach@{}.service", array_name);
+  // A unit that is itself running `detach` is "deactivating", and would wait for us for ever.
+  if (!systemd_can_run(unit) || !output_of({"systemctl", "is-active", unit})) return;
+  if (const Result<std::string> stopped = output_of({"systemctl", "stop", unit}); !stopped) {
+    tell(fmt::format("warning: cannot stop {}: {}", unit, stopped.error().message));
+  }
+}
+
 Outcome run_start(const Invocation& call) {
   const std::string& name = call.daemon.name;
   if (const Status made = make_run_directory(); !made) return made.error();
@@ -251,6 +260,8 @@ Outcome run_stop(const Invocation& call) {
   }
   if (!pid) return pid.error();
   wait_for_end(*pid);
+  // A device that was in use stays, and stopping the unit would unmount it.
+  if (access(run_file(call.name, "attached").c_str(), F_OK) != 0) stop_attach_unit(call.name);
   return Report{to_line(Json{{"name", call.name}, {"stopped", true}}),
                 fmt::format("{} is stopped.\n", call.name)};
 }
