@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
@@ -184,6 +185,15 @@ def test_scan_says_what_a_start_would_come_to_and_writes_nothing(machine):
         status = arrays[start].start([]).status()
         assert ("read_only" if status["read_only"] else status["state"]) == start
     arrays["refused"].refusal("start")
+
+
+def test_scan_counts_a_member_once_that_it_sees_twice(machine):
+    member = stopped_array(machine).members[0]
+    copy = member.with_name("copy")
+    shutil.copy(member, copy)
+    make_visible(machine, copy)
+    assert len(machine.json("scan")["arrays"][0]["members"]) == 4
+    assert "3 members found of 3" in machine.nmraid("scan").stdout
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@
 #include <cerrno>
 #include <map>
 #include <nlohmann/json.hpp>
+#include <set>
 
 #include "array/api/offline.h"
 #include "base/log.h"
@@ -95,6 +96,13 @@ void add_members(const FoundArray& array, Json& object, std::string& text) {
   text += format_table(rows);
 }
 
+// A member may be seen twice, as a disk and through the NBD server that exports it.
+size_t distinct_members(const FoundArray& array) {
+  std::set<std::string> uuids;
+  for (const Sighting& member : array.members) uuids.insert(member.report->member_uuid);
+  return uuids.size();
+}
+
 Json describe_found(const FoundArray& array, const std::string& command, std::string& text) {
   const MemberReport& label = array.newest;
   const std::optional<Prospect>& prospect = array.prospect;
@@ -116,7 +124,7 @@ Json describe_found(const FoundArray& array, const std::string& command, std::st
                       reason.empty() ? "" : ": " + printable(reason));
   if (label.view) {
     text += fmt::format("  {}, {}, {} found of {}\n", format_size(label.view->size),
-                        to_string(label.view->shape), counted(array.members.size(), "member"),
+                        to_string(label.view->shape), counted(distinct_members(array), "member"),
                         label.view->members);
   }
   add_members(array, object, text);
