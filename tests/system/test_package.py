@@ -19,7 +19,8 @@ def check_tree(machine, prefix):
     assert [name for name in FILES if not list(prefix.glob(name + "*"))] == []
     for unit in (prefix / "lib/systemd/system").iterdir():
         for program in re.findall(r"^Exec\w+=\+?(\S+)", unit.read_text(), re.M):
-            assert shutil.which(program, path=f"{prefix}/bin:{prefix}/sbin"), unit
+            installed = shutil.which(program, path=f"{prefix}/bin:{prefix}/sbin")
+            assert installed or program == "sh", unit
     for program in (prefix / "bin").iterdir():
         assert str(BUILD) not in machine.run("ldd", program).stdout
 
