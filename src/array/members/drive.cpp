@@ -141,6 +141,7 @@ void Drive::complete(Ticket ticket, int error) {
   if (ticket->kind() == IoKind::write && cause == Errc::no_space) {
     if (!wait_for_space_) return finish(ticket, ENOSPC);
     ticket->parked = true;
+    ticket->probes_before = probes_;
     start_probe();
   } else if (ticket->kind() != IoKind::read || cause == Errc::gone) {
     static constexpr std::array kNames = {"a read failed", "a write failed", "a flush failed"};
@@ -212,12 +213,18 @@ void Drive::probe(size_t attempt) {
       Urgency::client);
 }
 
+// A probe that began before a write failed may have read the disk just before it was unplugged.
 void Drive::confirm_shortage() {
   const bool was_short = out_of_space();
+  bool unconfirmed = false;
   for (Pending& pending : pending_) {
-    if (pending.parked && !std::exchange(pending.short_of_space, true)) ++short_of_space_;
+    if (!pending.parked || pending.short_of_space) continue;
+    pending.short_of_space = pending.probes_before < probes_;
+    short_of_space_ += pending.short_of_space ? 1 : 0;
+    unconfirmed = unconfirmed || !pending.short_of_space;
   }
   if (!was_short && out_of_space() && listener_.on_space) listener_.on_space();
+  if (unconfirmed) start_probe();
 }
 
 void Drive::give_up(const Error& error) {

@@ -75,6 +75,8 @@ class Drive : public std::enable_shared_from_this<Drive> {
     // Ages are counted in ticks, so that a process that was suspended blames no drive.
     uint64_t started_tick = 0;
     uint64_t writes_covered = 0;
+    // How many probes had begun when it found no room.
+    uint64_t probes_before = 0;
     bool overdue = false;
     // It found no room, and a probe has shown that the drive is still there.
     bool short_of_space = false;

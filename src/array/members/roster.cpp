@@ -49,7 +49,12 @@ void Roster::set_disk(Member& member, const DiskIdentity& disk) {
 }
 
 void Roster::attach(const MemberRef& member, DriveRef drive) {
-  set_disk(*member, drive->device().identity());
+  DiskIdentity disk = drive->device().identity();
+  // At boot, udev may not have made the link yet.
+  if (disk.by_id.empty() && !disk.serial.empty() && disk.serial == member->disk.serial) {
+    disk.by_id = member->disk.by_id;
+  }
+  set_disk(*member, disk);
   member->path = drive->path().substr(0, MemberRecord::kMaxPathLength);
   member->size = drive->device().size();
   member->drive = std::move(drive);

@@ -4,6 +4,7 @@
 #include <deque>
 
 #include "array/members/drive.h"
+#include "array/members/roster.h"
 #include "sim/clock.h"
 
 namespace nmraid::sim {
@@ -17,6 +18,7 @@ class ScriptedDevice final : public Device {
   uint32_t sector_size() const override { return 512; }
   bool remote() const override { return false; }
   bool has_fua() const override { return true; }
+  DiskIdentity identity() const override { return {"model", "serial", ""}; }
   void submit(const IoRequest& request, Completion done) override {
     requests.emplace_back(request, std::move(done));
   }
@@ -142,6 +144,28 @@ TEST_F(DriveTest, AFuaWriteThatFindsNoRoomCostsNoOtherWrite) {
   device_->answer();
   EXPECT_EQ(answers_, std::vector<int>(4, 0));
   EXPECT_TRUE(flush()) << "it was sent again as a plain write";
+}
+
+TEST_F(DriveTest, OnlyAProbeThatFollowsAWriteVouchesForAFullDrive) {
+  submit(IoKind::read, 0);
+  device_->answer(0, EIO);
+  submit(IoKind::write, 1);
+  device_->answer(1, ENOSPC);
+  device_->answer();
+  EXPECT_FALSE(drive_->out_of_space());
+  while (!device_->requests.empty()) device_->answer(0, EIO);
+  EXPECT_FALSE(drive_->is_open());
+}
+
+TEST_F(DriveTest, ThatHasNoLinkYetKeepsTheOneRememberedForItsSerialNumber) {
+  const Context context{clock_, {}, MemoryPlan(kGiB), {}};
+  Roster roster(context, {});
+  for (const std::string serial : {"serial", "another"}) {
+    const auto member = std::make_shared<Member>();
+    roster.set_disk(*member, {"model", serial, "/dev/disk/by-id/old"});
+    roster.attach(member, drive_);
+    EXPECT_EQ(member->disk.by_id, serial == "serial" ? "/dev/disk/by-id/old" : "");
+  }
 }
 
 TEST_F(DriveTest, ADiscardNeverHitsALaterWrite) {
