@@ -137,6 +137,12 @@ bool Roster::out_of_space() const {
   });
 }
 
+bool Roster::in_memory() const {
+  return std::ranges::all_of(members_, [](const MemberRef& member) {
+    return !member->drive || member->drive->device().in_memory();
+  });
+}
+
 bool Roster::slow(const Member& member) const {
   const Drive& drive = *member.drive;
   if (drive.stuck()) return true;

@@ -64,6 +64,8 @@ class Roster {
   SeatHealth health(SeatId seat, const Member* without = nullptr) const;
   bool online(SeatId seat) const;
   bool out_of_space() const;
+  // Whether all that are here keep their blocks in memory, and so never seek.
+  bool in_memory() const;
   // Whether reads should go around it.
   bool slow(const Member& member) const;
   // A member that has this stripe up to date and is quick, or null.

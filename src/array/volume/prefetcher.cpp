@@ -41,10 +41,7 @@ void Prefetcher::note_read(uint64_t first_block, uint64_t end_block) {
 
 void Prefetcher::read_ahead_of(Stream& stream, uint64_t first_block) {
   const Store& store = *holder_.store;
-  const auto takes_time = [](const MemberRef& member) {
-    return member->drive && !member->drive->device().in_memory();
-  };
-  if (!std::ranges::any_of(store.roster.members(), takes_time)) return;
+  if (store.roster.in_memory()) return;
   const uint64_t span = store.context.geometry().stripe_blocks;
   const uint64_t most = store.context.memory.read_ahead / (span * kBlockSize);
   const uint64_t ahead = std::min(stream.blocks * kAheadFactor, most * span);

@@ -31,9 +31,9 @@ SweepPace::Batch SweepPace::next_batch() const {
           std::max(kLeastBlocksOfABatch, blocks_.work_in(span))};
 }
 
-// The fuller the log is, the more often it is renewed, and the more each renewal has to copy.
+// With a full log, each flush would have to wait for a commit.
 bool SweepPace::sweep_due() const {
-  return fuller_than(0.75) || cache_.promised_blocks() > holder_.store->intents.capacity() / 2;
+  return fuller_than(0.75) || cache_.promised_blocks() > holder_.store->intents.capacity() / 4 * 3;
 }
 
 bool SweepPace::fuller_than(double share) const {

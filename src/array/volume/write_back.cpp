@@ -1,6 +1,6 @@
 // Whole stripes go home at once, each to a free slot. The rest goes in sweeps: batches in the order
 // of the stripes, one at a time, each of the size that SweepPace gives. Sweeps run
-//   - while the scattered blocks are above three quarters of their limit, or fill half the log,
+//   - while the scattered blocks are above three quarters of their limit, or of the log,
 //   - while clients are idle,
 //   - for writes that are half a minute old, or that somebody drains,
 //   - and for writes that a flush covers and the intent log cannot take.
@@ -112,7 +112,8 @@ WriteCache::Claim WriteBack::claim(WriteCache::Choice choice) {
 // fills most of the cache between two, and a commit waits for the stripes that are on their way.
 void WriteBack::gather_streams() {
   Journal& journal = holder_.store->journal;
-  const bool patient = waiting_ + blocked_ == 0 && !sweeping_ && journal.overhead() > 2ms;
+  const bool patient = waiting_ + blocked_ == 0 && !sweeping_ && journal.overhead() > 2ms &&
+                       !holder_.store->roster.in_memory();
   const bool room = whole_running_ > 0 && cache_.blocks() < cache_.capacity() / 8 * 7;
   journal.expect_changes(!patient ? 0 : room ? kMaxWriteBacks : whole_running_);
 }
