@@ -60,7 +60,9 @@ struct SmallPoolAllocator {
   explicit SmallPoolAllocator(const SmallPoolAllocator<Other>& /*other*/) {}
 
   T* allocate(size_t count) { return static_cast<T*>(SmallPool::take(count * sizeof(T))); }
-  void deallocate(T* items, size_t count) { SmallPool::give(items, count * sizeof(T)); }
+  void deallocate(T* items, size_t count) {
+    SmallPool::give(static_cast<void*>(items), count * sizeof(T));
+  }
   bool operator==(const SmallPoolAllocator&) const = default;
 };
 

@@ -85,20 +85,16 @@ void WriteBack::start_work(TaskGroup& tasks) {
 
 WriteCache::Claim WriteBack::claim_sweep() {
   const uint64_t demanded = intent_writer_.demanded();
+  const bool flush_waits =
+      worth_looking_ && intent_writer_.overflowing() && !cache_.durable_through(demanded);
+  const bool all_due = !flush_waits && (idle() || pace_.sweep_due());
+  const bool some_due = all_due || (worth_looking_ && home_through_ != 0);
+  if (!flush_waits && (winding_down_ || !some_due)) return {};
   WriteCache::Claim batch;
-  if (worth_looking_ && intent_writer_.overflowing() && !cache_.durable_through(demanded)) {
-    batch = claim({.unlogged_through = demanded});
-    // The flush waits only for stripes that are under way, and must not hold up the others.
-    if (batch.stripes.empty()) batch = claim({.written_through = home_through_});
-  } else if (winding_down_) {
-    return batch;
-  } else if (idle() || pace_.sweep_due()) {
-    batch = claim({.written_through = cache_.last_ticket()});
-  } else if (worth_looking_ && home_through_ != 0) {
-    batch = claim({.written_through = home_through_});
-  } else {
-    return batch;
-  }
+  if (flush_waits) batch = claim({.unlogged_through = demanded});
+  // A flush that waits only for stripes under way must not hold up the others.
+  if (batch.stripes.empty())
+    batch = claim({.written_through = all_due ? cache_.last_ticket() : home_through_});
   worth_looking_ = !batch.stripes.empty();
   return batch;
 }
