@@ -8,6 +8,7 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <cerrno>
 #include <cstdlib>
 
@@ -124,6 +125,17 @@ Status CacheFile::map(uint64_t size) {
   (std::string(kMark) + real_run_directory()).copy(static_cast<char*>(mapped), kHeaderSize - 1);
   memory_ = {static_cast<uint8_t*>(mapped) + kHeaderSize, size};
   return {};
+}
+
+void CacheFile::fault_in(EventLoop& loop) const {
+  // In pieces, because other threads cannot map memory during a call. Linux before 5.14 refuses.
+  const auto populate = [memory = memory_] {
+    for (size_t at = 0; at < memory.size(); at += kMiB) {
+      const size_t length = std::min<size_t>(kMiB, memory.size() - at);
+      if (madvise(&memory[at], length, MADV_POPULATE_WRITE) != 0) return;
+    }
+  };
+  loop.offload_blocking(populate, [] {});
 }
 
 void CacheFile::remove() {

@@ -5,6 +5,7 @@
 #include <string>
 
 #include "base/result.h"
+#include "os/event_loop.h"
 #include "os/fd.h"
 
 namespace nmraid {
@@ -20,6 +21,9 @@ class CacheFile {
 
   // Stays mapped until the process ends.
   std::span<uint8_t> memory() const { return memory_; }
+  // Takes the page faults on another thread, ahead of the first writes. They would slow a stream
+  // so much that hard disks run dry between its strips.
+  void fault_in(EventLoop& loop) const;
   bool inherited() const { return inherited_; }
   void remove();
 

@@ -112,6 +112,7 @@ Task<Status> Daemon::start_engine() {
     Result<CacheFile> cache = CacheFile::open(name, MemoryPlan(options_.memory).write_cache);
     if (cache) {
       array.cache_memory = cache_.emplace(std::move(*cache)).memory();
+      cache_->fault_in(*loop_);
     } else if (cache.error().code == Errc::busy) {
       co_return cache.error();
     } else {
