@@ -29,8 +29,13 @@ void Clients::let_finish() {
 
 Task<> Clients::client(uint64_t calls) {
   ++running_;
+  const bool flushes_each_call = random_.percent(10);
   for (; calls > 0 && !machine_->going_down(); --calls) {
     co_await random_call();
+    if (flushes_each_call && !machine_->going_down()) {
+      const Duration began = machine_->clock.now();
+      judge(co_await flush(), began, true, "a flush");
+    }
     const Duration pause =
         random_.percent(2) ? 1ms * random_.skewed(8000) : 1us * random_.skewed(999);
     if (random_.percent(50) && !machine_->going_down()) co_await sleep_for(machine_->clock, pause);

@@ -46,6 +46,29 @@ TEST(IntentLog, AFlushWritesOnePiecePerParityAndOneMoreAndReadsNothing) {
   EXPECT_TRUE(rig.holds(5 * kMiB, filled(2)));
 }
 
+TEST(IntentLog, AnAppendBeginsBeforeTheFlushOnlyWhileTheClientFlushesEachWrite) {
+  Rig rig({});
+  const auto is_appended_at_once = [&rig](uint8_t byte) {
+    rig.take_counts();
+    rig.write(byte * kBlockSize, filled(byte));
+    rig.machine.clock.run_for(50ms);
+    return rig.take_counts().writes > 0;
+  };
+  EXPECT_FALSE(is_appended_at_once(1));
+  for (uint8_t byte = 2; byte < 8; ++byte) {
+    rig.flush();
+    rig.write(byte * kBlockSize, filled(byte));
+  }
+  rig.flush();
+  EXPECT_TRUE(is_appended_at_once(8));
+  rig.flush();
+  EXPECT_EQ(rig.take_counts().writes, 0);
+  EXPECT_TRUE(is_appended_at_once(9));
+  EXPECT_FALSE(is_appended_at_once(10));
+  rig.flush();
+  EXPECT_FALSE(is_appended_at_once(11));
+}
+
 TEST(IntentLog, SweepsKeepRoomInTheLogForFlushes) {
   Rig rig({.size = 128 * kMiB, .log_size = 4 * kMiB});
   rig.run({.writes = true});

@@ -75,7 +75,9 @@ Task<Status> ArrayVolume::write(uint64_t offset, Buffer data) {
   while (place.must_wait()) co_await place.change();
   if (Status status = check(range, Errc::no_space); !status) co_return status;
   ++holder_.client_requests;
-  co_return co_await put(range, data.data());
+  const Status status = co_await put(range, data.data());
+  write_back_.note_write();
+  co_return status;
 }
 
 Task<Status> ArrayVolume::zero(ByteRange range, Zeroing how) {

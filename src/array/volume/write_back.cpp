@@ -25,6 +25,7 @@ constexpr Duration kAgeTick = 500ms;
 constexpr unsigned kTicksToIdle = 2;
 constexpr unsigned kTicksToLog = 4;
 constexpr unsigned kTicksToHome = 60;
+constexpr uint64_t kLoneWritesOfAHabit = 4;
 
 Error refusal_for(Obstacle obstacle, uint64_t offset) {
   if (obstacle == Obstacle::commit) return fail(Errc::busy, "slots are about to come free");
@@ -265,7 +266,15 @@ Task<Status> WriteBack::wait_for_room(bool whole) {
   }
 }
 
+// A client that flushes each write will flush this one too. The members can work on it while the
+// answer and the flush are on their way.
+void WriteBack::note_write() {
+  if (++unflushed_writes_ > 1) lone_writes_ = 0;
+  if (lone_writes_ >= kLoneWritesOfAHabit) intent_writer_.demand(cache_.last_ticket());
+}
+
 Task<Status> WriteBack::flush() {
+  if (std::exchange(unflushed_writes_, 0) == 1) ++lone_writes_;
   const uint64_t ticket = cache_.last_ticket();
   intent_writer_.demand(ticket);
   Status status;

@@ -20,6 +20,8 @@ class WriteBack {
   Task<> run();
   // The cache has new blocks.
   void wake() { work_.notify(); }
+  // All of a client's write is in the cache.
+  void note_write();
   // A commit of this store has discarded the stripe.
   void note_discarded(const Store& store, uint64_t stripe);
 
@@ -75,6 +77,9 @@ class WriteBack {
   // Stripes that wait for a slot or a member, and callers that wait for commits.
   size_t blocked_ = 0;
   size_t waiting_ = 0;
+  // Writes since the last flush, and how many flushes in a row have followed a single write.
+  uint64_t unflushed_writes_ = 0;
+  uint64_t lone_writes_ = 0;
 };
 
 }  // namespace nmraid
