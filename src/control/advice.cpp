@@ -69,18 +69,16 @@ class Adviser {
     return is_away(member.state) && !member.reserve && !member.succeeded;
   }
 
-  // Returns whether any is away.
-  bool ask_for_absent_members() {
-    const size_t before = advice_.size();
+  void ask_for_absent_members() {
     for (const MemberStatus& member : array_.members) {
       if (!is_needed_back(member)) continue;
       add(fmt::format("Reconnect member {}, then:", id_and_disk(member)), "add", id_of(member));
     }
-    return advice_.size() > before;
   }
 
   void offer_force() {
-    add("To go on without what is away, and give up any newer data that it holds:", "stop");
+    add("If what is away is gone for good, go on without it, and give up any newer data on it:",
+        "stop");
     add("And then:", "start", "--force");
   }
 
@@ -90,16 +88,15 @@ class Adviser {
   }
 
   void on_halted_array() {
-    if (std::ranges::none_of(array_.members, is_away, &MemberStatus::state)) {
-      add("If it does not go on by itself, stop the array:", "stop");
-      return add("And start it again:", "start");
+    const bool too_few = array_.members_lacking || array_.lacks_only_majority;
+    if (too_few && std::ranges::any_of(array_.members, is_away, &MemberStatus::state)) {
+      add("Too many members are away. Do not overwrite them: the array goes on when they return.");
+      ask_for_absent_members();
+      return array_.lacks_only_majority ? offer_force() : offer_extract();
     }
-    add("Too many members are away. Do not overwrite them: the array goes on when they return.");
     ask_for_absent_members();
-    const auto lacking = std::ranges::count_if(array_.members, is_needed_back);
-    if (std::cmp_greater(lacking, array_.shape.tolerance())) return offer_extract();
-    // Those that are here have all the stripes, and lack only a majority.
-    offer_force();
+    add("If it does not go on by itself, stop the array:", "stop");
+    add("And start it again:", "start");
   }
 
   void on_read_only_array() {

@@ -55,6 +55,45 @@ TEST(Regression, ExtractGoesOnWithoutAMemberThatFailsMeanwhile) {
   }
 }
 
+// The array learns of it only with its next request.
+void unplug_unnoticed(Disk& disk) {
+  disk.plugged_in = false;
+  disk.lose_power();
+}
+
+TEST(Regression, ARemovalIsCalledOffWhenTheArrayTurnsOutToNeedTheMember) {
+  Rig rig(small({CodeKind::rs, 2, 1}));
+  rig.run(kFill);
+  rig.add(rig.blank_disk());
+  rig.fail(3);
+  unplug_unnoticed(rig.disk(1));
+  ASSERT_TRUE(rig.machine.clock.run("remove", rig.engine().remove(rig.id_of(0))));
+  rig.restart();
+  rig.wait_for_jobs();
+  rig.run(kCheck);
+  const std::vector<MemberStatus> members = rig.engine().status().members;
+  const auto kept = std::ranges::find(members, rig.disk(0).path, &MemberStatus::path);
+  ASSERT_NE(kept, members.end());
+  EXPECT_FALSE(kept->leaving);
+  rig.run(kFill);
+}
+
+TEST(Regression, AReshapeThatTurnsOutToLackMembersLeavesTheArrayInUse) {
+  Rig rig(small({CodeKind::rs, 2, 2}));
+  Clock& clock = rig.machine.clock;
+  rig.run(kFill);
+  unplug_unnoticed(rig.disk(2));
+  unplug_unnoticed(rig.disk(3));
+  ASSERT_TRUE(clock.run("reshape", rig.engine().reshape(Shape{CodeKind::rs, 3, 1}, false)));
+  const Status moved = clock.run("a reshape", rig.engine().wait_for_jobs());
+  ASSERT_FALSE(moved);
+  EXPECT_NE(moved.error().message.find("too few members"), std::string::npos);
+  rig.restart();
+  rig.run(kCheck);
+  rig.run(kFill);
+  rig.run(kCheck);
+}
+
 TEST(Regression, AnUnpluggedDiskThatClaimsToBeFullFailsNoWrite) {
   Rig rig(small({CodeKind::rs, 2, 1}));
   rig.disk(1).ailments.emptied = true;

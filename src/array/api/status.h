@@ -139,6 +139,8 @@ struct ArrayStatus {
   bool read_only_by_choice = false;
   // More members are away than the array can lose.
   bool members_lacking = false;
+  // Those that have come back have all the data, and are too few to go on without --force.
+  bool lacks_only_majority = false;
   bool at_member_limit = false;
   Vacancies vacancies{};
   // Places that hold data, and whose members are away, behind or damaged.

@@ -137,6 +137,12 @@ void forget_empty_gaps(Store& store) {
   }
 }
 
+bool lacks_logged_writes(const Store& store, const LoadOptions& options) {
+  const bool in_cache =
+      options.own_cache_id != 0 && options.own_cache_id == store.manifest.cache_id;
+  return store.logged.incomplete() && !in_cache;
+}
+
 // Why the array must not be written to, if so.
 std::string objection(const Loaded& loaded, const LoadOptions& options, const RunRecord& last_run,
                       bool consistent) {
@@ -158,9 +164,7 @@ std::string objection(const Loaded& loaded, const LoadOptions& options, const Ru
   if (store.space.margin(SeatHealth::behind) < 0) {
     return "too many members are missing or out of date" + advice;
   }
-  const bool in_cache =
-      options.own_cache_id != 0 && options.own_cache_id == store.manifest.cache_id;
-  if (store.logged.incomplete() && !in_cache) {
+  if (lacks_logged_writes(store, options)) {
     return "the members here cannot give all of the intent log, so the last flushed writes may be "
            "missing" +
            advice + " to go on with older data in their place";
@@ -204,6 +208,8 @@ Task<Result<Loaded>> load_once(Runtime& runtime, Signal& wake, LoadOptions optio
   // The groups of a leaf that is away are not known, so their margin says nothing of it.
   loaded.incomplete = store.space.margin(SeatHealth::absent) < 0 ||
                       (loaded.map_damaged && store.map.out_of_reach());
+  loaded.whole = consistent && store.space.margin(SeatHealth::behind) >= 0 && !loaded.map_damaged &&
+                 !loaded.replayed.broken && !lacks_logged_writes(store, options);
   const std::string why = objection(loaded, options, record.run, consistent);
   store.condition.finish_loading();
   if (!why.empty()) store.condition.make_read_only(why);

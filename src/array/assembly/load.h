@@ -34,6 +34,8 @@ struct Loaded {
   bool incomplete = false;
   // Part of the map cannot be read. Writing would make that loss final.
   bool map_damaged = false;
+  // The members that are here have every stripe, the map and both logs.
+  bool whole = false;
 };
 
 // Finds the array among `drives`, replays its log and reads its map. Writes nothing, and closes no

@@ -29,7 +29,8 @@ bool awaited(const Store& store, const Member& member) {
   if (member.drive || member.presence == Presence::ejected) return false;
   if (member.expected_back) return true;
   if (member.spare() || member.turned_away || !store.writable()) return false;
-  return store.space.short_of_seats() && (!member.kept_out() || store.pressure.wants_move());
+  return short_of_seats(store.roster, store.manifest) &&
+         (!member.kept_out() || store.pressure.wants_move());
 }
 
 std::vector<MemberRef> awaited_members(const Store& store) {
@@ -53,7 +54,6 @@ Task<> Supervisor::run(Loaded first, CacheLink& cache) {
   cache_ = &cache;
   options_.uuid = to_string(first.store->context.array());
   options_.force = false;
-  loaded_epoch_ = first.store->manifest.epoch;
   if (!first.store->stopped()) co_await activate_store(std::move(first));
   first = {};
   Duration delay = kFirstDelay;
@@ -65,7 +65,9 @@ Task<> Supervisor::run(Loaded first, CacheLink& cache) {
                                   "writes have stopped: " + holder_.store->condition.reason());
       worth_reloading_ = true;
     }
-    const bool waiting = !awaited_members(*holder_.store).empty();
+    const bool waiting =
+        std::ranges::any_of(holder_.store->roster.members(),
+                            [&](const MemberRef& it) { return awaited(*holder_.store, *it); });
     if (options_.read_only || (!halted && !waiting && !worth_reloading_)) {
       co_await holder_.wake.wait();
       continue;
@@ -163,11 +165,10 @@ Task<> Supervisor::recover() {
 
 // How far the next store must have come. One that halted before its first manifest may have found a
 // header or a manifest that was never durable. Nobody was told of that, so it need not come back.
-Supervisor::Reached Supervisor::reached() const {
+StoreProgress Supervisor::reached() const {
   const Store& store = *holder_.store;
-  const bool unsettled = store.condition.halted() && store.keeper.settled_epoch() == loaded_epoch_;
-  if (unsettled && last_settled_) return *last_settled_;
-  return {store.keeper.settled_epoch(), store.journal.last_commit()};
+  const bool unsettled = store.condition.halted() && !store.keeper.has_published();
+  return unsettled && last_settled_ ? *last_settled_ : store.progress();
 }
 
 // Returns whether the halted store has let one of them go, for which nobody has looked yet.
@@ -187,9 +188,7 @@ bool Supervisor::may_take_over(const Loaded& loaded) {
   Store& old = *holder_.store;
   const Store& fresh = *loaded.store;
   // Members that missed our own commits must not take the array back in time.
-  const Reached least = reached();
-  if (fresh.manifest.epoch < least.epoch || fresh.journal.last_commit() < least.commit)
-    return false;
+  if (!fresh.progress().covers(reached())) return false;
   // Our cache, and whatever our clients remember, is older than what that daemon wrote.
   if (cache_->id_in_use() != 0 && fresh.manifest.cache_id != cache_->id_in_use()) {
     old.condition.explain(
@@ -197,6 +196,7 @@ bool Supervisor::may_take_over(const Loaded& loaded) {
     log_error("{}", old.condition.reason());
     return false;
   }
+  lacks_only_majority_ = fresh.stopped() && loaded.whole;
   return !fresh.stopped() || old.condition.read_only();
 }
 
@@ -217,6 +217,7 @@ Task<> Supervisor::reload() {
   std::erase_if(drives, [](const DriveRef& drive) { return !drive->is_open(); });
   options_.own_cache_id = cache_->id_in_use();
   auto loaded = co_await load_store(holder_.runtime, holder_.wake, options_, drives);
+  lacks_only_majority_ = false;
   if (!loaded) log_warning("cannot go on yet: {}", loaded.error().message);
   if (!loaded && loaded.error().code == Errc::io) worth_reloading_ = true;
   if (loaded && note_lacking(*loaded->store)) {
@@ -225,8 +226,7 @@ Task<> Supervisor::reload() {
   }
   if (!loaded || !may_take_over(*loaded) || holder_.stopping) co_return;
 
-  if (last_settled_ || old->keeper.settled_epoch() != loaded_epoch_) last_settled_ = reached();
-  loaded_epoch_ = loaded->store->manifest.epoch;
+  if (last_settled_ || old->keeper.has_published()) last_settled_ = reached();
   const StoreRef store = holder_.store = loaded->store;
   store->keeper.inherit_dead_ends(old->keeper);
   cache_->meet(*store);

@@ -26,14 +26,11 @@ class Supervisor {
   Task<bool> offer(DriveRef drive, const Uuid& member);
   // The drive of a member that is back, and waits for enough others; else null.
   DriveRef waiting_drive(const Uuid& member) const;
+  // The members that are back have all the data, and are too few to go on without --force.
+  bool lacks_only_majority() const { return lacks_only_majority_; }
   void close_drives();
 
  private:
-  struct Reached {
-    uint64_t epoch = 0;
-    uint64_t commit = 0;
-  };
-
   bool wants_reload() const;
   Task<> activate_store(Loaded loaded);
   Task<> open_into(std::string path, std::vector<DriveRef>& drives);
@@ -41,7 +38,7 @@ class Supervisor {
   Task<> reconnect();
   Task<> reload();
   Task<> recover();
-  Reached reached() const;
+  StoreProgress reached() const;
   bool note_lacking(const Store& fresh);
   // When the admin has to act, the old store says so from then on.
   bool may_take_over(const Loaded& loaded);
@@ -57,9 +54,9 @@ class Supervisor {
   // and not lived to record it.
   std::set<std::string> lacking_;
   std::map<Uuid, std::weak_ptr<Drive>> drives_seen_;
-  // The epoch that the store in use has found, and what the last one to begin its own had reached.
-  uint64_t loaded_epoch_ = 0;
-  std::optional<Reached> last_settled_;
+  // How far the last store to publish a manifest had come.
+  std::optional<StoreProgress> last_settled_;
+  bool lacks_only_majority_ = false;
   bool worth_reloading_ = false;
   // A member that reads well and fails each write could halt one start after another. So a start
   // that has halted is followed by one try without the members that have had errors.

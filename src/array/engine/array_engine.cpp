@@ -168,6 +168,7 @@ ArrayStatus ArrayEngine::status() const {
   jobs_->describe(status);
   add_cached_writes(*holder_.store, *cache_, status);
   status.read_only_by_choice = options_.read_only;
+  status.lacks_only_majority = supervisor_.lacks_only_majority();
   status.volume = metered_->traffic();
   // Nobody should be asked to reconnect a disk that is back already.
   for (MemberStatus& member : status.members) {

@@ -78,7 +78,8 @@ unsigned can_lose(const Store& store) {
 
 void describe_places(const Store& store, ArrayStatus& status) {
   status.halted = store.condition.halted();
-  status.members_lacking = store.space.margin(SeatHealth::absent) < 0;
+  status.members_lacking =
+      status.halted ? store.lacks_members() : store.space.margin(SeatHealth::absent) < 0;
   status.at_member_limit = store.roster.members().size() >= Manifest::kMaxMembers;
   status.vacancies = vacancies_of(store);
   status.released = store.roster.released();

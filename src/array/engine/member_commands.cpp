@@ -251,7 +251,9 @@ Task<Status> fail_member(Store& store, MemberKey key) {
   // So that it has as little as possible to catch up on, should it come back.
   co_await store.journal.checkpoint(lock);
   if (store.stopped()) co_return store.problem();
-  const int margin = store.space.margin(SeatHealth::damaged, {.member_gone = member.get()});
+  const int margin =
+      std::min(store.space.margin(SeatHealth::damaged, member.get()),
+               store.space.margin_after_move(SeatHealth::damaged, {.member_gone = member.get()}));
   if ((margin < 0 || store.map.out_of_reach(member.get())) && member->online()) {
     co_return fail(Errc::refused,
                    "without {} data would be unreadable; restore the redundancy first, or use "
@@ -291,7 +293,7 @@ Task<Status> remove_member(Store& store, MemberKey key) {
                    "use 'nmraid replace'",
                    to_string(shape), shape.width(), staying);
   }
-  if (store.space.margin(SeatHealth::behind, {.seat_leaving = member->seat}) < 0) {
+  if (store.space.margin_after_move(SeatHealth::behind, {.seat_leaving = member->seat}) < 0) {
     co_return fail(Errc::refused,
                    "without {} too few members would be left that work; restore the others first",
                    member->title());

@@ -53,6 +53,11 @@ bool Mover::draining(SlotId slot) const {
 }
 
 Status Mover::begin_pass(const Disorder& disorder) {
+  if (store_.space.move_lacks_seats()) {
+    return fail(Errc::refused,
+                "too few members work for {}; restore the others, and repeat the command",
+                to_string(store_.manifest.shape));
+  }
   // Gathering free regions on the right seats can take several passes that gain nothing else.
   if (!least_disorder_ || disorder < *least_disorder_) {
     least_disorder_ = disorder;

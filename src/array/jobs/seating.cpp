@@ -2,6 +2,7 @@
 // failing gets a spare beside it. succession.cpp has the steps by which a seat then changes hands.
 //
 // A seat that is given up is marked, emptied by the mover, and then removed with its members.
+// It stays after all if the array comes to need it.
 //
 // Invariant: next_chore() reads nothing but the members and the manifest, so a restart goes on from
 // there.
@@ -29,9 +30,15 @@ MemberRef smallest_spare_for(const Store& store, SeatId seat) {
   return best;
 }
 
+// Others may fail after a removal was accepted, or may have failed unnoticed before it.
+bool must_stay(const Store& store, const SeatRecord& seat) {
+  return seat.use == SeatUse::leaving && store.roster.online(seat.id) &&
+         store.space.move_lacks_seats();
+}
+
 bool may_go(const Store& store, const SeatRecord& seat) {
   return seat.use == SeatUse::leaving && store.space.free_regions(seat.id) == seat.regions &&
-         !(store.manifest.jobs.moving && store.allocator.needs(seat.id));
+         !must_stay(store, seat) && !(store.manifest.jobs.moving && store.allocator.needs(seat.id));
 }
 
 std::optional<Chore> chore_for(const Store& store, const SeatRecord& seat) {
@@ -39,6 +46,7 @@ std::optional<Chore> chore_for(const Store& store, const SeatRecord& seat) {
   if (MemberRef member = superfluous_member(store, seat.id)) {
     return Chore{Kind::retire_member, seat.id, std::move(member)};
   }
+  if (must_stay(store, seat)) return Chore{Kind::reopen_seat, seat.id};
   if (seat.use == SeatUse::leaving) {
     if (!may_go(store, seat)) return {};
     return Chore{Kind::remove_seat, seat.id};
@@ -80,6 +88,13 @@ Task<> remove_seat(Store& store, SeatId seat) {
   co_await dismiss(store, lock, store.roster.members_of(seat));
 }
 
+void report_stay(const Store& store, SeatId seat) {
+  const MemberRef member = *std::ranges::find_if(store.roster.members_of(seat), &Member::online);
+  store.context.emit(LogLevel::warning, EventKind::job_cancelled,
+                     member->title() + " is not removed, because too few of the others work",
+                     member->id);
+}
+
 }  // namespace
 
 std::optional<Chore> next_chore(const Store& store) {
@@ -113,6 +128,7 @@ Task<> do_chore(Store& store, Chore chore) {
     case Kind::remove_seat:
       co_return co_await remove_seat(store, chore.seat);
     case Kind::reopen_seat:
+      if (store.space.use_of(chore.seat) == SeatUse::leaving) report_stay(store, chore.seat);
       store.keeper.set_seat_use(chore.seat, SeatUse::open);
       // The groups that went around it may have stranded its regions.
       if (store.allocator.shortfall(store.manifest.size) > 0) store.keeper.begin_move();

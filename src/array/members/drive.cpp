@@ -117,7 +117,7 @@ void Drive::send(Ticket ticket) {
     const DriveRef drive = std::move(ticket->drive);
     if (!drive->open_) return;
     drive->complete(ticket, error);
-    if (!drive->queued_.empty()) drive->issue_queued();
+    drive->issue_queued();
   });
   if (!pending_.empty()) arm();
 }

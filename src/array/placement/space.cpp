@@ -6,6 +6,17 @@ namespace nmraid {
 
 using Rank = Group::Rank;
 
+bool Group::all_online(const Roster& roster) const {
+  return std::ranges::all_of(regions, [&](Region region) { return roster.online(region.seat); });
+}
+
+bool short_of_seats(const Roster& roster, const Manifest& manifest) {
+  const auto away = std::ranges::count_if(manifest.seats, [&](const SeatRecord& seat) {
+    return seat.use == SeatUse::open && !roster.online(seat.id);
+  });
+  return away > manifest.shape.tolerance();
+}
+
 std::shared_ptr<const StripeLayout> Space::layout(const Shape& shape) const {
   auto& layout = layouts_[shape];
   if (!layout) layout = std::make_shared<StripeLayout>(context_.geometry(), shape);
@@ -154,8 +165,7 @@ void Space::set_draining(const std::vector<uint64_t>& ids) {
 Rank Space::rank(const Group& group) const {
   if (group.draining) return Rank::draining;
   if (misplaced(group)) return Rank::misplaced;
-  const auto online = [&](Region region) { return roster_.online(region.seat); };
-  return std::ranges::all_of(group.regions, online) ? Rank::good : Rank::degraded;
+  return group.all_online(roster_) ? Rank::good : Rank::degraded;
 }
 
 SeatUse Space::use_of(SeatId seat) const {
@@ -186,17 +196,21 @@ uint64_t Space::capacity(const Shape& shape, unsigned spare_room,
   return volume_capacity(context_.geometry(), *layout(shape), regions, spare_room);
 }
 
-int Space::margin(SeatHealth lost, WhatIf change) const {
-  std::vector<bool> gone(Manifest::kMaxMembers);
-  int staying = 0;
-  for (const SeatRecord& seat : manifest_.seats) {
-    gone[seat.id] = roster_.health(seat.id, change.member_gone) >= lost;
-    const bool leaving = seat.use == SeatUse::leaving || seat.id == change.seat_leaving;
-    if (!gone[seat.id] && !leaving) ++staying;
-  }
+int Space::margin_of_new_group(int working_seats) const {
   const Shape& shape = manifest_.shape;
-  int least =
-      static_cast<int>(shape.tolerance()) - std::max(0, static_cast<int>(shape.width()) - staying);
+  return static_cast<int>(shape.tolerance()) -
+         std::max(0, static_cast<int>(shape.width()) - working_seats);
+}
+
+int Space::margin(SeatHealth lost, const Member* without) const {
+  std::vector<bool> gone(Manifest::kMaxMembers);
+  int working = 0;
+  for (const SeatRecord& seat : manifest_.seats) {
+    gone[seat.id] = roster_.health(seat.id, without) >= lost;
+    if (!gone[seat.id]) ++working;
+  }
+  if (groups_.empty()) return margin_of_new_group(working);
+  int least = Manifest::kMaxMembers;
   for (const auto& [id, group] : groups_) {
     const auto count = std::ranges::count_if(
         group->regions, [&](const Region& region) { return gone[region.seat]; });
@@ -205,11 +219,12 @@ int Space::margin(SeatHealth lost, WhatIf change) const {
   return least;
 }
 
-bool Space::short_of_seats() const {
-  const auto away = std::ranges::count_if(manifest_.seats, [&](const SeatRecord& seat) {
-    return seat.use == SeatUse::open && !roster_.online(seat.id);
+int Space::margin_after_move(SeatHealth lost, WhatIf change) const {
+  const auto staying = std::ranges::count_if(manifest_.seats, [&](const SeatRecord& seat) {
+    return seat.use != SeatUse::leaving && seat.id != change.seat_leaving &&
+           roster_.health(seat.id, change.member_gone) < lost;
   });
-  return away > manifest_.shape.tolerance();
+  return margin_of_new_group(static_cast<int>(staying));
 }
 
 unsigned Space::can_lose() const {
@@ -217,7 +232,9 @@ unsigned Space::can_lose() const {
     return seat.use == SeatUse::open && roster_.health(seat.id) != SeatHealth::complete;
   });
   const int for_new = static_cast<int>(manifest_.shape.tolerance()) - static_cast<int>(weak);
-  return static_cast<unsigned>(std::max(0, std::min(for_new, margin(SeatHealth::damaged))));
+  const int least =
+      std::min({for_new, margin(SeatHealth::damaged), margin_after_move(SeatHealth::damaged)});
+  return static_cast<unsigned>(std::max(0, least));
 }
 
 }  // namespace nmraid

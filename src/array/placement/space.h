@@ -29,6 +29,7 @@ struct Group : GroupRecord {
   bool draining = false;
 
   uint32_t free_slots() const { return layout->slots_per_group - used; }
+  bool all_online(const Roster& roster) const;
 };
 
 // Where the strips of a stripe lie.
@@ -51,6 +52,10 @@ struct Slot {
  private:
   size_t column(uint32_t strip) const { return (strip + index) % layout().width(); }
 };
+
+// Whether more open seats are away than one stripe can lose. An array with many seats can go on
+// like that, but the unwritten part of its volume may find no room.
+bool short_of_seats(const Roster& roster, const Manifest& manifest);
 
 // A change that has not been made, for asking what would come of it.
 struct WhatIf {
@@ -106,13 +111,15 @@ class Space {
                     const std::vector<SeatId>& without = {}) const;
 
   // How many more seats the weakest group can lose, counting those at `lost` or worse as gone.
-  // Negative when some have too few.
-  int margin(SeatHealth lost, WhatIf change = {}) const;
-  // Like margin(), but it also counts on the groups that do not exist yet: a member that is away
-  // will be missing from those that the unwritten part of the volume needs.
+  // Negative when some have too few. With no group yet, it is that of the first.
+  int margin(SeatHealth lost, const Member* without = nullptr) const;
+  // The same for the best group that a move could make: of the array's shape, on seats that stay.
+  int margin_after_move(SeatHealth lost, WhatIf change = {}) const;
+  // Whether the seats that stay are too few, or too many of them gone, for any such group.
+  bool move_lacks_seats() const { return margin_after_move(SeatHealth::behind) < 0; }
+  // The lesser of the two margins. It also counts on the groups that do not exist yet: a member
+  // that is away will be missing from those that the unwritten part of the volume needs.
   unsigned can_lose() const;
-  // Whether so many seats are away that the unwritten part of the volume may find no room.
-  bool short_of_seats() const;
 
  private:
   // Regions of one seat that new groups have taken one after the other.
@@ -121,6 +128,7 @@ class Space {
     uint32_t end = 0;
   };
 
+  int margin_of_new_group(int working_seats) const;
   bool can_run_on(SeatId seat) const;
   uint32_t next_region(SeatId seat);
   Group& insert(GroupRecord record);

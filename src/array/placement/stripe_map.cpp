@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <set>
+#include "array/placement/space.h"
 
 namespace nmraid {
 namespace {
@@ -130,10 +131,7 @@ MapHomes StripeMap::wanted_homes() const {
   for (const SeatRecord& seat : manifest_.seats) {
     if (seat.use == SeatUse::open) homes.seats.push_back(seat.id);
   }
-  // An array with many seats can go on with more of them away than one stripe can lose.
-  const auto away =
-      std::ranges::count_if(homes.seats, [&](SeatId seat) { return !roster_.online(seat); });
-  const bool too_few = homes.seats.size() < homes.copies || away > manifest_.shape.tolerance();
+  const bool too_few = homes.seats.size() < homes.copies || short_of_seats(roster_, manifest_);
   return too_few ? MapHomes() : homes;
 }
 

@@ -63,7 +63,7 @@ class Journal {
 
   explicit Journal(Parts parts);
 
-  // The same for as long as fewer than this many changes wait.
+  // The next commit waits, for a moment at most, while fewer than this many changes are queued.
   void expect_changes(size_t count);
 
   // Changes that wait together share one commit. The caller holds the stripe's lock.

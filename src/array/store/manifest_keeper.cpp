@@ -42,7 +42,9 @@ Task<> ManifestKeeper::publish(const CommitLock&) {
     co_await write_manifest();
     parts_.intents.manifest_written(manifest_.intents);
   } while (roster.needs_epoch() && !roster.sealed());
-  if (!roster.sealed()) settled_epoch_ = manifest_.epoch;
+  if (roster.sealed()) co_return;
+  settled_epoch_ = manifest_.epoch;
+  has_published_ = true;
 }
 
 Task<> ManifestKeeper::begin_epoch() {

@@ -28,6 +28,8 @@ class ManifestKeeper {
   const Manifest& manifest() const { return manifest_; }
   // The last epoch that is known to be durable on all its members.
   uint64_t settled_epoch() const { return settled_epoch_; }
+  // Whether a manifest of its own has become durable.
+  bool has_published() const { return has_published_; }
   bool unsaved() const { return unsaved_; }
 
   // Writes the manifest to every online member, in a new epoch when the members have changed, and
@@ -86,6 +88,7 @@ class ManifestKeeper {
   // The highest epoch announced, and the ids of those that never began.
   Promise promise_;
   uint64_t settled_epoch_;
+  bool has_published_ = false;
   bool unsaved_ = false;
 };
 

@@ -51,10 +51,14 @@ unsigned Store::can_lose() const {
                    can_lose_cap_.value_or(Manifest::kMaxMembers)});
 }
 
+bool Store::lacks_members() const {
+  return space.margin(SeatHealth::behind) < 0 || map.out_of_reach();
+}
+
 void Store::member_dropped() {
   // It may have been the only one with the log's end, and it no longer counts toward a majority.
   if (condition.loading()) return halt("a member failed during the start");
-  if (space.margin(SeatHealth::behind) < 0 || map.out_of_reach()) {
+  if (lacks_members()) {
     halt("more members are gone than the array can lose; bring them back, and it goes on");
   }
   space_changed();

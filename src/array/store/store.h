@@ -8,6 +8,7 @@
 #include "array/store/intent_log.h"
 #include "array/store/journal.h"
 #include "array/store/logged_writes.h"
+#include "array/store/store_progress.h"
 #include "array/store/write_pressure.h"
 
 namespace nmraid {
@@ -40,6 +41,9 @@ class Store {
   unsigned can_lose() const;
   // While set, can_lose() does not rise above it: a start would not know of the gain yet.
   void cap_can_lose(std::optional<unsigned> most) { can_lose_cap_ = most; }
+  // Some stripe, or part of the map, lies on too few members that are here and up to date.
+  bool lacks_members() const;
+  StoreProgress progress() const { return {keeper.settled_epoch(), journal.last_commit()}; }
   LogAreas log_areas() const { return manifest.log_areas(context.geometry()); }
   uint64_t stripes() const { return divide_up(manifest.size, context.geometry().stripe_size()); }
   // The working memory for a whole stripe with its parity.

@@ -166,19 +166,15 @@ bool is_plain(const Stripe& stripe, const std::vector<BlockWrite>& writes) {
          std::ranges::none_of(writes, zeros);
 }
 
-bool all_online(const Roster& roster, const Slot& slot) {
-  return std::ranges::all_of(slot.group->regions,
-                             [&](Region region) { return roster.online(region.seat); });
-}
-
 }  // namespace
 
 Task<std::optional<Patch>> patch_plainly(Store& store, const Stripe& stripe,
                                          const std::vector<BlockWrite>& writes) {
+  if (!is_plain(stripe, writes) || !stripe.slot->group->all_online(store.roster))
+    co_return std::nullopt;
   const PooledVector<DriveRef> sources =
       drives_of(store.roster, stripe, 0, stripe.layout().width());
-  if (sources.empty() || !all_online(store.roster, *stripe.slot) || !is_plain(stripe, writes))
-    co_return std::nullopt;
+  if (sources.empty()) co_return std::nullopt;
   PlainPatch patch(stripe, writes);
   IoBatch batch(store.context.runtime);
   patch.read(batch, sources);

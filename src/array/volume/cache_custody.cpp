@@ -16,9 +16,7 @@ CacheCustody::CacheCustody(WriteCache& cache, WriteBack& write_back, Store& stor
 void CacheCustody::settle_inheritance(const Store& store) {
   CacheMemory& memory = cache_.memory();
   const bool named = memory.belongs_to(store.context.array(), store.manifest.cache_id);
-  const CacheMemory::Progress reached = memory.progress();
-  if (named && store.manifest.epoch >= reached.epoch &&
-      store.journal.last_commit() >= reached.commit) {
+  if (named && store.progress().covers(memory.progress())) {
     id_ = store.manifest.cache_id;
     phase_ = Phase::inherited;
     cache_.take_over(store.manifest.size / kBlockSize);

@@ -3,6 +3,7 @@
 #include <cstdint>
 #include <vector>
 
+#include "array/store/store_progress.h"
 #include "base/buffer.h"
 #include "format/page.h"
 
@@ -22,15 +23,10 @@ class CacheMemory {
     uint64_t zeros : 1 = 0;
   };
 
-  // How far the members had come when blocks last left the cache. The first release leaves zeros.
-  struct Progress {
-    uint64_t epoch = 0;
-    uint64_t commit = 0;
-  };
-
   explicit CacheMemory(Buffer memory);
 
-  Progress& progress() { return state().progress; }
+  // How far the members had come when blocks last left the cache. The first release leaves zeros.
+  StoreProgress& progress() { return state().progress; }
   // Every block is in the intent log too, so a start that drops the cache loses nothing.
   void declare_logged() { state().all_logged = 1; }
   // Comes before each change that a client makes.
@@ -57,7 +53,7 @@ class CacheMemory {
  private:
   // In the header's page, behind the signature.
   struct State {
-    Progress progress;
+    StoreProgress progress;
     uint64_t all_logged = 0;
   };
 

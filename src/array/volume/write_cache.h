@@ -38,9 +38,7 @@ class WriteCache final : public PromisedWrites {
 
   CacheMemory& memory() { return memory_; }
   // Blocks leave only for members that have come this far, which the next daemon checks.
-  void note_progress_of(const Store& store) {
-    memory_.progress() = {store.keeper.settled_epoch(), store.journal.last_commit()};
-  }
+  void note_progress_of(const Store& store) { memory_.progress() = store.progress(); }
   // Takes over what the memory holds below `volume_blocks`.
   void take_over(uint64_t volume_blocks);
   // Empties it. No stripe is claimed.
