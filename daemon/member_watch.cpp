@@ -15,6 +15,11 @@
 #include "devices/member_opener.h"
 
 namespace nmraid {
+namespace {
+
+constexpr const char* kReason = "it was deleted or unplugged";
+
+}  // namespace
 
 MemberWatch::MemberWatch(EventLoop& loop, Engine& engine)
     : loop_(&loop), engine_(&engine), inotify_(inotify_init1(IN_NONBLOCK | IN_CLOEXEC)) {
@@ -36,7 +41,11 @@ void MemberWatch::update(const ArrayStatus& array) {
   }
   for (const MemberId member : outdated) forget(member);
   for (const MemberStatus& member : array.members) {
-    if (!is_away(member.state) && !watched_.contains(member.id)) add(member);
+    if (is_away(member.state) || watched_.contains(member.id)) continue;
+    add(member);
+    // The file may have gone before it was watched.
+    const std::shared_ptr<Device> device = engine_->device_of(member.id);
+    if (device && device->deleted()) engine_->member_gone(member.id, kReason);
   }
   report_deleted();
 }
@@ -61,16 +70,11 @@ void MemberWatch::forget(MemberId member) {
 void MemberWatch::report_deleted() {
   std::vector<MemberId> deleted;
   for (const auto& [member, watched] : watched_) {
-    // From the cache, so that a hung network file system cannot hang the loop.
-    constexpr int kFlags = AT_EMPTY_PATH | AT_STATX_DONT_SYNC;
-    struct statx found{};
-    if (statx(watched.node.get(), "", kFlags, STATX_NLINK, &found) == 0 && found.stx_nlink == 0) {
-      deleted.push_back(member);
-    }
+    if (is_unlinked(watched.node.get())) deleted.push_back(member);
   }
   for (const MemberId member : deleted) {
     forget(member);
-    engine_->member_gone(member, "it was deleted or unplugged");
+    engine_->member_gone(member, kReason);
   }
 }
 

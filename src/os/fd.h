@@ -25,4 +25,7 @@ class Fd {
   int fd_ = -1;
 };
 
+// Whether the open file has lost its last name. A hung network file system cannot hold this up.
+bool is_unlinked(int fd);
+
 }  // namespace nmraid

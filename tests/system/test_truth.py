@@ -20,8 +20,7 @@ def test_replace_fails_when_the_new_disk_drops_out(machine):
     array.hold_jobs("64K")
     old, new = array.members[0], machine.file()
     command = machine.spawn("nmraid", "replace", array.name, old, new)
-    # The daemon watches the new file from its first event on, which follows the change in status.
-    array.wait_for(lambda _: "job_started" in array.run("events", "--history").stdout, "the job")
+    array.wait_for(lambda status: status["job"], "the rebuild")
     new.unlink()
     assert command.wait(PATIENCE) == 1
     assert "still in use" in command.log.read_text()

@@ -45,6 +45,14 @@ TEST_P(Files, StaysInsideTheFileAndSeesItGrow) {
   EXPECT_EQ(device->size(), 17 * kMiB + 100);
 }
 
+TEST_P(Files, TellsADeletedFileFromARenamedOne) {
+  const auto device = *open(path);
+  std::filesystem::rename(path, scratch / "renamed");
+  EXPECT_FALSE(device->deleted());
+  std::filesystem::remove(scratch / "renamed");
+  EXPECT_TRUE(device->deleted());
+}
+
 TEST_P(Files, IsExclusiveUntilClosed) {
   const auto device = *open(path);
   std::filesystem::create_hard_link(path, scratch / "alias");
