@@ -135,6 +135,12 @@ class Adviser {
     const bool rebuilding = array_.job && array_.job->kind == JobKind::rebuild;
     // A move that has failed would only fail again.
     const bool others_help = !rebuilding && !array_.move_failed;
+    const auto spares = std::ranges::count_if(array_.members, [&](const MemberStatus& member) {
+      return member.state == MemberState::spare && member.size >= vacant.needed_size;
+    });
+    if (vacant.count > 0 && std::cmp_greater_equal(spares, vacant.count)) {
+      return add("A spare is about to step in. To follow its rebuild:", "job", "wait");
+    }
     if (vacant.count > 0 && others_help && vacant.others_hold == Vacancies::Room::volume) {
       add("Restore redundancy on the members that are here:", "rebuild");
     } else if (vacant.count > 0) {

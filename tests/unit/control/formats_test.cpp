@@ -170,6 +170,29 @@ TEST(Advice, SaysWhatToRunAndQuotesPaths) {
   for (const Advice& advice : advise(array)) EXPECT_FALSE(holds(advice.command, "NEW_MEMBER"));
 }
 
+TEST(Advice, AsksForNoBlankDiskWhenASpareFits) {
+  ArrayStatus array = array_of({"/a", "/b", "/c", "/spare"});
+  array.members[1].state = MemberState::failed;
+  array.members[3].state = MemberState::spare;
+  array.members[3].size = 99;
+  array.vacancies = {.count = 1, .needed_size = 100};
+  EXPECT_EQ(advise(array).back().command, "nmraid add tank NEW_MEMBER");
+  array.members[3].size = 100;
+  EXPECT_EQ(advise(array).back().command, "nmraid job tank wait");
+  for (const Advice& advice : advise(array)) EXPECT_FALSE(holds(advice.command, "NEW_MEMBER"));
+}
+
+TEST(Advice, OffersForceToAHaltedArrayOnlyWhenAllItsDataIsHere) {
+  ArrayStatus array = array_of({"/a", "/b", "/c"});
+  array.halted = true;
+  array.members[1].state = MemberState::missing;
+  EXPECT_EQ(advise(array).back().command, "nmraid start tank");
+  array.members_lacking = true;
+  EXPECT_TRUE(holds(advise(array).back().command, "nmraid extract"));
+  array.lacks_only_majority = true;
+  EXPECT_EQ(advise(array).back().command, "nmraid start tank --force");
+}
+
 TEST(Members, ANumberThatIsBothAnIdAndAFileNameIsRefused) {
   const ArrayStatus array = array_of({"/x/1", "/x/2", "/x/3"});
   EXPECT_EQ(find_member(array, {.member = "/x/0", .id = 0})->path, "/x/1");
