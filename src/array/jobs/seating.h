@@ -14,7 +14,7 @@ struct Chore {
     seat_spare,      // `member` takes over `seat`, whose member is lost or failing.
     settle_contest,  // A member is back, and a spare has begun to take its seat.
     retire_member,   // Another member of its seat is complete.
-    reopen_seat,     // It was avoided, and has a member again.
+    reopen_seat,     // It was avoided and has a member again, or is leaving and is needed.
     remove_seat,     // It was leaving, and is empty.
     evacuate_seat,   // It is lost, and room has been kept for that.
     move_map,        // The seats or the shape call for other homes for the map's pages.
