@@ -80,6 +80,7 @@ class Life {
   void go_down();
   void come_up();
   bool try_start();
+  bool restore_memory_if_asked();
   void look_without_writing();
   // It fails when the cache has writes of a killed engine, which it must leave there.
   void stop_read_only() { static_cast<void>(machine_.stop()); }
@@ -95,6 +96,7 @@ class Life {
   Saboteur saboteur_{world_};
   Admin admin_;
   bool outages_;
+  unsigned cache_percent_ = 100;
   // What writes_may_be_lost() must say after the next start, when that is certain.
   std::optional<bool> writes_may_be_lost_ = false;
 };
@@ -190,7 +192,10 @@ Task<> Life::upgrade() {
 }
 
 void Life::crashed(Crash how) {
-  if (how == Crash::power_cut) machine_.use_part_of_cache(random_.pick<unsigned>({10, 100, 100}));
+  if (how == Crash::power_cut) {
+    cache_percent_ = random_.pick<unsigned>({10, 100, 100});
+    machine_.use_part_of_cache(cache_percent_);
+  }
   world_.count(how == Crash::kill ? Tally::kills : Tally::power_cuts);
   world_.model.restart(how == Crash::kill);
   if (saboteur_.strike_in_the_dark() && how == Crash::power_cut) {
@@ -251,6 +256,7 @@ bool Life::try_start() {
     return false;
   }
   demand_success(*started, "start");
+  if (restore_memory_if_asked()) return false;
   if (!machine_.volume().read_only()) return true;
   demand(!machine_.options.force, "a forced start is read-only");
   demand(!saboteur_.innocent(), "a start with all members is read-only");
@@ -259,6 +265,18 @@ bool Life::try_start() {
   stop_read_only();
   machine_.options.force = true;
   return false;
+}
+
+// Logged writes that have to wait for a slot may not fit a cache that has shrunk.
+bool Life::restore_memory_if_asked() {
+  const std::string problem = machine_.engine().status().write_problem;
+  if (cache_percent_ == 100 || problem.find("--memory") == std::string::npos) return false;
+  trace("the start asks for its former memory");
+  demand_success(machine_.stop(), "stop");
+  cache_percent_ = 100;
+  machine_.use_part_of_cache(cache_percent_);
+  writes_may_be_lost_.reset();
+  return true;
 }
 
 void Life::look_without_writing() {

@@ -381,7 +381,7 @@ TEST(Regression, FirstWritesDoNotHoldUpTheFlushOfAnOverwrite) {
 }
 
 // A mirror with one member away, and a write to a stripe whose table the other cannot read.
-class LostTable : public testing::Test {
+class BlockedWrite : public testing::Test {
  protected:
   void SetUp() override {
     rig.run(kFill);
@@ -406,10 +406,6 @@ class LostTable : public testing::Test {
     ASSERT_TRUE(clock.run("a write", rig.machine.volume().write(0, new_bytes)));
     // The intent log takes it, and then it cannot go home.
     ASSERT_TRUE(clock.run("a flush", rig.machine.volume().flush()));
-    clock.run_for(15s);
-    const Status refused = clock.run("a write", rig.machine.volume().write(0, new_bytes));
-    ASSERT_FALSE(refused);
-    EXPECT_NE(refused.error().message.find("absent member"), std::string::npos);
   }
 
   void expect_the_write_to_land() {
@@ -435,6 +431,35 @@ class LostTable : public testing::Test {
   Buffer new_bytes = Buffer::allocate(kBlockSize);
   Disk* away = nullptr;
   MemberId away_id = 0;
+};
+
+TEST_F(BlockedWrite, ACacheThatHasShrunkAsksForItsMemoryAndLosesNothing) {
+  constexpr uint64_t kStripe = 8 * kKiB;
+  for (uint8_t stripe = 1; stripe < 20; ++stripe) rig.write(stripe * kStripe, filled(stripe));
+  rig.flush();
+  rig.machine.crash(Crash::power_cut);
+  rig.machine.use_part_of_cache(10);
+  ASSERT_TRUE(rig.machine.start());
+  EXPECT_NE(rig.engine().status().write_problem.find("--memory"), std::string::npos);
+  ASSERT_TRUE(rig.machine.stop());
+  rig.machine.use_part_of_cache(100);
+  ASSERT_TRUE(rig.machine.start());
+  EXPECT_TRUE(holds({0, kBlockSize}, new_bytes));
+  for (uint8_t stripe = 1; stripe < 20; ++stripe) {
+    EXPECT_TRUE(rig.holds(stripe * kStripe, filled(stripe)));
+  }
+}
+
+// The write has waited for so long that the array refuses others.
+class LostTable : public BlockedWrite {
+ protected:
+  void SetUp() override {
+    ASSERT_NO_FATAL_FAILURE(BlockedWrite::SetUp());
+    clock.run_for(15s);
+    const Status refused = clock.run("a write", rig.machine.volume().write(0, new_bytes));
+    ASSERT_FALSE(refused);
+    EXPECT_NE(refused.error().message.find("absent member"), std::string::npos);
+  }
 };
 
 TEST_F(LostTable, TheRestOfTheStripeComesBackWithTheMember) {
