@@ -101,6 +101,17 @@ void write_among_losses(World& world, Clients& clients, std::vector<uint64_t>& l
   demand_no_new_losses(world, clients, lost, "writing");
 }
 
+// A write from the intent log may detach a block that it cannot recover, just as a spare steps in
+// whose old copy lets a read recover it.
+void add_blocks_lost_meanwhile(World& world, std::vector<uint64_t>& lost) {
+  const ArrayStatus status = world.machine.engine().status();
+  for (uint64_t offset = 0; offset < status.size; offset += kBlockSize) {
+    const auto place = std::ranges::lower_bound(lost, offset);
+    if (lists(status.lost, offset) && (place == lost.end() || *place != offset))
+      lost.insert(place, offset);
+  }
+}
+
 void restart_with_all_members(World& world) {
   Machine& machine = world.machine;
   // Time to write back what salvage has found: its search is bounded, and may miss it next time.
@@ -118,7 +129,12 @@ void live_with_losses(World& world, Clients& clients) {
   machine.options.force = true;
   demand_success(machine.start(), "a start with damaged data");
   const bool started_with_log = machine.engine().status().pending > 0;
+  const auto spares = [&] {
+    return std::ranges::count(machine.engine().status().members, true, &MemberStatus::reserve);
+  };
+  const auto spares_at_first = spares();
   std::vector<uint64_t> lost = clients.verify_survivors();
+  if (started_with_log && spares() < spares_at_first) add_blocks_lost_meanwhile(world, lost);
   if (random.percent(60)) write_among_losses(world, clients, lost, started_with_log);
   restart_with_all_members(world);
   demand_no_new_losses(world, clients, lost, "a rebuild");
