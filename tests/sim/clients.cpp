@@ -111,8 +111,10 @@ void Clients::judge(const Status& status, Duration began, bool writes,
                     std::string_view what) const {
   if (status) return;
   trace("{} fails: {}", what, status.error().message);
+  const bool seems_full =
+      status.error().code == Errc::no_space && began <= world_->no_space_excused_until;
   const bool excused = machine_->going_down() || began <= world_->calls_excused_until ||
-                       (writes && began <= world_->writes_excused_until);
+                       (writes && (seems_full || began <= world_->writes_excused_until));
   if (!excused) demand_success(status, what);
 }
 

@@ -132,6 +132,9 @@ void Saboteur::harm(Disk& disk, Fault fault) {
   if (fault == Fault::hang) {
     trace("{} hangs", disk.path);
     disk.hang();
+    const Duration now = machine_->clock.now();
+    if (now <= world_->writes_excused_until)
+      world_->no_space_excused_until = now + machine_->options.member_timeout + 5s;
   } else if (fault == Fault::errors) {
     trace("{} returns errors", disk.path);
     (random_.percent(50) ? disk.ailments.failed_reads : disk.ailments.failed_writes) = chance;

@@ -58,6 +58,8 @@ struct World {
   // Calls that began by these times may fail: any, or those that write.
   Duration calls_excused_until{};
   Duration writes_excused_until{};
+  // A member that hangs just after it was full cannot tell the engine that it has room again.
+  Duration no_space_excused_until = Duration::min();
 };
 
 }  // namespace nmraid::sim
