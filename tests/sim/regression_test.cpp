@@ -499,6 +499,32 @@ TEST(Regression, AWriteForAMemberThatIsAwayDoesNotLeanOnARottenBlock) {
   EXPECT_TRUE(std::ranges::equal(found->at(0).span(), data.span()));
 }
 
+// With the xor code, a block changes only some of its row's parity. Zeros need no equation, so a
+// row that could do without a rotten parity block may need it once they are overwritten.
+TEST(Regression, AWriteForAMemberThatIsAwayDoesNotLeanOnRottenParity) {
+  for (size_t rotten = 4; rotten < 8; ++rotten) {
+    Rig::Options options = small({CodeKind::xor_array, 2, 2});
+    options.strip_size = 8 * kKiB;
+    Rig rig(options);
+    Clock& clock = rig.machine.clock;
+    Random random(1);
+    const Buffer row_data = Buffer::allocate(4 * kBlockSize);
+    random.fill(row_data.span());
+    rig.write(kBlockSize, row_data.slice(kBlockSize, 3 * kBlockSize));
+    auto row = clock.run("locate", rig.engine().locate(kBlockSize));
+    ASSERT_TRUE(row);
+    ASSERT_EQ(row->size(), 8U);
+    rig.machine.find(row->at(rotten).path)
+        ->medium.damage(row->at(rotten).offset / kBlockSize, Damage::garbage, random);
+    for (const size_t data : {0, 2}) {
+      ASSERT_TRUE(clock.run("fail", rig.engine().fail(row->at(data).member)));
+    }
+    rig.write(0, row_data.slice(0, kBlockSize));
+    rig.rest();
+    EXPECT_TRUE(rig.holds(0, row_data.slice(0, kBlockSize))) << rotten;
+  }
+}
+
 // What the new members hold in place of the parity that cannot be computed would mislead salvage.
 TEST(Regression, ARebuildKeepsWhatItSalvagesOfARowThatItCannotComplete) {
   Rig rig(small({CodeKind::rs, 2, 3}));

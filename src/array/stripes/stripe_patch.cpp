@@ -228,7 +228,9 @@ class PatchBuilder {
       for (unsigned element = first_parity(); element < code_.stored_elements(); ++element) {
         const uint32_t block = layout_.block_of(row->row, element);
         const bool kept = std::ranges::count(pins_.kept, element) != 0 && fetch_.has(block);
-        const bool affected = !complete || std::ranges::binary_search(row->parity, block);
+        // A block whose member is away may need all of the parity, also what nobody has looked at.
+        const bool affected =
+            !complete || !row->allows_difference || std::ranges::binary_search(row->parity, block);
         if (affected && !kept) changed.push_back(block);
       }
     }
