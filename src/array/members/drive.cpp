@@ -83,6 +83,11 @@ bool Drive::may_issue(const Pending& pending, unsigned burst) const {
   const bool collides =
       pending.kind() == IoKind::write &&
       (fua_at_device_ || unused_.being_discarded({pending.request.offset, pending.bytes}));
+  // A disk that has reads to do as well takes several times as long to empty its cache.
+  const auto awaited_flush = [](const Pending& other) {
+    return other.kind() == IoKind::flush && other.urgency == Urgency::client;
+  };
+  if (urgent_in_flight_ > 0 && std::ranges::any_of(pending_, awaited_flush)) return false;
   const unsigned depth = ticks_ < shallow_until_tick_ ? kDepthAfterClients : kBackgroundDepth;
   return !collides && background_in_flight_ < (urgent_in_flight_ > 0 ? burst : depth);
 }

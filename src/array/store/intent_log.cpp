@@ -207,7 +207,7 @@ Task<> IntentLog::seal() {
 }
 
 Task<> IntentLog::flush() {
-  IoBatch io(parts_.context.runtime);
+  IoBatch io(parts_.context.runtime, Urgency::client);
   for (Holder& holder : holders_) {
     const bool due = std::exchange(holder.unflushed, false);
     if (due && holder.present() && !parts_.roster.sealed()) io.flush(*holder.drive);

@@ -114,6 +114,21 @@ TEST_F(DriveTest, AClientsReadPassesTheQueue) {
   EXPECT_EQ(device_->requests.size(), depth);
 }
 
+TEST_F(DriveTest, BackgroundWorkWaitsForAClientsFlushAndForNoOther) {
+  submit(IoKind::flush, 0);
+  submit(IoKind::read, 1);
+  ASSERT_EQ(device_->requests.size(), 2);
+  device_->answer(1);
+  submit(IoKind::flush, 0, Urgency::client);
+  submit(IoKind::read, 2);
+  submit(IoKind::read, 3, Urgency::client);
+  ASSERT_EQ(device_->requests.size(), 3);
+  device_->answer(2);
+  device_->answer(1);
+  ASSERT_EQ(device_->requests.size(), 2);
+  EXPECT_EQ(device_->requests.back().first.offset, 2 * kBlockSize);
+}
+
 TEST_F(DriveTest, FuaStandsInForAFlushOnlyWhenNothingElseNeedsOne) {
   EXPECT_FALSE(append(0)) << "an earlier daemon may have left writes unflushed";
   device_->answer();
