@@ -42,6 +42,24 @@ TEST(Traffic, AStreamingOverwriteReadsNextToNothingAndWritesOnce) {
   }
 }
 
+TEST(Traffic, AReadDoesNotWaitForTheSweepThatIsLoadingItsTable) {
+  Rig rig({});
+  Clock& clock = rig.machine.clock;
+  rig.run(kStreamIn);
+  const auto row = clock.run("locate", rig.engine().locate(0));
+  ASSERT_TRUE(row);
+  rig.restart();
+  rig.write(0, filled(1));
+  rig.read({kMiB, kBlockSize});
+  Disk& first = *rig.machine.find(row->front().path);
+  first.ailments.extra_latency = 200ms;
+  rig.take_counts();
+  clock.run_until("the sweep", [&] { return first.counts.reads > 0; });
+  const Duration began = clock.now();
+  rig.read({kMiB - kBlockSize, kBlockSize});
+  EXPECT_LT(clock.now() - began, 10ms);
+}
+
 TEST(Traffic, ARandomWriteCostsAtMostFourteenBlocks) {
   // Twice the write cache and more, so that the cache cannot gather whole stripes.
   constexpr uint64_t kWrites = 20'000;

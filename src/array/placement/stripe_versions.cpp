@@ -41,26 +41,30 @@ void StripeVersions::install(const StripeRef& stripe, TableIn where) {
 }
 
 Task<StripeRef> StripeVersions::get(uint64_t number, ReadAhead* ahead, Urgency urgency) {
+  // A client does not wait for a sweep's read of the table, which may be far back in a queue.
+  const auto on_its_way = [&] {
+    return loading_.contains({number, Urgency::client}) || loading_.contains({number, urgency});
+  };
   for (;;) {
     if (StripeRef found = cache_.find(number)) co_return found;
-    if (loading_.contains(number)) {
+    if (on_its_way()) {
       co_await loaded_.wait();
       continue;
     }
     const LeafRef leaf = co_await map_.leaf(number);
     if (!leaf) co_return nullptr;
-    if (cache_.find(number) || loading_.contains(number)) continue;
+    if (cache_.find(number) || on_its_way()) continue;
     const auto stripe = std::make_shared<Stripe>(Stripe{number, leaf->entry(number)});
     stripe->slot = space_.find(stripe->entry.slot);
     if (!stripe->slot) co_return stripe;
 
     std::vector<StripImage> images;
     if (ahead != nullptr) images = ahead->choose(*stripe);
-    loading_.insert(number);
+    loading_.insert({number, urgency});
     std::optional<Table> table = co_await read_table(*stripe, images, urgency);
-    loading_.erase(number);
+    loading_.erase({number, urgency});
     loaded_.notify();
-    if (leaf->entry(number) != stripe->entry) continue;
+    if (leaf->entry(number) != stripe->entry || cache_.find(number)) continue;
     if (table) {
       stripe->table = std::make_shared<const Table>(std::move(*table));
       install(stripe, TableIn::slot);

@@ -4,6 +4,7 @@
 #include <memory>
 #include <optional>
 #include <set>
+#include <utility>
 #include <vector>
 
 #include "array/placement/space.h"
@@ -97,7 +98,7 @@ class StripeVersions {
   StripeMap& map_;
   const Space& space_;
   LruCache<const Stripe> cache_;
-  std::set<uint64_t> loading_;
+  std::set<std::pair<uint64_t, Urgency>> loading_;
   Signal loaded_;
 };
 
