@@ -94,6 +94,31 @@ TEST(Regression, AReshapeThatTurnsOutToLackMembersLeavesTheArrayInUse) {
   rig.run(kCheck);
 }
 
+// A trim that reaches the volume's end frees all of the last stripe.
+TEST(Regression, ATrimOfTheEndSparesWritesBehindItWhileTheVolumeGrows) {
+  constexpr uint64_t kSize = 260 * kKiB;
+  for (uint64_t steps = 0; steps < 40; ++steps) {
+    Rig::Options options = small({CodeKind::rs, 2, 1});
+    options.size = kSize;
+    Rig rig(options);
+    Clock& clock = rig.machine.clock;
+    Volume& volume = rig.machine.volume();
+    rig.write(0, filled(1, kSize));
+    rig.flush();
+    std::optional<Status> grown;
+    std::optional<Status> trimmed;
+    Clock::launch(rig.engine().resize(2 * kSize, false), grown);
+    uint64_t left = steps;
+    clock.run_until("the resize", [&] { return grown || left-- == 0; });
+    Clock::launch(volume.zero({0, kSize}, Volume::Zeroing::release), trimmed);
+    clock.run_until("the resize", [&] { return volume.size() > kSize; });
+    rig.write(kSize, filled(2));
+    clock.run_until("the trim", [&] { return grown && trimmed; });
+    EXPECT_TRUE(rig.holds(kSize, filled(2))) << steps;
+    EXPECT_TRUE(rig.holds(kSize - kBlockSize, filled(0))) << steps;
+  }
+}
+
 TEST(Regression, AnUnpluggedDiskThatClaimsToBeFullFailsNoWrite) {
   Rig rig(small({CodeKind::rs, 2, 1}));
   rig.disk(1).ailments.emptied = true;

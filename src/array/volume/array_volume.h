@@ -48,7 +48,8 @@ class ArrayVolume final : public Volume {
   Task<Status> put_pieces(ByteRange range, const uint8_t* bytes);
   Task<Status> put_blocks(uint64_t first_block, uint64_t count, const uint8_t* bytes);
   Task<Status> put_part_of_block(ByteRange range, const uint8_t* bytes);
-  Task<Status> release(ByteRange range);
+  // With `to_the_end`, the range reaches the volume's end, and the volume cannot grow meanwhile.
+  Task<Status> release(ByteRange range, bool to_the_end);
   Task<Status> discard_stripes(StoreRef store, uint64_t first, uint64_t end);
   Task<> discard(StoreRef store, uint64_t stripe);
   Task<Result<uint64_t>> end_of_data(uint64_t from);

@@ -81,11 +81,15 @@ Task<Status> ArrayVolume::write(uint64_t offset, Buffer data) {
 }
 
 Task<Status> ArrayVolume::zero(ByteRange range, Zeroing how) {
-  const RangeLock::Place place(order_, range);
+  // A trim of the end frees all of the last stripe, so the volume must not grow into that.
+  const bool to_the_end = how == Zeroing::release && range.end() == size();
+  const uint64_t beyond = to_the_end ? round_up(size(), stripe_size()) - size() : 0;
+  const RangeLock::Place place(order_, {range.offset, range.length + beyond});
   while (place.must_wait()) co_await place.change();
   Status status = check(range, Errc::no_space);
   ++holder_.client_requests;
-  if (status && how == Zeroing::release) co_return co_await release(range);
+  if (status && how == Zeroing::release)
+    co_return co_await release(range, to_the_end && range.end() == size());
   const Buffer zeros = Buffer::shared_zeros(Buffer::kMaxSharedZeros);
   for (uint64_t offset = range.offset; status && offset < range.end();) {
     const ByteRange piece{offset,
@@ -96,10 +100,10 @@ Task<Status> ArrayVolume::zero(ByteRange range, Zeroing how) {
   co_return status;
 }
 
-Task<Status> ArrayVolume::release(ByteRange range) {
+Task<Status> ArrayVolume::release(ByteRange range, bool to_the_end) {
   const uint64_t first = divide_up(range.offset, stripe_size());
   const uint64_t end =
-      range.end() == size() ? holder_.store->stripes() : range.end() / stripe_size();
+      to_the_end ? divide_up(range.end(), stripe_size()) : range.end() / stripe_size();
   if (first >= end) co_return co_await put(range, nullptr);
   const ByteRange head{range.offset, first * stripe_size() - range.offset};
   const ByteRange tail{end * stripe_size(),
@@ -186,7 +190,7 @@ Task<Status> ArrayVolume::set_size(uint64_t new_size, bool force) {
   }
   if (status && new_size < size()) {
     const ByteRange cut{new_size, size() - new_size};
-    status = co_await release(cut);
+    status = co_await release(cut, true);
     if (status) status = co_await write_back_.drain(kept / stripe_size());
     if (status) status = co_await flush();
   }
