@@ -1,4 +1,4 @@
-"""Runs the commands of docs/guide.md, section by section, on files and loopback addresses."""
+"""Runs the commands of docs/guide/, section by section, on files and loopback addresses."""
 
 import re
 import shutil
@@ -18,8 +18,9 @@ def commands_in(text):
     return "".join(re.findall(r"^```sh\n(.*?)^```", text, re.M | re.S))
 
 
+PAGES = sorted((PROJECT / "docs" / "guide").glob("*.md"))
 SECTIONS = {section.partition("\n")[0]: commands_in(section)
-            for section in (PROJECT / "docs" / "guide.md").read_text().split("\n## ")}
+            for page in PAGES for section in re.split(r"^##? ", page.read_text(), flags=re.M)}
 TESTED = set()
 
 
@@ -289,3 +290,22 @@ def test_remote_members(reader, commands):
 
 def test_every_section_with_commands_is_run():
     assert TESTED == {title for title, commands in SECTIONS.items() if commands}
+
+
+def test_the_index_lists_every_page():
+    index = (PROJECT / "docs" / "guide.md").read_text()
+    assert [page.name for page in PAGES if f"(guide/{page.name})" not in index] == []
+
+
+def test_every_link_of_the_manual_leads_somewhere():
+    def anchors(page):
+        return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+                for heading in re.findall(r"^#+ (.*)", page.read_text(), re.M)]
+
+    broken = []
+    for page in [PROJECT / "README.md", *(PROJECT / "docs").rglob("*.md")]:
+        for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {path}#{anchor}")
+    assert broken == []
