@@ -1,0 +1,79 @@
+"""The bugs that plant_bugs plants, one at a time."""
+
+# The scripted tests that get a chance at each bug, besides the simulator.
+SCRIPTS = "IntentLog.*:Checkpoint.*:Regression.*TurnsOut*"
+
+# The bug, its file in src/array, the right code, and the wrong code.
+BUGS = [
+    ("the log is not flushed before the commit header", "journal.cpp",
+     "co_await write_log(batch); co_await settle(lock);", "co_await write_log(batch);"),
+    ("the commit header is not flushed", "journal.cpp",
+     "co_await write_header(batch); co_await settle(lock);", "co_await write_header(batch);"),
+    ("a checkpoint does not flush what it covers", "journal.cpp",
+     "write_changes(); co_await parts_.roster.flush_all();", "write_changes();"),
+    ("a slot is free before the commit that leaves it", "journal.cpp",
+     "queue_.push_back(&staged);",
+     """queue_.push_back(&staged);
+        MapEntry& old = staged.leaf->entry(staged.change.stripe);
+        if (old.slot != staged.change.slot) parts_.space.release(std::exchange(old.slot, 0));"""),
+    ("a patch goes home without the log", "stripe_writer.cpp",
+     "(unused ? direct : staged.overwrites)", "(unused || true ? direct : staged.overwrites)"),
+    ("a read is not verified", "stripe_fetch.cpp",
+     "*checksum++ != table_.checksums[run.first + i]", "false"),
+    ("a plain read is not verified", "plain_read.cpp", "if (!sound) runs.clear();", ""),
+    ("a member is thought to have the first commit that it missed", "member.cpp",
+     "entry.commit >= gap.since", "entry.commit > gap.since"),
+    ("a map page is overwritten in place", "stripe_map.cpp",
+     "ref = make_ref(page, side_of(ref) ^ 1);", "ref = make_ref(page, side_of(ref));"),
+    ("replay leaves logged blocks in the log", "activate.cpp",
+     "co_await send_all_home(store);", "if (false) co_await send_all_home(store);"),
+    ("a write cache is taken over in any order", "cache_memory.cpp",
+     "return descriptors_[cell].ticket; });", "return cell; });"),
+    ("a rebuild keeps a block for its checksum", "rebuild.cpp",
+     "if (!held) writes.push_back({block, right});",
+     """const auto twin = [&] {
+          const Buffer found = block_at(strip.found, stripe.layout().table_blocks + i);
+          return block_checksum(found.data()) == block_checksum(right.data());
+        };
+        if (!held && (strip.found.empty() || all_zeros(right.span()) || !twin())) {
+          writes.push_back({block, right});
+        }"""),
+    ("a discard can hit a later write", "drive.cpp",
+     "if (kind == IoKind::write) unused_.reuse({ticket->request.offset, ticket->bytes});", ""),
+    ("a member that is leaving counts as gone", "space.cpp",
+     "int least = Manifest::kMaxMembers;", "int least = margin_after_move(lost);"),
+    ("an append is not flushed", "intent_writer.cpp", "co_await store.intents.flush();", ""),
+    ("a flush does not wait for its revocation", "write_cache.cpp",
+     "owed_since_ = std::min(owed_since_, generation.unlogged_since);", ""),
+    ("a commit forgets a revocation that is not durable yet", "write_cache.cpp",
+     "bool in_log = revocations_.contains(stripe);", "bool in_log = false;"),
+    ("a successor does not log what the killed daemon had promised", "cache_custody.cpp",
+     "cache_.note_promised(block);", "static_cast<void>(block);"),
+    ("a start goes on with the log that it found", "intent_log.cpp",
+     "stale_ = current_.open() || writes.promised_blocks() > 0;", "holders_.resize(0);"
+     "if (writes.promised_blocks() == 0) stale_ = current_.open();"),
+    ("a record counts as complete before it is flushed", "intent_log.cpp",
+     ".acknowledged = current_.records}", ".acknowledged = last_record_}"),
+    ("an append counts although a holder has gone", "intent_log.cpp",
+     "if (stale_ || !std::ranges::all_of(holders_, &Holder::present)) return true;",
+     "if (stale_) return true;"),
+    ("all copies of a table are overwritten at once", "journal.cpp",
+     "if (half_done) { co_await parts_.roster.flush_all();", "if (half_done) {"),
+    ("a start overwrites the better half of a table's copies first", "replayed_stripe.cpp",
+     "good[1] < good[0] ? 1 : 0;", "good[1] < good[0] ? 0 : 1;"),
+    ("a renewal leaves out blocks whose commit is under way", "write_cache_logging.cpp",
+     "{&next->second.frozen, &next->second.dirty}", "{&next->second.dirty}"),
+    ("a renewal overwrites the log that it replaces", "intent_log.cpp",
+     "published_.half ^ 1", "published_.half"),
+    ("an append that finds the log full counts", "intent_log.cpp",
+     "write_records(std::move(batch)); if (!fits) stale_ = true;",
+     "write_records(std::move(batch)); static_cast<void>(fits);"),
+    ("a read-only start ignores the intent log", "stripe_reader.cpp",
+     "if (store.logged.next_stripe(stripe) == stripe) {", "if (false) {"),
+    ("resize takes a flush for a commit", "array_volume_write.cpp",
+     "Status status = co_await write_back_.drain(kept / stripe_size());", "Status status;"),
+    ("an rw array logs plain data", "intent_log.cpp",
+     "if (shape.kind == CodeKind::rw) return 0;", ""),
+    ("an upgrade divides the log while it is in use", "upgrade.cpp",
+     "co_await store.journal.checkpoint(lock);", ""),
+]
