@@ -57,7 +57,7 @@ check_arm64() {
   local folder=$work/arm64
   local libraries=$folder/usr/lib/aarch64-linux-gnu
   [ -d "$libraries" ] || fetch_arm64_libraries "$folder"
-  printf '#include "%s"\n' "$project"/src/code/*.cpp >"$folder/library.cpp"
+  printf '#include "%s"\n' "$project"/src/code/*/*.cpp >"$folder/library.cpp"
   printf '#include "%s"\n' "$project"/tests/unit/code/*.cpp >"$folder/tests.cpp"
   aarch64-linux-gnu-g++ -std=c++20 -O1 -Wno-subobject-linkage "-I$project/"{include,src,tests} \
     -isystem "$folder/usr/include" "$folder"/{library,tests}.cpp -o "$folder/code_test" \

@@ -12,7 +12,10 @@ ROOT = Path(__file__).resolve().parents[1]
 ROOMS: dict[str, list[str]] = {
     "include/nmraid": [],
     "src/client": ["include/nmraid"],
-    "src/code": ["include/nmraid"],
+    "src/code/algebra": ["include/nmraid"],
+    "src/code/kernels": ["src/code/algebra"],
+    "src/code/codes": ["src/code/kernels"],
+    "src/code/repair": ["src/code/codes"],
     "src/base": ["include/nmraid"],
     "src/format": ["src/base"],
     "src/async": ["src/base"],

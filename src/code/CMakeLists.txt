@@ -1,6 +1,6 @@
 pkg_check_modules(nmraid_isal REQUIRED IMPORTED_TARGET GLOBAL libisal)
 
-nmraid_sources(sources)
+nmraid_sources(sources algebra kernels codes repair)
 add_library(nmraid_code STATIC ${sources})
 add_library(nmraid::code ALIAS nmraid_code)
 set_target_properties(nmraid_code PROPERTIES POSITION_INDEPENDENT_CODE ON EXPORT_NAME code)
@@ -14,7 +14,8 @@ if(NMRAID_SANITIZE)
   target_compile_definitions(nmraid_code PRIVATE NMRAID_SANITIZED)
 else()
   # Planning for the xor code counts over long rows, which -O2 does not vectorise.
-  set_source_files_properties(field.cpp pseudo_inverse.cpp PROPERTIES COMPILE_OPTIONS -O3)
+  set_source_files_properties(algebra/field.cpp algebra/pseudo_inverse.cpp
+    PROPERTIES COMPILE_OPTIONS -O3)
 endif()
 
 include(CMakePackageConfigHelpers)

@@ -17,7 +17,7 @@
 #include <string_view>
 #include <vector>
 
-#include "code/kernels.h"
+#include "code/kernels/kernels.h"
 #include "nmraid/code.h"
 
 namespace nmraid {

@@ -5,8 +5,8 @@
 #include <numeric>
 #include <vector>
 
-#include "code/plans.h"
-#include "code/xor_array.h"
+#include "code/codes/plans.h"
+#include "code/codes/xor_array.h"
 
 namespace nmraid {
 namespace {

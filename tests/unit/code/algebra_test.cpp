@@ -4,7 +4,7 @@
 
 #include <algorithm>
 
-#include "code/kernels.h"
+#include "code/kernels/kernels.h"
 #include "nmraid/generators.h"
 #include "nmraid/pseudo_inverse.h"
 #include "unit/code/guarded.h"

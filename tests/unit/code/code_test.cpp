@@ -6,8 +6,8 @@
 #include <atomic>
 #include <thread>
 
-#include "code/plan_cache.h"
-#include "code/xor_array.h"
+#include "code/codes/plan_cache.h"
+#include "code/codes/xor_array.h"
 #include "unit/code/reference.h"
 
 namespace nmraid {

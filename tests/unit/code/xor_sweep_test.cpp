@@ -1,13 +1,13 @@
 // The xor code on elements that are long enough for its sweeps.
 
-#include "code/xor_sweep.h"
+#include "code/codes/xor_sweep.h"
 
 #include <gtest/gtest.h>
 
 #include <algorithm>
 #include <bit>
 
-#include "code/kernels.h"
+#include "code/kernels/kernels.h"
 #include "unit/code/guarded.h"
 #include "unit/code/reference.h"
 
