@@ -23,6 +23,8 @@ struct Budget {
 class Allowance {
  public:
   static constexpr uint64_t kPrivate = 64 * kKiB;
+  // The volume needs about this much for a request however small: a table, a block and the tasks.
+  static constexpr uint64_t kLeastGrant = 32 * kKiB;
 
   // Gives its bytes back when destroyed.
   class Grant {
@@ -51,7 +53,7 @@ class Allowance {
   // How much of a long transfer to ask for at a time.
   uint64_t piece_size() const { return std::clamp(share_ / 2, kPrivate, kMiB); }
 
-  // Whole blocks, at least one. Less than `bytes` only when nothing else is held.
+  // Whole blocks, at least kLeastGrant. Less than `bytes` only when nothing else is held.
   Task<Grant> take(uint64_t bytes) {
     while (grants_ > 0 && !has_room(bytes)) co_await returned_.wait();
     co_return take_now(bytes);
@@ -72,7 +74,7 @@ class Allowance {
   static constexpr unsigned kMaxGrants = 256;
 
   static uint64_t whole_blocks(uint64_t bytes) {
-    return round_up(std::max<uint64_t>(bytes, 1), kBlockSize);
+    return round_up(std::max(bytes, kLeastGrant), kBlockSize);
   }
   uint64_t borrowed() const { return std::max(held_, kPrivate) - kPrivate; }
   uint64_t available() const {
