@@ -12,6 +12,7 @@
 #include <cerrno>
 #include <cstdlib>
 
+#include "array/api/options.h"
 #include "base/checksum.h"
 #include "base/size.h"
 #include "base/text.h"
@@ -27,6 +28,8 @@ namespace {
 // it was never used.
 constexpr std::string_view kMark = "nmraid write cache 1\n";
 constexpr uint64_t kHeaderSize = kBlockSize;
+// What the cache leaves free in the run directory. systemd refuses to reload with under 16 MiB.
+constexpr uint64_t kRunReserve = 32 * kMiB;
 
 std::string real_run_directory() {
   char* real = realpath(run_directory().c_str(), nullptr);
@@ -35,9 +38,12 @@ std::string real_run_directory() {
   return path;
 }
 
-bool in_memory(const std::string& directory) {
+// Nothing when the directory is not in memory.
+std::optional<uint64_t> free_memory_in(const std::string& directory) {
   struct statfs where{};
-  return statfs(directory.c_str(), &where) == 0 && where.f_type == TMPFS_MAGIC;
+  if (statfs(directory.c_str(), &where) != 0 || where.f_type != TMPFS_MAGIC) return {};
+  // A tmpfs with no limit has no blocks.
+  return where.f_blocks == 0 ? UINT64_MAX : where.f_bavail * where.f_bsize;
 }
 
 std::string shared_prefix() {
@@ -68,6 +74,33 @@ std::optional<std::string> run_directory_in(int file) {
   return header.substr(kMark.size(), header.find('\0') - kMark.size());
 }
 
+bool was_used(const std::string& path) {
+  const Result<Fd> file = open_private(path, 0);
+  return file && run_directory_in(file->get());
+}
+
+struct CachePlace {
+  std::string path;
+  uint64_t size = 0;
+};
+
+// The best comes first. A file that the last daemon left is the only choice.
+std::vector<CachePlace> cache_places(const std::string& array_name, uint64_t size) {
+  const std::string in_run = run_file(array_name, "cache");
+  const CachePlace shared{shared_path(array_name), size};
+  const std::optional<uint64_t> free = free_memory_in(run_directory());
+  if (!free) return {shared};
+  if (was_used(in_run)) return {{in_run, size}};
+  if (was_used(shared.path)) return {shared};
+  const uint64_t room = *free - std::min(*free, kRunReserve + kHeaderSize);
+  const CachePlace fitted{in_run, std::min(size, room / kBlockSize * kBlockSize)};
+  if (fitted.size < MemoryPlan(MemoryPlan::kMinimum).write_cache) return {shared};
+  // Release 1.1 looks only in the run directory. So where it would fit its cache in there, ours
+  // rather shrinks than moves.
+  if (size < *free && fitted.size >= size / 2) return {fitted, shared};
+  return {shared, fitted};
+}
+
 // No daemon can take over a file whose run directory is gone.
 void sweep() {
   for (const std::string& name : list_directory("/dev/shm")) {
@@ -84,10 +117,23 @@ void sweep() {
 
 Result<CacheFile> CacheFile::open(const std::string& array_name, uint64_t size) {
   sweep();
+  const std::string name = run_file(array_name, "cache");
+  std::optional<Error> first_error;
+  for (const CachePlace& place : cache_places(array_name, size)) {
+    Result<CacheFile> cache = open_at(place.path, name, place.size);
+    if (cache || cache.error().code == Errc::busy) return cache;
+    if (!first_error) first_error = cache.error();
+  }
+  return *first_error;
+}
+
+Result<CacheFile> CacheFile::open_at(const std::string& path,
+                                     const std::string& name_in_run_directory, uint64_t size) {
   CacheFile cache;
-  cache.path_ = run_file(array_name, "cache");
-  if (!in_memory(run_directory()))
-    cache.link_ = std::exchange(cache.path_, shared_path(array_name));
+  cache.path_ = path;
+  if (path != name_in_run_directory) cache.link_ = name_in_run_directory;
+  // A link whose file has gone would be in the way.
+  if (access(path.c_str(), F_OK) != 0) unlink(path.c_str());
   Result<Fd> file = open_private(cache.path_, O_CREAT);
   if (!file) return file.error();
   cache.file_ = std::move(*file);

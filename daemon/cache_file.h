@@ -11,10 +11,11 @@
 namespace nmraid {
 
 // The write cache's memory, as a file in RAM that outlives a killed daemon. It is NAME.cache in the
-// run directory; where that is on a disk, NAME.cache is a link to a file in /dev/shm.
+// run directory. Where that is on a disk or too small, NAME.cache is a link to a file in /dev/shm.
 class CacheFile {
  public:
-  // Takes over the last daemon's file, in the size that it has, or makes one for `size` bytes.
+  // Takes over the last daemon's file, in the size that it has, or makes one for `size` bytes;
+  // for fewer, if that keeps the run directory from filling up.
   // Fails with `busy` when another daemon uses it. Call it with the name's lock held.
   static Result<CacheFile> open(const std::string& array_name, uint64_t size);
   static bool exists(const std::string& array_name);
@@ -30,6 +31,8 @@ class CacheFile {
  private:
   CacheFile() = default;
 
+  static Result<CacheFile> open_at(const std::string& path,
+                                   const std::string& name_in_run_directory, uint64_t size);
   Status map(uint64_t size);
 
   std::string path_;

@@ -108,25 +108,49 @@ Task<Status> Daemon::start_engine() {
   // A config file was written for our own array, whatever lies at its paths today.
   if (array.uuid.empty() && arguments_.members.empty()) array.uuid = recall(name).uuid;
   fit_buffer_pool_to(options_.memory);
-  if (!options_.read_only) {
-    Result<CacheFile> cache = CacheFile::open(name, MemoryPlan(options_.memory).write_cache);
-    if (cache) {
-      array.cache_memory = cache_.emplace(std::move(*cache)).memory();
-      cache_->fault_in(*loop_);
-    } else if (cache.error().code == Errc::busy) {
-      co_return cache.error();
-    } else {
-      log_warning("{}; writes not yet flushed will not outlive a killed daemon",
-                  cache.error().message);
-    }
-  } else if (CacheFile::exists(name)) {
-    log_warning("the last daemon left writes that it had not flushed; a writable start shows them");
-  }
+  if (const Status opened = open_cache(); !opened) co_return opened;
+  if (cache_) array.cache_memory = cache_->memory();
   Result<std::unique_ptr<Engine>> engine =
       co_await Engine::start(*loop_, guarded_opener_, std::move(array), std::move(*candidates));
   if (!engine) co_return engine.error();
   engine_ = std::move(*engine);
   co_return Status();
+}
+
+Status Daemon::open_cache() {
+  const std::string& name = arguments_.name;
+  if (options_.read_only) {
+    if (CacheFile::exists(name)) {
+      log_warning(
+          "the last daemon left writes that it had not flushed; a writable start shows them");
+    }
+    return {};
+  }
+  const uint64_t size = MemoryPlan(options_.memory).write_cache;
+  Result<CacheFile> cache = CacheFile::open(name, size);
+  if (!cache && cache.error().code == Errc::busy) return cache.error();
+  if (!cache) {
+    note_unmet(
+        fmt::format("{}; writes not yet flushed will not outlive a killed daemon; make {} "
+                    "of room in /dev/shm or lower --memory, and restart",
+                    cache.error().message, format_size(size)));
+    return {};
+  }
+  cache_.emplace(std::move(*cache)).fault_in(*loop_);
+  if (const uint64_t found = cache_->memory().size(); found != size) {
+    note_unmet(fmt::format("the write cache has {}, not the {} that --memory allows, {}",
+                           format_size(found), format_size(size),
+                           cache_->inherited()
+                               ? "since it is the last daemon's; restart to change that"
+                               : "so that the run directory does not fill up; enlarge that or "
+                                 "lower --memory, and restart"));
+  }
+  return {};
+}
+
+void Daemon::note_unmet(const std::string& problem) {
+  log_warning("{}", problem);
+  unmet_.push_back({problem, "nmraid restart " + arguments_.name});
 }
 
 Task<Status> Daemon::start_serving() {

@@ -6,6 +6,7 @@
 
 #include "array/api/engine.h"
 #include "attach/attachment.h"
+#include "control/advice.h"
 #include "control/commands.h"
 #include "control/history.h"
 #include "control/hook.h"
@@ -47,6 +48,9 @@ class Daemon {
  private:
   // daemon.cpp: starting and stopping.
   Task<Status> start_engine();
+  Status open_cache();
+  // For a setting that this run cannot follow: the log and the status say why.
+  void note_unmet(const std::string& problem);
   Task<Status> start_serving();
   Task<> bring_up_device();
   Task<> stop_array();
@@ -80,6 +84,7 @@ class Daemon {
   HostRecord record_;
   Endpoints endpoints_;
   std::optional<CacheFile> cache_;
+  std::vector<Advice> unmet_;
   std::optional<EventHook> hook_;
   EventHistory history_{*loop_, arguments_.name};
   std::unique_ptr<Engine> engine_;

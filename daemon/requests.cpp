@@ -64,7 +64,8 @@ std::string Daemon::status_line() const {
                               .uri = export_uri(arguments_.name),
                               .listen = endpoints_.export_address,
                               .metrics = endpoints_.metrics_address,
-                              .device = device != nullptr ? device->path : ""};
+                              .device = device != nullptr ? device->path : "",
+                              .advice = unmet_};
   return to_line(status_json(engine_->status(), service));
 }
 

@@ -109,7 +109,9 @@ Json status_json(const ArrayStatus& array, const ServiceStatus& service) {
   object["last_scrub"] = scrub_json(array.last_scrub);
   object["lost"] = ranges_json(array.lost);
   Json& advice = object["advice"] = Json::array();
-  for (const Advice& item : advise(array)) {
+  std::vector<Advice> items = advise(array);
+  items.insert(items.end(), service.advice.begin(), service.advice.end());
+  for (const Advice& item : items) {
     advice.push_back({{"problem", item.problem}, {"command", text_or_null(item.command)}});
   }
   return object;

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "array/api/status.h"
+#include "control/advice.h"
 #include "host/json.h"
 
 // The JSON forms of what an array reports.
@@ -16,6 +17,8 @@ struct ServiceStatus {
   std::string uri;
   // The export's TCP address, the metrics' address and the attached device. Empty: there is none.
   std::string listen, metrics, device;
+  // It comes after the advice about the array.
+  std::vector<Advice> advice;
 };
 
 Json status_json(const ArrayStatus& array, const ServiceStatus& service);

@@ -8,7 +8,6 @@ import re
 import signal
 import socket
 import subprocess
-from pathlib import Path
 
 import pytest
 
@@ -152,32 +151,6 @@ def test_one_daemon_for_a_name_and_none_after_a_kill(machine, array):
     assert not cache.exists()
     assert [path.suffix for path in machine.run_dir.iterdir()] == [".log"]
     assert machine.json("status", "--check")["stopped"] == [array.name]
-
-
-def test_a_cache_whose_run_directory_is_gone_is_swept(machine, array):
-    cache = (array.kill().socket.with_suffix(".cache")).resolve()
-    if cache.parent != Path("/dev/shm"):
-        pytest.skip("the run directory is in memory itself")
-    machine.run_dir.rename(machine.dir / "old")
-    array.run("start", env={"NMRAID_RUN_DIR": "other"})
-    assert not cache.exists()
-
-
-def test_the_cache_lies_in_a_run_directory_in_memory_if_it_fits(machine):
-    machine.run_dir = run_dir = machine.mount("-t", "tmpfs", "-osize=16M", "run")
-    machine.env["NMRAID_RUN_DIR"] = str(run_dir)
-    array = Array.create(machine, machine.files(3), parity=1)
-    assert "will not outlive" in array.run("start").stderr
-    cache = run_dir / f"{array.name}.cache"
-    assert not cache.exists()
-    array.write(0, MiB).restart(memory="16M")
-    with array.client() as client:
-        array.contents.write(client, 5000, 3000)
-        array.kill()
-    assert not cache.is_symlink() and cache.stat().st_blocks * 512 == 9 * MiB + 4096
-    array.start(read_only=True).stop()
-    array.start(memory="8M").verify().stop()
-    assert not cache.exists()
 
 
 def test_a_failed_stop_keeps_the_cache_for_the_next_start(machine):

@@ -135,6 +135,8 @@ class Machine:
                 print(f"--- {log.name}", *lines, sep="\n")
 
     def clean_up(self):
+        # The link to one may lie on a mount.
+        self._remove_shared_caches()
         self._unmount(lambda kind: not kind.startswith("fuse"))
         wait_until(lambda: not self._kill_our_processes(), "the test's processes to end")
         for child in self._children:
@@ -172,10 +174,13 @@ class Machine:
                 if backing.read_text(errors="replace").startswith(f"{self.dir}/"):
                     self.run("losetup", "--detach", f"/dev/{backing.parts[3]}", status=None)
 
-    def _remove_traces(self):
-        """What killed daemons leave outside the scratch folder."""
+    def _remove_shared_caches(self):
         for link in self.dir.rglob("*.cache"):
             if link.is_symlink() and link.resolve().parent == Path("/dev/shm"):
                 link.resolve().unlink(missing_ok=True)
+
+    def _remove_traces(self):
+        """What killed daemons leave outside the scratch folder."""
+        self._remove_shared_caches()
         for name in self._array_names:
             Path("/dev/nmraid", name).unlink(missing_ok=True)
