@@ -179,7 +179,8 @@ Task<Result<Loaded>> load_once(Runtime& runtime, Signal& wake, LoadOptions optio
                                std::vector<DriveRef> drives) {
   auto surveys = co_await survey_all(runtime, std::move(drives));
   if (!surveys) co_return surveys.error();
-  auto election = elect(std::move(*surveys), {options.name, options.uuid, options.read_only});
+  auto election =
+      elect(std::move(*surveys), {options.name, options.uuid, options.read_only, options.recall});
   if (!election) co_return election.error();
 
   Context context{runtime, election->members[0].label, MemoryPlan(options.memory), options.on_event,

@@ -54,11 +54,49 @@ Status check_lineage(const std::vector<Survey>& surveys, const Manifest& newest)
               ours, theirs);
 }
 
+// Whether this host last ran the member on this very disk. Paths prove nothing: disks swap them.
+bool known_disk(const Survey& survey, const HostRecord& host) {
+  const auto known = host.disks.find(to_string(survey.label.member));
+  return known != host.disks.end() && !known->second.serial.empty() &&
+         known->second.serial == survey.drive->device().identity().serial;
+}
+
+// A copy that is older than this host's last run is only out of date. But if one disk is as that
+// run left it, and its twin has run since, then either may be the one with the data that matters.
+Status check_twins(const std::vector<Survey>& surveys, const HostRecord& host) {
+  if (host.run.member_uuids.empty()) return {};
+  const auto overtakes = [&](const Survey& ahead, const Survey& left) {
+    return ahead.label.member == left.label.member && ahead.manifest && left.manifest &&
+           ahead.manifest->epoch > left.manifest->epoch && left.manifest->epoch >= host.run.epoch &&
+           (!known_disk(ahead, host) || known_disk(left, host));
+  };
+  uint64_t left_epoch = 0;
+  for (const Survey& left : surveys) {
+    for (const Survey& ahead : surveys) {
+      if (overtakes(ahead, left)) left_epoch = std::max(left.manifest->epoch, left_epoch);
+    }
+  }
+  if (left_epoch == 0) return {};
+  std::string ours;
+  std::string theirs;
+  for (const Survey& survey : surveys) {
+    const bool ahead = survey.manifest && survey.manifest->epoch > left_epoch;
+    (ahead ? theirs : ours) += " " + survey.drive->path();
+  }
+  return fail(Errc::refused,
+              "members are here twice, as originals and as copies. One set is as this host left "
+              "it:{}. The other has been used elsewhere since:{}. Unplug one set, or name the "
+              "members of the one to start",
+              ours, theirs);
+}
+
 // Of two drives that claim to be one member.
-bool better_copy(const Survey& one, const Survey& other, const MemberRecord& record) {
+bool better_copy(const Survey& one, const Survey& other, const MemberRecord& record,
+                 const HostRecord& host) {
   if (one.manifest.has_value() != other.manifest.has_value()) return one.manifest.has_value();
   if (one.manifest && one.manifest->newer_than(*other.manifest)) return true;
   if (one.manifest && other.manifest->newer_than(*one.manifest)) return false;
+  if (known_disk(one, host) != known_disk(other, host)) return known_disk(one, host);
   return one.drive->path() == record.path;
 }
 
@@ -76,7 +114,7 @@ const MemberRecord* recall_former_member(Manifest& manifest, const Survey& surve
   return &manifest.members.emplace_back(std::move(record));
 }
 
-void admit(Election& election, Survey survey, bool only_to_read) {
+void admit(Election& election, Survey survey, bool only_to_read, const HostRecord& host) {
   const MemberRecord* record = election.manifest.find_member(survey.label.member);
   if (record == nullptr && only_to_read) record = recall_former_member(election.manifest, survey);
   if (record == nullptr) return skip(survey, "it has left the array");
@@ -93,7 +131,7 @@ void admit(Election& election, Survey survey, bool only_to_read) {
     return other.label.member == survey.label.member;
   });
   if (rival == election.members.end()) return election.members.push_back(std::move(survey));
-  if (better_copy(survey, *rival, *record)) std::swap(survey, *rival);
+  if (better_copy(survey, *rival, *record, host)) std::swap(survey, *rival);
   skip(survey, fmt::format("it is a copy of {}", rival->drive->path()));
 }
 
@@ -162,6 +200,8 @@ Result<Election> elect(std::vector<Survey> surveys, const Wanted& wanted) {
   if (const Status status = check_lineage(surveys, election.manifest); !status) {
     return status.error();
   }
+  const HostRecord host = wanted.recall ? wanted.recall(to_string(*array)) : HostRecord();
+  if (const Status single = check_twins(surveys, host); !single) return single.error();
   collect_promises(election, surveys);
   const Label label = newest_label(surveys, *newest);
   if (!wanted.name.empty() && label.name != wanted.name) {
@@ -171,7 +211,7 @@ Result<Election> elect(std::vector<Survey> surveys, const Wanted& wanted) {
   for (Survey& survey : surveys) {
     if (survey.label.geometry == label.geometry) {
       adopt_label(survey, label);
-      admit(election, std::move(survey), wanted.only_to_read);
+      admit(election, std::move(survey), wanted.only_to_read, host);
     } else {
       skip(survey, "its label contradicts those of the others");
     }

@@ -3,6 +3,7 @@
 #include <string>
 #include <vector>
 
+#include "array/api/options.h"
 #include "array/members/member.h"
 #include "array/members/survey.h"
 
@@ -24,6 +25,8 @@ struct Wanted {
   std::string uuid;
   // Nothing will be written, so even a member that can never catch up is of use.
   bool only_to_read = false;
+  // May be empty.
+  RecallArray recall{};
 };
 
 struct Election {

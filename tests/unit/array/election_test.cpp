@@ -4,17 +4,33 @@
 
 #include <gtest/gtest.h>
 
-#include <deque>
+#include <cerrno>
 #include <set>
 
 #include "base/log.h"
-#include "sim/disk.h"
+#include "sim/clock.h"
 #include "unit/seed.h"
 
 namespace nmraid {
 namespace {
 
 using Paths = std::set<std::string>;
+
+// Only tells its serial number.
+class NumberedDisk final : public Device {
+ public:
+  explicit NumberedDisk(std::string serial) : serial_(std::move(serial)) {}
+
+  uint64_t size() const override { return kMiB; }
+  uint32_t sector_size() const override { return kBlockSize; }
+  bool remote() const override { return false; }
+  DiskIdentity identity() const override { return {.serial = serial_}; }
+  void submit(const IoRequest& /*request*/, Completion done) override { done(EIO); }
+  void close() override {}
+
+ private:
+  std::string serial_;
+};
 
 // The array "tank" has the members 0 to 3.
 class ElectionTest : public testing::Test {
@@ -33,10 +49,9 @@ class ElectionTest : public testing::Test {
   }
 
   Survey& add(const std::string& name, uint8_t member, std::optional<Manifest> manifest) {
-    sim::Disk& disk = disks_.emplace_back(clock_, sim::Random(1), name, kMiB);
     Survey& survey = surveys.emplace_back();
-    survey.drive =
-        std::make_shared<Drive>(clock_, Candidate{name, *disk.open()}, std::chrono::seconds(1));
+    survey.drive = std::make_shared<Drive>(
+        clock_, Candidate{name, std::make_shared<NumberedDisk>(name)}, std::chrono::seconds(1));
     survey.label = {.array = {7}, .member = {member, 1}, .name = "tank"};
     survey.manifest = std::move(manifest);
     return survey;
@@ -69,7 +84,6 @@ class ElectionTest : public testing::Test {
 
  private:
   sim::Clock clock_{sim::Random(1)};
-  std::deque<sim::Disk> disks_;
 
  protected:
   std::vector<Survey> surveys;
@@ -91,6 +105,23 @@ TEST_F(ElectionTest, TheNewestManifestAndTheBestCopyWinInAnyOrder) {
     EXPECT_EQ(election->promise.epoch, 3U);
     EXPECT_EQ(election->promise.epoch_ids, std::vector<uint64_t>{103});
   }
+}
+
+TEST_F(ElectionTest, OfTwinsTheDiskThatThisHostKnowsIsTakenUnlessTheOtherHasRunSince) {
+  const std::string member = to_string(add("one", 0, manifest_at(1, 10)).label.member);
+  add("two", 0, manifest_at(1, 10));
+  const auto knowing = [&](const std::string& serial, uint64_t epoch) {
+    const HostRecord host{{epoch, {member}}, {{member, {.serial = serial}}}};
+    return Wanted{.recall = [host](const std::string&) { return HostRecord(host); }};
+  };
+  EXPECT_EQ(elected(knowing("one", 1)), Paths{"one"});
+  EXPECT_EQ(elected(knowing("two", 1)), Paths{"two"});
+  surveys[1].manifest = manifest_at(2, 12);
+  for (const char* serial : {"one", ""}) {
+    EXPECT_NE(refusal(knowing(serial, 1)).find("left it: one."), std::string::npos);
+  }
+  EXPECT_EQ(elected(knowing("two", 1)), Paths{"two"});
+  EXPECT_EQ(elected(knowing("", 2)), Paths{"two"});
 }
 
 TEST_F(ElectionTest, TwoArraysAreToldApartByNameOrUuidAndNeverByChance) {
