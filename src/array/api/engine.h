@@ -30,6 +30,10 @@ struct MemberKey {
 // Makes the wanted shape from the one that the array has when the command has its turn.
 using ShapeChange = std::function<Result<Shape>(const Shape& present)>;
 
+// Says whether the volume may shrink to this size. It may read the volume; writes wait meanwhile,
+// and until the size has changed.
+using ShrinkCheck = std::function<Task<Status>(uint64_t new_size)>;
+
 // The jobs that a command waits for.
 enum class Awaited : uint8_t {
   all,
@@ -146,7 +150,8 @@ class Engine {
     return reshape([shape](const Shape&) { return Result<Shape>(shape); }, dry_run);
   }
   // No size means the most that fits. When stripes must move first, a job does the rest.
-  virtual Task<Status> resize(std::optional<uint64_t> size, bool force) = 0;
+  virtual Task<Status> resize(std::optional<uint64_t> size, bool force, ShrinkCheck check) = 0;
+  Task<Status> resize(std::optional<uint64_t> size, bool force) { return resize(size, force, {}); }
 
   // Does nothing when there is no job. A pause holds a rebuild only if that was the job, and then
   // only until another member drops out.

@@ -41,7 +41,7 @@ class ArrayEngine final : public Engine {
   Task<Status> rebuild() override;
   Task<Status> scrub(bool dry_run) override;
   Task<Result<ReshapeReport>> reshape(ShapeChange change, bool dry_run) override;
-  Task<Status> resize(std::optional<uint64_t> size, bool force) override;
+  Task<Status> resize(std::optional<uint64_t> size, bool force, ShrinkCheck check) override;
   Task<Status> pause_jobs(bool paused) override;
   Task<Status> cancel_job() override;
   Task<Status> limit_jobs(uint64_t rate) override;

@@ -187,10 +187,10 @@ Task<Result<ReshapeReport>> ArrayEngine::reshape(ShapeChange change, bool dry_ru
   co_return report;
 }
 
-Task<Status> ArrayEngine::resize(std::optional<uint64_t> size, bool force) {
+Task<Status> ArrayEngine::resize(std::optional<uint64_t> size, bool force, ShrinkCheck check) {
   const auto command = co_await begin_sizing_command();
   if (!command) co_return command.error();
-  const Status status = co_await resize_volume(*command->store, *volume_, size, force);
+  const Status status = co_await resize_volume(*command->store, *volume_, size, force, check);
   if (status) jobs_->wake();
   co_return status;
 }

@@ -68,7 +68,7 @@ Task<Result<ReshapeReport>> reshape_array(Store& store, Shape shape, bool dry_ru
 }
 
 Task<Status> resize_volume(Store& store, ArrayVolume& volume, std::optional<uint64_t> size,
-                           bool force) {
+                           bool force, ShrinkCheck check) {
   const Manifest& manifest = store.manifest;
   const uint64_t most =
       std::max(manifest.size, store.space.capacity(manifest.shape, manifest.spare_room));
@@ -84,7 +84,7 @@ Task<Status> resize_volume(Store& store, ArrayVolume& volume, std::optional<uint
   }
   const uint64_t new_size = round_up(wanted, kBlockSize);
   if (new_size <= manifest.size || store.allocator.holds(new_size)) {
-    co_return co_await volume.set_size(new_size, force);
+    co_return co_await volume.set_size(new_size, force, check);
   }
   store.keeper.want_size(new_size);
   store.keeper.begin_move();

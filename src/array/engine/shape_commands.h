@@ -13,6 +13,6 @@ namespace nmraid {
 Result<ReshapeReport> plan_reshape(const Store& store, const Shape& shape);
 Task<Result<ReshapeReport>> reshape_array(Store& store, Shape shape, bool dry_run);
 Task<Status> resize_volume(Store& store, ArrayVolume& volume, std::optional<uint64_t> size,
-                           bool force);
+                           bool force, ShrinkCheck check);
 
 }  // namespace nmraid

@@ -33,7 +33,7 @@ class ArrayVolume final : public Volume {
   ReadLog log_reads();
 
   // The caller has checked that the size fits. Without `force`, it cuts off no data.
-  Task<Status> set_size(uint64_t new_size, bool force);
+  Task<Status> set_size(uint64_t new_size, bool force, ShrinkCheck check = {});
   // Once the array is stopping, and before this is destroyed.
   Task<> join() { return prefetcher_.join(); }
 

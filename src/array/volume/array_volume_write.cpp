@@ -170,11 +170,16 @@ Task<Result<uint64_t>> ArrayVolume::end_of_data(uint64_t from) {
   co_return std::max(from, range.offset + contents.size() * kBlockSize);
 }
 
-Task<Status> ArrayVolume::set_size(uint64_t new_size, bool force) {
+Task<Status> ArrayVolume::set_size(uint64_t new_size, bool force, ShrinkCheck check) {
   const uint64_t kept = std::min(new_size, size());
-  const ByteRange moving_end{kept, std::max(new_size, size()) - kept};
-  const RangeLock::Place place(order_, moving_end);
+  const bool checked = check && new_size < size();
+  const uint64_t held_from = checked ? 0 : kept;
+  const ByteRange held{held_from, std::max(new_size, size()) - held_from};
+  const RangeLock::Place place(order_, held);
   while (place.must_wait()) co_await place.change();
+  if (checked) {
+    if (Status allowed = co_await check(new_size); !allowed) co_return allowed;
+  }
   // The map says where the data ends, and knows nothing of the cache or the intent log.
   Status status = co_await write_back_.drain(kept / stripe_size());
   if (status) status = co_await flush();
