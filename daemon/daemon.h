@@ -63,10 +63,20 @@ class Daemon {
 
   // requests.cpp: requests and events.
   Task<std::string> handle(Request request);
+  Task<std::string> answer(StatusRequest request);
+  Task<std::string> answer(EventsRequest request);
+  Task<std::string> answer(HistoryRequest request);
+  Task<std::string> answer(StopRequest request);
+  Task<std::string> answer(RestartRequest request);
+  Task<std::string> answer(AttachRequest request);
+  Task<std::string> answer(DetachRequest request);
+  Task<std::string> answer(ResizeRequest request);
+  // The others concern the array alone.
+  template <typename ArrayRequest>
+  Task<std::string> answer(ArrayRequest request);
   Task<Status> check_not_own_volume(std::string path);
   Task<std::string> attach(DeviceChoice choice);
   ArrayLayout layout() const;
-  std::string with_size_warning(std::string reply) const;
   void on_event(const Event& event);
   Task<> follow_changes();
   Task<> remember_members(ArrayStatus array);

@@ -23,6 +23,10 @@ std::string reply_of(const Status& status, const std::string& array_name) {
   return status ? to_line(Json{{"name", array_name}}) : error_line(status.error());
 }
 
+std::string stopping_line(const std::string& array_name) {
+  return error_line(fail(Errc::stopping, "{} is stopping", array_name));
+}
+
 std::string device_reply(const AttachedDevice& device, const MkfsOptions& mkfs,
                          const std::string& deadlock_warning) {
   Json warnings = Json::array();
@@ -69,35 +73,76 @@ std::string Daemon::status_line() const {
   return to_line(status_json(engine_->status(), service));
 }
 
-Task<std::string> Daemon::handle(Request request) {
-  const std::string& name = arguments_.name;
-  const std::string& command = request.command;
-  if (command == "stop") co_return reply_of(co_await stop(request.force), name);
-  const Status other = co_await check_not_own_volume(request.path);
-  if (stopping_) co_return error_line(fail(Errc::stopping, "{} is stopping", name));
-  if (!other) co_return error_line(other.error());
-  if (command == "status") co_return status_line();
-  if (command == "history") co_return co_await history_.reply();
-  if (command == "restart") co_return reply_of(co_await restart(), name);
-  const DeviceChoice choice{request.driver, request.sector_size.value_or(0)};
-  if (command == "attach") co_return co_await attach(choice);
-  if (command == "detach") co_return reply_of(co_await attachment_->detach(request.force), name);
-  const std::string reply = co_await commands_->run(request);
-  // Whoever asked may count on the device's new size, and on a new member being remembered.
+template <typename ArrayRequest>
+Task<std::string> Daemon::answer(ArrayRequest request) {
+  // These may free a disk's ends for its partition table.
+  bool frees_ends = std::is_same_v<ArrayRequest, UpgradeRequest>;
+  if constexpr (requires { request.force; }) frees_ends = request.force;
+  if constexpr (requires { request.path; }) {
+    const Status other = co_await check_not_own_volume(request.path);
+    if (stopping_) co_return stopping_line(arguments_.name);
+    if (!other) co_return error_line(other.error());
+  }
+  const Result<Json> reply = co_await commands_->run(request);
+  // Whoever asked may count on a new member being remembered.
   co_await follower_.join();
-  // These may have freed a disk's ends for its partition table.
-  if (!stopping_ && (request.force || command == "upgrade")) marker_->update();
-  co_return command == "resize" ? with_size_warning(reply) : reply;
+  if (!stopping_ && frees_ends) marker_->update();
+  co_return reply ? to_line(*reply) : error_line(reply.error());
 }
 
-std::string Daemon::with_size_warning(std::string reply) const {
+Task<std::string> Daemon::handle(Request request) {
+  if (stopping_ && !std::holds_alternative<StopRequest>(request)) {
+    co_return stopping_line(arguments_.name);
+  }
+  Task<std::string> reply = std::visit([this](const auto& one) { return answer(one); }, request);
+  co_return co_await std::move(reply);
+}
+
+Task<std::string> Daemon::answer(StatusRequest /*request*/) {
+  co_return status_line();
+}
+
+Task<std::string> Daemon::answer(EventsRequest /*request*/) {
+  co_return std::string(ControlServer::kFollowing);
+}
+
+Task<std::string> Daemon::answer(HistoryRequest /*request*/) {
+  return history_.reply();
+}
+
+Task<std::string> Daemon::answer(StopRequest request) {
+  co_return reply_of(co_await stop(request.force), arguments_.name);
+}
+
+Task<std::string> Daemon::answer(RestartRequest /*request*/) {
+  co_return reply_of(co_await restart(), arguments_.name);
+}
+
+Task<std::string> Daemon::answer(AttachRequest request) {
+  return attach({request.driver, request.sector_size.value_or(0)});
+}
+
+Task<std::string> Daemon::answer(DetachRequest request) {
+  co_return reply_of(co_await attachment_->detach(request.force), arguments_.name);
+}
+
+Task<std::string> Daemon::answer(ResizeRequest request) {
+  const uint64_t old_size = engine_->volume().size();
+  Result<Json> reply = co_await commands_->run(request);
+  // Whoever asked may count on the device's new size.
+  co_await follower_.join();
+  if (!reply) co_return error_line(reply.error());
+  const uint64_t size = engine_->volume().size();
   const AttachedDevice* device = attachment_->device();
-  if (device_resized_ || device == nullptr || device->size == engine_->volume().size())
-    return reply;
-  Result<Json> object = parse_object(reply);
-  if (!object || error_in(*object)) return reply;
-  (*object)["warnings"].push_back(device_resized_.error().message);
-  return to_line(*object);
+  if (!device_resized_ && device != nullptr && device->size != size) {
+    (*reply)["warnings"].push_back(device_resized_.error().message);
+  }
+  if (size < old_size && (export_->stats().connections > 0 || device != nullptr)) {
+    (*reply)["warnings"].push_back(
+        "the volume has shrunk while clients are connected; one that still uses the old size gets "
+        "errors past the new end, so reconnect it");
+  }
+  co_return to_line(*reply);
 }
 
 ArrayLayout Daemon::layout() const {

@@ -9,6 +9,7 @@
 #include "control/status_json.h"
 #include "host/discovery.h"
 #include "host/member_checks.h"
+#include "host/volume_contents.h"
 #include "os/bounded_call.h"
 
 namespace nmraid {
@@ -76,66 +77,40 @@ class Commands::Arrival {
   std::multiset<std::string>::iterator entry_;
 };
 
-Result<MemberStatus> find_member(const ArrayStatus& array, const Request& request,
+Result<MemberStatus> find_member(const ArrayStatus& array, const MemberName& name,
                                  const SamePath& same) {
   const MemberStatus* by_path = nullptr;
   const MemberStatus* by_id = nullptr;
   for (const MemberStatus& member : array.members) {
-    if (request.id == member.id) by_id = &member;
-    if (request.member.empty() || !same(request.member, member.path)) continue;
+    if (name.id == member.id) by_id = &member;
+    if (name.path.empty() || !same(name.path, member.path)) continue;
     // A new disk often has the path of the one that it stands in for.
     if (by_path == nullptr || !is_away(member.state)) by_path = &member;
   }
   if (by_path != nullptr && by_id != nullptr && by_path != by_id) {
     return fail(Errc::invalid, "'{}' is the id of {} and the name of {}; give the whole path",
-                *request.id, by_id->path, by_path->path);
+                *name.id, by_id->path, by_path->path);
   }
   if (by_path != nullptr) return *by_path;
   if (by_id != nullptr) return *by_id;
   for (const MemberStatus& member : array.replaced) {
-    if (request.id == member.id || request.member == member.path) return member;
+    if (name.id == member.id || name.path == member.path) return member;
   }
   return fail(Errc::not_found, "{0} has no member '{1}'; 'nmraid status {0}' lists them",
-              array.name, request.id ? std::to_string(*request.id) : request.member);
+              array.name, name.id ? std::to_string(*name.id) : name.path);
 }
 
 // Any member may be on a file system that hangs. Then only the spelling of paths counts.
-Task<Result<MemberStatus>> Commands::named_member(Request request) {
-  while (request.member != request.path && arriving_.contains(request.member)) {
+Task<Result<MemberStatus>> Commands::named_member(MemberName name, std::string offered) {
+  while (name.path != offered && arriving_.contains(name.path)) {
     co_await arrived_.wait();
   }
   const ArrayStatus array = engine_->status();
-  const std::function<Result<MemberStatus>()> find = [array, request] {
-    return find_member(array, request);
+  const std::function<Result<MemberStatus>()> find = [array, name] {
+    return find_member(array, name);
   };
   const auto found = co_await bounded_call(*loop_, std::chrono::seconds(2), find);
-  co_return found ? *found : find_member(array, request, std::equal_to<>());
-}
-
-Task<std::string> Commands::run(Request request) {
-  using Method = Reply (Commands::*)(Request);
-  static constexpr auto kMethods = std::to_array<std::pair<std::string_view, Method>>({
-      {"add", &Commands::add},
-      {"rejoin", &Commands::rejoin},
-      {"replace", &Commands::replace},
-      {"fail", &Commands::fail_member},
-      {"remove", &Commands::remove},
-      {"clear", &Commands::clear},
-      {"upgrade", &Commands::upgrade},
-      {"rebuild", &Commands::rebuild},
-      {"scrub", &Commands::scrub},
-      {"reshape", &Commands::reshape},
-      {"resize", &Commands::resize},
-      {"job", &Commands::job},
-      {"locate", &Commands::locate},
-  });
-  for (const auto& entry : kMethods) {
-    if (entry.first != request.command) continue;
-    const Result<Json> reply = co_await (this->*entry.second)(request);
-    if (!reply) co_return error_line(reply.error());
-    co_return to_line(*reply);
-  }
-  co_return error_line(fail(Errc::invalid, "there is no command '{}'", request.command));
+  co_return found ? *found : find_member(array, name, std::equal_to<>());
 }
 
 Json Commands::with_state(Json reply) const {
@@ -189,10 +164,10 @@ Task<Result<std::string>> Commands::path_of_absent(MemberStatus member) {
                  member.id);
 }
 
-Commands::Reply Commands::add(Request request) {
+Commands::Reply Commands::run(AddRequest request) {
   AddOptions options{.spare = request.spare, .force = request.force};
   if (request.path.empty()) {
-    const Result<MemberStatus> member = co_await named_member(request);
+    const Result<MemberStatus> member = co_await named_member(request.member);
     if (!member) co_return member.error();
     const Result<std::string> path = co_await path_of_absent(*member);
     if (!path) co_return path.error();
@@ -223,14 +198,14 @@ Commands::Reply Commands::add(Request request) {
   co_return with_state(std::move(reply));
 }
 
-Commands::Reply Commands::rejoin(Request request) {
+Commands::Reply Commands::run(RejoinRequest request) {
   // Closing a device that was open for writing makes udev call again, so look before opening.
-  Result<MemberStatus> member = co_await named_member(request);
+  Result<MemberStatus> member = co_await named_member(request.member, request.path);
   if (member && !is_away(member->state)) {
     // An idle array has not noticed that the disk was gone.
     const MemberKey key = key_of(*member);
     co_await engine_->probe_member(key);
-    member = co_await named_member(request);
+    member = co_await named_member(request.member, request.path);
   }
   if (!member) co_return member.error();
   if (!is_away(member->state)) {
@@ -249,8 +224,8 @@ Commands::Reply Commands::rejoin(Request request) {
   co_return added.error();
 }
 
-Commands::Reply Commands::replace(Request request) {
-  const Result<MemberStatus> old = co_await named_member(request);
+Commands::Reply Commands::run(ReplaceRequest request) {
+  const Result<MemberStatus> old = co_await named_member(request.member, request.path);
   if (!old) co_return old.error();
   Arrival arrival(*this, request.path);
   const Result<Newcomer> newcomer = co_await open_newcomer(request.path, request.force);
@@ -274,8 +249,8 @@ Commands::Reply Commands::replace(Request request) {
   co_return departure(*old, request.wait);
 }
 
-Commands::Reply Commands::fail_member(Request request) {
-  const Result<MemberStatus> member = co_await named_member(request);
+Commands::Reply Commands::run(FailRequest request) {
+  const Result<MemberStatus> member = co_await named_member(request.member);
   if (!member) co_return member.error();
   const MemberKey key = key_of(*member);
   const Status failed = co_await engine_->fail(key);
@@ -283,8 +258,8 @@ Commands::Reply Commands::fail_member(Request request) {
   co_return departure(*member, false);
 }
 
-Commands::Reply Commands::remove(Request request) {
-  const Result<MemberStatus> member = co_await named_member(request);
+Commands::Reply Commands::run(RemoveRequest request) {
+  const Result<MemberStatus> member = co_await named_member(request.member);
   if (!member) co_return member.error();
   const MemberKey key = key_of(*member);
   Status result = co_await engine_->remove(key);
@@ -297,11 +272,11 @@ Commands::Reply Commands::remove(Request request) {
   co_return departure(*member, request.wait);
 }
 
-Commands::Reply Commands::clear(Request request) {
+Commands::Reply Commands::run(ClearRequest request) {
   std::optional<MemberKey> key;
   Json reply = {{"id", nullptr}};
-  if (!request.member.empty() || request.id) {
-    const Result<MemberStatus> member = co_await named_member(request);
+  if (request.member.given()) {
+    const Result<MemberStatus> member = co_await named_member(request.member);
     if (!member) co_return member.error();
     key = key_of(*member);
     reply["id"] = member->id;
@@ -311,7 +286,7 @@ Commands::Reply Commands::clear(Request request) {
   co_return with_state(std::move(reply));
 }
 
-Commands::Reply Commands::upgrade(Request /*request*/) {
+Commands::Reply Commands::run(UpgradeRequest /*request*/) {
   const uint32_t before = engine_->status().format;
   const Status upgraded = co_await engine_->upgrade();
   if (!upgraded) co_return upgraded.error();
@@ -319,7 +294,7 @@ Commands::Reply Commands::upgrade(Request /*request*/) {
   co_return with_state(std::move(reply));
 }
 
-Commands::Reply Commands::rebuild(Request request) {
+Commands::Reply Commands::run(RebuildRequest request) {
   Status result = co_await engine_->rebuild();
   const Check check = check_rebuilt;
   if (result && request.wait) result = co_await await_result(Awaited::redundancy, check);
@@ -327,7 +302,7 @@ Commands::Reply Commands::rebuild(Request request) {
   co_return with_state(Json());
 }
 
-Commands::Reply Commands::scrub(Request request) {
+Commands::Reply Commands::run(ScrubRequest request) {
   Status ended = co_await engine_->scrub(request.dry_run);
   if (ended && request.wait) ended = co_await engine_->wait_for_jobs(Awaited::scrub);
   // One that could not repair all has still counted what it found.
@@ -342,9 +317,9 @@ Commands::Reply Commands::scrub(Request request) {
   co_return reply;
 }
 
-Commands::Reply Commands::reshape(Request request) {
+Commands::Reply Commands::run(ReshapeRequest request) {
   const ShapeChange change = [&](const Shape& present) {
-    return requested_shape(present, request);
+    return request.shape.applied_to(present);
   };
   const Result<ReshapeReport> plan = co_await engine_->reshape(change, request.dry_run);
   if (!plan) co_return plan.error();
@@ -370,11 +345,39 @@ Commands::Reply Commands::reshape(Request request) {
   co_return with_state(std::move(reply));
 }
 
-Commands::Reply Commands::resize(Request request) {
+Task<Status> Commands::check_shrink(uint64_t new_size, Json& reply) {
+  const Result<std::optional<Occupant>> found =
+      co_await furthest_occupant(*loop_, engine_->volume());
+  if (!found) {
+    co_return fail(Errc::refused,
+                   "cannot tell how far the volume's contents reach ({}); if they end before the "
+                   "new size, add --force",
+                   found.error().message);
+  }
+  const std::optional<Occupant>& occupant = *found;
+  if (occupant && occupant->end > new_size) {
+    co_return fail(Errc::refused,
+                   "the volume holds {} that reaches to byte {} ({}), past the new size; shrink "
+                   "that first, or cut its end off with --force",
+                   occupant->what, occupant->end, format_size(occupant->end));
+  }
+  if (!occupant && engine_->status().used > 0) {
+    reply["warnings"].push_back(fmt::format(
+        "the volume has shrunk, and nmraid cannot tell how far its contents reach. No written data "
+        "was cut off, so if they need the old size, run: nmraid resize {} {}",
+        engine_->status().name, engine_->volume().size()));
+  }
+  co_return Status();
+}
+
+Commands::Reply Commands::run(ResizeRequest request) {
   if (request.size.has_value() == request.max) {
     co_return fail(Errc::invalid, "the request needs either 'size' or 'max'");
   }
-  Status result = co_await engine_->resize(request.size, request.force);
+  Json reply;
+  ShrinkCheck shrink_check;
+  if (!request.force) shrink_check = [&](uint64_t size) { return check_shrink(size, reply); };
+  Status result = co_await engine_->resize(request.size, request.force, shrink_check);
   // Most resizes end at once, and have no reason to wait for a job.
   const uint64_t wanted = engine_->status().growing_to;
   if (result && request.wait && wanted != 0) {
@@ -382,10 +385,10 @@ Commands::Reply Commands::resize(Request request) {
     result = co_await await_result(Awaited::layout, check);
   }
   if (!result) co_return result.error();
-  co_return with_state(Json());
+  co_return with_state(std::move(reply));
 }
 
-Commands::Reply Commands::job(Request request) {
+Commands::Reply Commands::run(JobRequest request) {
   const std::string& action = request.action;
   const bool steers = action == "pause" || action == "resume";
   if (!steers && !action.empty() && action != "cancel" && action != "wait") {
@@ -400,14 +403,14 @@ Commands::Reply Commands::job(Request request) {
   co_return with_state(Json());
 }
 
-Commands::Reply Commands::locate(Request request) {
+Commands::Reply Commands::run(LocateRequest request) {
   if (!request.offset) co_return fail(Errc::invalid, "the request has no 'offset'");
-  if (request.member.empty() && !request.id) {
+  if (!request.member.given()) {
     const Result<std::vector<RowBlock>> row = co_await engine_->locate(*request.offset);
     if (!row) co_return row.error();
     co_return row_json(*row);
   }
-  const Result<MemberStatus> member = co_await named_member(request);
+  const Result<MemberStatus> member = co_await named_member(request.member);
   if (!member) co_return member.error();
   const Result<MemberPlace> place = co_await engine_->locate_on_member(member->id, *request.offset);
   if (!place) co_return place.error();

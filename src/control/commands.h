@@ -18,36 +18,39 @@ namespace nmraid {
 // The requests that concern the array alone, and not the daemon around it.
 class Commands {
  public:
+  using Reply = Task<Result<Json>>;
+
   // `options` say where to look for a member that has changed its path.
   Commands(EventLoop& loop, Engine& engine, DeviceOpener& opener, const DaemonOptions& options)
       : loop_(&loop), engine_(&engine), opener_(&opener), options_(&options), arrived_(loop) {}
 
-  // The reply, as one line.
-  Task<std::string> run(Request request);
+  Reply run(AddRequest request);
+  Reply run(RejoinRequest request);
+  Reply run(ReplaceRequest request);
+  Reply run(FailRequest request);
+  Reply run(RemoveRequest request);
+  Reply run(ClearRequest request);
+  Reply run(UpgradeRequest request);
+  Reply run(RebuildRequest request);
+  Reply run(ScrubRequest request);
+  Reply run(ReshapeRequest request);
+  Reply run(ResizeRequest request);
+  Reply run(JobRequest request);
+  Reply run(LocateRequest request);
 
  private:
-  using Reply = Task<Result<Json>>;
   // Whether a status shows what the command asked for.
   using Check = std::function<Status(const ArrayStatus&)>;
   class Arrival;
 
-  Reply add(Request request);
-  Reply rejoin(Request request);
-  Reply replace(Request request);
-  Reply fail_member(Request request);
-  Reply remove(Request request);
-  Reply clear(Request request);
-  Reply upgrade(Request request);
-  Reply rebuild(Request request);
-  Reply scrub(Request request);
-  Reply reshape(Request request);
-  Reply resize(Request request);
-  Reply job(Request request);
-  Reply locate(Request request);
-
-  Task<Result<MemberStatus>> named_member(Request request);
+  // Waits for a device of that name that another command is adding. `offered` is this command's
+  // own.
+  Task<Result<MemberStatus>> named_member(MemberName name, std::string offered);
+  Task<Result<MemberStatus>> named_member(MemberName name) { return named_member(name, ""); }
   Task<Result<Newcomer>> open_newcomer(std::string path, bool force);
   Task<Result<std::string>> path_of_absent(MemberStatus member);
+  // Refuses to cut what says how far it reaches, and adds a warning to `reply` for other contents.
+  Task<Status> check_shrink(uint64_t new_size, Json& reply);
   // Waits for the jobs, and then lets the array itself say whether the command has succeeded.
   Task<Status> await_result(Awaited jobs, Check check);
   // Adds the array's state to `reply`.
@@ -65,8 +68,7 @@ class Commands {
 
 using SamePath = std::function<bool(const std::string&, const std::string&)>;
 
-// The member that a request's `member` or `id` names.
-Result<MemberStatus> find_member(const ArrayStatus& array, const Request& request,
+Result<MemberStatus> find_member(const ArrayStatus& array, const MemberName& name,
                                  const SamePath& same = same_member);
 
 }  // namespace nmraid

@@ -1,103 +1,142 @@
 #include "control/request.h"
 
-#include <array>
+#include <algorithm>
 #include <nlohmann/json.hpp>
+#include <utility>
 
+#include "base/text.h"
 #include "host/json.h"
 
 namespace nmraid {
 namespace {
 
-template <typename T>
-struct Field {
-  const char* key;
-  T Request::* place;
-};
-
-using Text = Field<std::string>;
-using Number = Field<std::optional<uint64_t>>;
-using Flag = Field<bool>;
-
-constexpr std::array kTexts = {
-    Text{"command", &Request::command}, Text{"member", &Request::member},
-    Text{"path", &Request::path},       Text{"action", &Request::action},
-    Text{"code", &Request::code},       Text{"driver", &Request::driver}};
-constexpr std::array kNumbers = {
-    Number{"id", &Request::id},         Number{"data", &Request::data},
-    Number{"parity", &Request::parity}, Number{"slack", &Request::slack},
-    Number{"size", &Request::size},     Number{"offset", &Request::offset},
-    Number{"rate", &Request::rate},     Number{"sector_size", &Request::sector_size}};
-constexpr std::array kFlags = {Flag{"max", &Request::max}, Flag{"force", &Request::force},
-                               Flag{"spare", &Request::spare}, Flag{"dry_run", &Request::dry_run},
-                               Flag{"wait", &Request::wait}};
-
-Status read_field(const Json& object, const std::string& key, Request& request) {
-  const Json& value = object[key];
-  for (const Text& field : kTexts) {
-    if (key != field.key && key != std::string(field.key) + "_hex") continue;
-    const auto text = get_path(object, field.key);
-    if (!text) return fail(Errc::invalid, "the field '{}' must be text with no NUL", key);
-    request.*field.place = *text;
-    return {};
+// Text that is not UTF-8 comes as KEY_hex.
+std::optional<RequestField> field_for(Request& request, const std::string& key) {
+  for (const RequestField& field : fields_of(request)) {
+    const bool text = std::holds_alternative<std::string*>(field.place);
+    if (key == field.key || (text && key == std::string(field.key) + "_hex")) return field;
   }
-  for (const Number& field : kNumbers) {
-    if (key != field.key) continue;
+  return {};
+}
+
+Status read_field(const Json& object, const std::string& key, const RequestField& field) {
+  const Json& value = object[key];
+  if (std::holds_alternative<bool*>(field.place)) {
+    if (!value.is_boolean())
+      return fail(Errc::invalid, "the field '{}' must be true or false", key);
+    *std::get<bool*>(field.place) = value.get<bool>();
+  } else if (std::holds_alternative<std::string*>(field.place)) {
+    const auto text = get_path(object, std::string(field.key));
+    if (!text) return fail(Errc::invalid, "the field '{}' must be text with no NUL", key);
+    *std::get<std::string*>(field.place) = *text;
+  } else {
     if (!value.is_number_unsigned()) {
       return fail(Errc::invalid, "the field '{}' must be a whole number, 0 or more", key);
     }
-    request.*field.place = value.get<uint64_t>();
-    return {};
+    *std::get<std::optional<uint64_t>*>(field.place) = value.get<uint64_t>();
   }
-  for (const Flag& field : kFlags) {
-    if (key != field.key) continue;
-    if (!value.is_boolean())
-      return fail(Errc::invalid, "the field '{}' must be true or false", key);
-    request.*field.place = value.get<bool>();
-    return {};
+  return {};
+}
+
+// Some clients send every field that they know, with such values for those that they do not use.
+bool asks_for_nothing(const std::string& key, const Json& value) {
+  return value == false || value == Json("") || (value == 0 && key != "id");
+}
+
+bool misleads(const CommandTraits& command, std::string_view key) {
+  if (command.effect == kChanges && key == "dry_run") return true;
+  return std::ranges::count(split(command.misleading, ' '), key) != 0;
+}
+
+Status check_foreign_field(const Json& object, const std::string& key, CommandTraits command) {
+  for (Request& other : all_requests()) {
+    const std::optional<RequestField> field = field_for(other, key);
+    if (!field) continue;
+    if (Status read = read_field(object, key, *field); !read) return read;
+    if (asks_for_nothing(key, object[key]) || !misleads(command, field->key)) return {};
+    return fail(Errc::invalid, "'{}' has no field '{}', so nothing was done", command.name, key);
   }
   return fail(Errc::invalid, "requests have no field '{}'", key);
 }
 
+Result<Request> request_named_in(const Json& object) {
+  const std::string name = get_path(object, "command").value_or("");
+  if (name.empty()) return fail(Errc::invalid, "the request has no 'command'");
+  for (const Request& request : all_requests()) {
+    if (traits_of(request).name == name) return request;
+  }
+  return fail(Errc::invalid, "there is no command '{}'", name);
+}
+
+Json request_json(Request request) {
+  Json object = {{"command", traits_of(request).name}};
+  for (const RequestField& field : fields_of(request)) {
+    const std::string key(field.key);
+    if (const auto* flag = std::get_if<bool*>(&field.place)) {
+      if (**flag) object[key] = true;
+    } else if (const auto* text = std::get_if<std::string*>(&field.place)) {
+      if (!(*text)->empty()) put_path(object, key, **text);
+    } else if (const auto& number = *std::get<std::optional<uint64_t>*>(field.place)) {
+      object[key] = *number;
+    }
+  }
+  return object;
+}
+
 }  // namespace
+
+std::vector<Request> all_requests() {
+  return []<size_t... Index>(std::index_sequence<Index...>) {
+    return std::vector<Request>{Request(std::in_place_index<Index>)...};
+  }(std::make_index_sequence<std::variant_size_v<Request>>());
+}
+
+CommandTraits traits_of(const Request& request) {
+  return std::visit([]<typename One>(const One&) { return One::kCommand; }, request);
+}
+
+RequestFields fields_of(Request& request) {
+  return std::visit([](auto& one) { return one.fields(); }, request);
+}
 
 Result<Request> parse_request(std::string_view line) {
   const Result<Json> object = parse_object(line);
   if (!object) return object.error();
-  Request request;
+  Result<Request> request = request_named_in(*object);
+  if (!request) return request;
   for (const auto& item : object->items()) {
-    if (Status read = read_field(*object, item.key(), request); !read) return read.error();
+    const std::string& key = item.key();
+    if (key == "command" || key == "command_hex") continue;
+    const std::optional<RequestField> own = field_for(*request, key);
+    const Status read = own ? read_field(*object, key, *own)
+                            : check_foreign_field(*object, key, traits_of(*request));
+    if (!read) return read.error();
   }
-  if (request.command.empty()) return fail(Errc::invalid, "the request has no 'command'");
   return request;
 }
 
-std::string to_line(const Request& request) {
-  Json object = Json::object();
-  for (const Text& field : kTexts) {
-    if (!(request.*field.place).empty()) put_path(object, field.key, request.*field.place);
-  }
-  for (const Number& field : kNumbers) {
-    if (request.*field.place) object[field.key] = *(request.*field.place);
-  }
-  for (const Flag& field : kFlags) {
-    if (request.*field.place) object[field.key] = true;
-  }
-  return to_line(object);
+std::string to_line(Request request) {
+  return to_line(request_json(std::move(request)));
 }
 
-Result<Shape> requested_shape(Shape shape, const Request& request) {
-  if (!request.code.empty()) {
-    const auto kind = parse_code_kind(request.code);
-    if (!kind) return fail(Errc::invalid, "no code is named '{}'", request.code);
+bool waits(Request request) {
+  const Json object = request_json(std::move(request));
+  return object.contains("wait") || object.value("action", "") == "wait";
+}
+
+Result<Shape> ShapeWish::applied_to(Shape shape) const {
+  if (!code.empty()) {
+    const auto kind = parse_code_kind(code);
+    if (!kind) return fail(Errc::invalid, "no code is named '{}'", code);
     if (*kind != shape.kind) shape.slack = *kind == CodeKind::rw ? 1 : 0;
     shape.kind = *kind;
   }
   const auto count = [](std::optional<uint64_t> asked, unsigned present) {
     return static_cast<unsigned>(std::min<uint64_t>(asked.value_or(present), 65535));
   };
-  shape.data = count(request.data, shape.data);
-  shape.parity = count(request.parity, shape.parity);
-  shape.slack = count(request.slack, shape.slack);
+  shape.data = count(data, shape.data);
+  shape.parity = count(parity, shape.parity);
+  shape.slack = count(slack, shape.slack);
   if (const auto problem = shape_problem(shape)) return Error{Errc::invalid, *problem};
   return shape;
 }

@@ -4,44 +4,219 @@
 #include <optional>
 #include <string>
 #include <string_view>
+#include <variant>
+#include <vector>
 
 #include "base/result.h"
-#include "nmraid/code.h"
+#include "nmraid/shape.h"
+
+// The commands of the control socket. Each is one struct, listed in `Request`, and has one handler:
+// an overload of Commands::run, or of Daemon::answer if it needs more than the array.
 
 namespace nmraid {
 
-// One line from the control socket. docs/control.md says which command reads which field.
-struct Request {
-  std::string command;
-  // A present member, by path or by id. With both, whichever fits.
-  std::string member;
-  std::optional<uint64_t> id;
-  // A device that is offered to the array.
-  std::string path;
-  std::string action;
-  std::string code;
-  std::string driver;
-  std::optional<uint64_t> sector_size;
-  std::optional<uint64_t> data, parity, slack;
-  std::optional<uint64_t> size, offset, rate;
-  bool max = false;
-  bool force = false;
-  bool spare = false;
-  bool dry_run = false;
-  // The reply comes when the job has ended.
-  bool wait = false;
+struct CommandTraits {
+  enum class Effect : uint8_t { looks, changes };
 
-  bool operator==(const Request&) const = default;
-
-  // Whether the reply comes only when the job has ended.
-  bool waits() const { return wait || action == "wait"; }
+  std::string_view name;
+  Effect effect;
+  // A field of another command is ignored, but for these, separated by spaces: their sender expects
+  // something else than would happen. A command that changes anything also refuses `dry_run`.
+  std::string_view misleading = {};
 };
 
-// An unknown field is an error: a misspelt "dry_run" must not start the real thing.
-Result<Request> parse_request(std::string_view line);
-std::string to_line(const Request& request);
+struct RequestField {
+  std::string_view key;
+  std::variant<std::string*, std::optional<uint64_t>*, bool*> place;
+};
 
-// `shape` with the changes that the request asks for.
-Result<Shape> requested_shape(Shape shape, const Request& request);
+using RequestFields = std::vector<RequestField>;
+
+// A member, by path or by id. With both, whichever fits.
+struct MemberName {
+  std::string path;
+  std::optional<uint64_t> id;
+
+  bool given() const { return !path.empty() || id; }
+};
+
+// The parts of a shape that are to differ.
+struct ShapeWish {
+  std::string code;
+  std::optional<uint64_t> data, parity, slack;
+
+  Result<Shape> applied_to(Shape shape) const;
+};
+
+inline constexpr auto kLooks = CommandTraits::Effect::looks;
+inline constexpr auto kChanges = CommandTraits::Effect::changes;
+
+struct StatusRequest {
+  static constexpr CommandTraits kCommand{"status", kLooks};
+  RequestFields fields() { return {}; }
+};
+
+struct EventsRequest {
+  static constexpr CommandTraits kCommand{"events", kLooks};
+  RequestFields fields() { return {}; }
+};
+
+struct HistoryRequest {
+  static constexpr CommandTraits kCommand{"history", kLooks};
+  RequestFields fields() { return {}; }
+};
+
+struct StopRequest {
+  static constexpr CommandTraits kCommand{"stop", kChanges, "member id path action"};
+  bool force = false;
+  RequestFields fields() { return {{"force", &force}}; }
+};
+
+struct RestartRequest {
+  static constexpr CommandTraits kCommand{"restart", kChanges};
+  RequestFields fields() { return {}; }
+};
+
+struct AttachRequest {
+  static constexpr CommandTraits kCommand{"attach", kChanges};
+  std::string driver;
+  std::optional<uint64_t> sector_size;
+  RequestFields fields() { return {{"driver", &driver}, {"sector_size", &sector_size}}; }
+};
+
+struct DetachRequest {
+  static constexpr CommandTraits kCommand{"detach", kChanges, "member id path"};
+  bool force = false;
+  RequestFields fields() { return {{"force", &force}}; }
+};
+
+struct AddRequest {
+  static constexpr CommandTraits kCommand{"add", kChanges, "size offset"};
+  // The device; or else a member that is away, which the daemon looks for.
+  std::string path;
+  MemberName member;
+  bool spare = false, force = false, wait = false;
+  RequestFields fields() {
+    return {{"path", &path},   {"member", &member.path}, {"id", &member.id},
+            {"spare", &spare}, {"force", &force},        {"wait", &wait}};
+  }
+};
+
+struct RejoinRequest {
+  static constexpr CommandTraits kCommand{"rejoin", kChanges};
+  std::string path;
+  MemberName member;
+  RequestFields fields() { return {{"path", &path}, {"member", &member.path}, {"id", &member.id}}; }
+};
+
+struct ReplaceRequest {
+  static constexpr CommandTraits kCommand{"replace", kChanges, "spare size offset action rate"};
+  MemberName member;
+  std::string path;
+  bool force = false, wait = false;
+  RequestFields fields() {
+    return {{"member", &member.path},
+            {"id", &member.id},
+            {"path", &path},
+            {"force", &force},
+            {"wait", &wait}};
+  }
+};
+
+struct FailRequest {
+  static constexpr CommandTraits kCommand{"fail", kChanges};
+  MemberName member;
+  bool force = false;
+  RequestFields fields() {
+    return {{"member", &member.path}, {"id", &member.id}, {"force", &force}};
+  }
+};
+
+struct RemoveRequest {
+  static constexpr CommandTraits kCommand{"remove", kChanges, "action rate"};
+  MemberName member;
+  bool force = false, wait = false;
+  RequestFields fields() {
+    return {{"member", &member.path}, {"id", &member.id}, {"force", &force}, {"wait", &wait}};
+  }
+};
+
+struct ClearRequest {
+  static constexpr CommandTraits kCommand{"clear", kChanges, "path"};
+  MemberName member;
+  RequestFields fields() { return {{"member", &member.path}, {"id", &member.id}}; }
+};
+
+struct UpgradeRequest {
+  static constexpr CommandTraits kCommand{"upgrade", kChanges};
+  RequestFields fields() { return {}; }
+};
+
+struct RebuildRequest {
+  static constexpr CommandTraits kCommand{"rebuild", kChanges, "action rate"};
+  bool wait = false;
+  RequestFields fields() { return {{"wait", &wait}}; }
+};
+
+struct ScrubRequest {
+  static constexpr CommandTraits kCommand{"scrub", kChanges, "action rate"};
+  bool dry_run = false, wait = false;
+  RequestFields fields() { return {{"dry_run", &dry_run}, {"wait", &wait}}; }
+};
+
+struct ReshapeRequest {
+  static constexpr CommandTraits kCommand{"reshape", kChanges, "action rate"};
+  ShapeWish shape;
+  bool dry_run = false, wait = false;
+  RequestFields fields() {
+    return {{"data", &shape.data},   {"parity", &shape.parity}, {"code", &shape.code},
+            {"slack", &shape.slack}, {"dry_run", &dry_run},     {"wait", &wait}};
+  }
+};
+
+struct ResizeRequest {
+  static constexpr CommandTraits kCommand{
+      "resize", kChanges, "member id path offset data parity code slack action rate"};
+  std::optional<uint64_t> size;
+  bool max = false, force = false, wait = false;
+  RequestFields fields() {
+    return {{"size", &size}, {"max", &max}, {"force", &force}, {"wait", &wait}};
+  }
+};
+
+struct JobRequest {
+  static constexpr CommandTraits kCommand{"job", kChanges};
+  std::string action;
+  std::optional<uint64_t> rate;
+  RequestFields fields() { return {{"action", &action}, {"rate", &rate}}; }
+};
+
+struct LocateRequest {
+  static constexpr CommandTraits kCommand{"locate", kLooks};
+  std::optional<uint64_t> offset;
+  MemberName member;
+  RequestFields fields() {
+    return {{"offset", &offset}, {"member", &member.path}, {"id", &member.id}};
+  }
+};
+
+using Request =
+    std::variant<StatusRequest, EventsRequest, HistoryRequest, StopRequest, RestartRequest,
+                 AttachRequest, DetachRequest, AddRequest, RejoinRequest, ReplaceRequest,
+                 FailRequest, RemoveRequest, ClearRequest, UpgradeRequest, RebuildRequest,
+                 ScrubRequest, ReshapeRequest, ResizeRequest, JobRequest, LocateRequest>;
+
+// One of each, with no field set.
+std::vector<Request> all_requests();
+CommandTraits traits_of(const Request& request);
+// They point into `request`.
+RequestFields fields_of(Request& request);
+
+// A field that no command has is an error: a misspelt "dry_run" must not start the real thing.
+Result<Request> parse_request(std::string_view line);
+std::string to_line(Request request);
+
+// Whether the reply comes only when the job has ended.
+bool waits(Request request);
 
 }  // namespace nmraid

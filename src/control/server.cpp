@@ -93,14 +93,13 @@ Task<> ControlServer::serve(int socket) {
     }
     const Result<Request> request = parse_request(*line);
     std::optional<std::string> reply;
-    if (!request) {
-      reply = error_line(request.error());
-    } else if (request->command == "events") {
-      follow(socket);
-    } else {
+    if (request) {
       reply = co_await answer(socket, *request);
+    } else {
+      reply = error_line(request.error());
     }
     if (!reply) co_return;
+    if (*reply == kFollowing) co_return follow(socket);
     *reply += '\n';
     const Bytes bytes = bytes_of(*reply);
     const int sent = co_await loop_->send_all(socket, bytes, kSendTimeout);
@@ -130,7 +129,7 @@ Task<Result<std::string>> ControlServer::read_line(int socket, std::string& rece
 
 // Nothing when the client goes first. Its command goes on.
 Task<std::optional<std::string>> ControlServer::answer(int socket, Request request) {
-  if (handlers_.running() >= kMaxHandlers && request.waits()) {
+  if (handlers_.running() >= kMaxHandlers && waits(request)) {
     co_return error_line(fail(Errc::busy, "too many requests wait for the job; use 'status'"));
   }
   const auto pending = std::make_shared<Pending>(*loop_);
@@ -149,7 +148,7 @@ void ControlServer::follow(int socket) {
   Fd follower(fcntl(socket, F_DUPFD_CLOEXEC, 0));
   if (!follower || followers_.size() >= kMaxConnections) {
     send_now(socket, refusal(Errc::busy, "too many clients follow the events; try again"));
-  } else if (send_now(socket, "{\"following\":true}\n")) {
+  } else if (send_now(socket, std::string(kFollowing) + '\n')) {
     followers_.push_back(std::move(follower));
   }
 }

@@ -21,6 +21,9 @@ class ControlServer {
   // For clients with requests, and again for those that follow events.
   static constexpr size_t kMaxConnections = 64;
 
+  // The reply after which a connection gets the events, and takes no more requests.
+  static constexpr std::string_view kFollowing = R"({"following":true})";
+
   // Returns the reply, with no line break.
   using Handler = std::function<Task<std::string>(Request)>;
 

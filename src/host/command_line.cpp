@@ -32,13 +32,6 @@ void add_setting(CLI::App& app, const Setting& setting, DaemonArguments& argumen
       ->type_name(std::string(setting.value_name));
 }
 
-std::string cause_of(const CLI::ParseError& error, const CLI::App& app) {
-  const bool lacks_command = !app.get_subcommands(nullptr).empty() && app.get_subcommands().empty();
-  const std::vector<std::string> unknown = app.remaining();
-  if (!lacks_command || unknown.empty() || unknown.front().starts_with('-')) return error.what();
-  return fmt::format("there is no command '{}'", unknown.front());
-}
-
 }  // namespace
 
 void add_array_name(CLI::App& app, std::string& name, bool required) {
@@ -83,7 +76,7 @@ std::optional<int> parse_words(CLI::App& app, std::vector<std::string> words) {
   } catch (const CLI::ParseError& error) {
     std::string command = app.get_name();
     for (const CLI::App* chosen : app.get_subcommands()) command += " " + chosen->get_name();
-    const Error wrong = fail(Errc::invalid, "{}; see '{} --help'", cause_of(error, app), command);
+    const Error wrong = fail(Errc::invalid, "{}; see '{} --help'", error.what(), command);
     if (json) fmt::print("{}\n", error_line(wrong));
     fmt::print(stderr, "{}: {}\n", app.get_name(), printable(wrong.message));
     return kWrongUsage;

@@ -8,6 +8,7 @@ import re
 import signal
 import socket
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -69,7 +70,11 @@ def test_completion_knows_arrays_and_values(machine, array):
 
 @pytest.mark.parametrize("words, cause", [
     ([], "command is required"),
-    (["destroy", "tank"], "no command 'destroy'"),
+    (["dance", "tank"], "no command 'dance'; see"),
+    (["stauts"], "did you mean 'nmraid status'"),
+    (["--create", "tank"], "did you mean 'nmraid create'"),
+    (["offline", "tank", "a"], "'nmraid fail'"),
+    (["--assemble", "tank"], "'nmraid start'"),
     (["create", "tank", "a", "b"], "--parity"),
     (["create", "/dev/null", "a", "b", "--parity", "1"], "name comes before the members"),
     (["create", "tank", "a", "b", "--parity", "-1"], "not a small count"),
@@ -114,6 +119,29 @@ def test_one_export_under_two_uris_is_refused_unwritten(machine):
                        (f"nbd://127.0.0.1:{port}/a", f"nbd://127.1:{port}/%61")):
         assert "twice" in machine.refusal("create", "tank", one, other, "--parity", 1, "--force")
     assert server.file.stat().st_blocks == 0
+
+
+def test_add_takes_several_disks_until_one_is_refused(machine, array):
+    reply = array.json("add", "a", "b", "--spare", "--member-size", "64M")
+    assert [(Path(entry["path"]).name, entry["role"]) for entry in reply["added"]] == [
+        ("a", "spare"), ("b", "spare")]
+    first, last = machine.files(2)
+    assert array.refusal("add", first, "absent", last).endswith(f"added before it: {first}")
+    assert len(array.status()["members"]) == 9
+
+
+def test_a_disk_goes_by_its_short_name_unless_it_is_to_be_overwritten(machine):
+    member, blank = (machine.loop(machine.file()) for _ in range(2))
+    array = Array.create(machine, [*machine.files(2), member], parity=1)
+    assert machine.json("examine", member.name)["members"][0]["path"] == str(member)
+    array.start([*array.members[:2], member.name])
+    for words in (["add", array.name], ["replace", array.name, 0], ["wipe"],
+                  ["create", "t", "--parity", 1, machine.file()]):
+        assert f"the disk {blank}," in machine.refusal(*words, blank.name)
+    (machine.dir / member.name).touch()
+    assert "no member" in array.refusal("fail", member.name)
+    (machine.dir / member.name).unlink()
+    assert array.json("fail", member.name)["path"] == str(member)
 
 
 def test_odd_paths_stay_as_given(machine):

@@ -2,43 +2,44 @@
 
 #include <string>
 
-#include "base/result.h"
-#include "nmraid/shape.h"
-#include "tools/cli/invocation.h"
+#include "tools/cli/arguments.h"
 
-// The commands of `nmraid`.
+// The commands of `nmraid`. Each is one function, which declares its arguments and returns what it
+// does with them, and one row of the table in main.cpp.
 
 namespace nmraid {
 
 inline constexpr int kDataLost = 3;
 inline constexpr int kInterrupted = 130;
 
-// What a command has to say, in both forms. Only one of them is printed.
-struct Report {
-  std::string json;
-  std::string text;
-  int exit_status = 0;
-};
-
-using Outcome = Result<Report>;
-
-Outcome run_create(const Invocation& call);
-Outcome run_start(const Invocation& call);
-Outcome run_stop(const Invocation& call);
-Outcome run_restart(const Invocation& call);
-Outcome run_detach(const Invocation& call);
-Outcome run_status(const Invocation& call);
-Outcome run_events(const Invocation& call);
-Outcome run_top(const Invocation& call);
-Outcome run_rejoin(const Invocation& call);
-Outcome run_rename(const Invocation& call);
-Outcome run_wipe(const Invocation& call);
-Outcome run_scan(const Invocation& call);
-Outcome run_examine(const Invocation& call);
-Outcome run_extract(const Invocation& call);
-Outcome run_matrix(const Invocation& call);
-// The commands that are one request to the daemon.
-Outcome run_request(const Invocation& call);
+Action create_command(Arguments& arguments);
+Action start_command(Arguments& arguments);
+Action stop_command(Arguments& arguments);
+Action restart_command(Arguments& arguments);
+Action status_command(Arguments& arguments);
+Action attach_command(Arguments& arguments);
+Action detach_command(Arguments& arguments);
+Action events_command(Arguments& arguments);
+Action top_command(Arguments& arguments);
+Action rename_command(Arguments& arguments);
+Action add_command(Arguments& arguments);
+Action fail_command(Arguments& arguments);
+Action replace_command(Arguments& arguments);
+Action remove_command(Arguments& arguments);
+Action clear_command(Arguments& arguments);
+Action wipe_command(Arguments& arguments);
+Action rejoin_command(Arguments& arguments);
+Action upgrade_command(Arguments& arguments);
+Action rebuild_command(Arguments& arguments);
+Action scrub_command(Arguments& arguments);
+Action reshape_command(Arguments& arguments);
+Action resize_command(Arguments& arguments);
+Action job_command(Arguments& arguments);
+Action locate_command(Arguments& arguments);
+Action scan_command(Arguments& arguments);
+Action examine_command(Arguments& arguments);
+Action extract_command(Arguments& arguments);
+Action matrix_command(Arguments& arguments);
 
 // Tells systemd that an array's device is gone, so that the next mount unit attaches it again.
 void stop_attach_unit(const std::string& array_name);

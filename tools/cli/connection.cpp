@@ -55,7 +55,7 @@ Result<Json> ask_status(const std::string& array_name, ControlClient::Timeout li
   if (const Status connected = connect_daemon(client, array_name); !connected) {
     return connected.error();
   }
-  return decode(client.request(to_line(Request{.command = "status"}), limit), array_name);
+  return decode(client.request(to_line(StatusRequest()), limit), array_name);
 }
 
 std::optional<Json> status_if_running(const MemberReport& member) {
@@ -75,16 +75,16 @@ Result<Json> ask_patiently(const std::string& array_name, const Request& request
   }
   catch_interrupts();
   ProgressBar bar;
-  const bool waits = request.waits();
+  const bool for_job = waits(request);
   ControlClient::Reply reply = client.request(to_line(request), kInterval);
   while (reply.error == std::errc::timed_out) {
     if (interrupted()) {
       return fail(Errc::stopping, "interrupted; the daemon goes on with it: see 'nmraid {}'",
-                  waits ? "job " + array_name + " wait" : "status " + array_name);
+                  for_job ? "job " + array_name + " wait" : "status " + array_name);
     }
     const Result<Json> status = ask_status(array_name, 3 * kAnswerTimeout);
     if (!status && status.error().code == Errc::timeout) break;
-    if (status && waits && !status->at("job").is_null()) bar.show(progress_in(status->at("job")));
+    if (status && for_job && !status->at("job").is_null()) bar.show(progress_in(status->at("job")));
     reply = client.receive(kInterval);
   }
   return decode(reply, array_name);

@@ -4,6 +4,7 @@
 #include <map>
 #include <nlohmann/json.hpp>
 
+#include "array/api/create.h"
 #include "array/api/examine.h"
 #include "control/names.h"
 #include "control/status_json.h"
@@ -27,6 +28,17 @@
 namespace nmraid {
 namespace {
 
+struct CreateCall {
+  std::string name;
+  std::vector<std::string> members;
+  ShapeWish shape;
+  // All but the name and the shape.
+  CreateOptions layout;
+  std::optional<uint64_t> member_size;
+  TlsOptions tls;
+  bool force = false;
+};
+
 Error named_twice(const std::string& member, const std::string& other) {
   return fail(Errc::refused, "{} is named twice{}; every member must be a different one", member,
               member == other ? "" : ", wholly or in part, also as " + other);
@@ -48,28 +60,27 @@ Status check_distinct(const std::vector<std::string>& members) {
   return {};
 }
 
-Result<CreateOptions> options_of(const Invocation& call) {
-  const size_t others = call.request.parity.value_or(0) + call.layout.spare_room;
-  const size_t needed = others + call.request.data.value_or(1);
+Result<CreateOptions> options_of(const CreateCall& call) {
+  const size_t others = call.shape.parity.value_or(0) + call.layout.spare_room;
+  const size_t needed = others + call.shape.data.value_or(1);
   if (call.members.size() < needed) {
     return fail(Errc::invalid,
                 "that takes at least {} members, not {}; name more, or lower --parity", needed,
                 call.members.size());
   }
-  const Result<Shape> shape = requested_shape(
-      {CodeKind::rs, static_cast<unsigned>(call.members.size() - others), 0}, call.request);
+  const Result<Shape> shape =
+      call.shape.applied_to({CodeKind::rs, static_cast<unsigned>(call.members.size() - others), 0});
   if (!shape) return shape.error();
   CreateOptions options = call.layout;
   options.name = call.name;
   options.shape = *shape;
-  options.size = call.request.size;
   return options;
 }
 
 // Checks everything before it writes anything, and takes back the files that it made if it fails.
 class Creation {
  public:
-  Creation(EventLoop& loop, const Invocation& call)
+  Creation(EventLoop& loop, const CreateCall& call)
       : loop_(loop), call_(call), opener_(loop, {.claim_offset = kClaimOffset, .tls = call.tls}) {}
 
   Task<Result<CreateReport>> run(CreateOptions options) {
@@ -109,6 +120,7 @@ class Creation {
   Task<Status> check(Candidate& member) {
     if (is_missing_file(member.path)) {
       if (call_.member_size) co_return Status();
+      if (Status full = check_full_path(member.path); !full) co_return full;
       co_return fail(Errc::not_found, "{} does not exist; --member-size SIZE makes missing files",
                      member.path);
     }
@@ -118,7 +130,7 @@ class Creation {
     if (Status fit = co_await check_fit_for_new_member(loop_, member.path); !fit) co_return fit;
     const DiskContents contents = co_await inspect_contents(loop_, member);
     contents_[member.path] = contents;
-    if (call_.request.force) co_return Status();
+    if (call_.force) co_return Status();
     if (Status blank = check_no_signature(member.path, contents); !blank) co_return blank;
     const Result<MemberReport> label = co_await examine_member(loop_, member);
     if (label) {
@@ -164,11 +176,11 @@ class Creation {
     co_await opener_.settle();
     for (Candidate& member : members_) {
       const bool marked = call_.layout.format != kFirstFormat && takes_mark(member.path);
-      if (!marked && !call_.request.force) continue;
+      if (!marked && !call_.force) continue;
       const Result<std::shared_ptr<Device>> device = co_await opener_.open(member.path);
       if (!device) co_return device.error();
       member.device = *device;
-      if (call_.request.force) co_await erase_signatures(loop_, member, call_.layout.format);
+      if (call_.force) co_await erase_signatures(loop_, member, call_.layout.format);
       if (marked) co_await mark(member);
       const int error =
           co_await transfer(loop_, member.device, IoKind::flush, 0, Buffer(), kFlushTimeout);
@@ -191,7 +203,7 @@ class Creation {
   static constexpr Duration kFlushTimeout = std::chrono::seconds(60);
 
   EventLoop& loop_;
-  const Invocation& call_;
+  const CreateCall& call_;
   MemberOpener opener_;
   std::vector<Candidate> members_;
   std::map<std::string, DiskContents> contents_;
@@ -199,7 +211,7 @@ class Creation {
 };
 
 // Hints go by name, so the older array's is about to be overwritten.
-void warn_of_namesake(const Invocation& call) {
+void warn_of_namesake(const CreateCall& call) {
   std::string others;
   for (const std::string& path : recall(call.name).members) {
     const auto reused = [&](const std::string& member) { return same_member(member, path); };
@@ -213,7 +225,7 @@ void warn_of_namesake(const Invocation& call) {
                   call.name, others));
 }
 
-Report report_of(const Invocation& call, const Shape& shape, const CreateReport& made) {
+Report report_of(const CreateCall& call, const Shape& shape, const CreateReport& made) {
   const Json json = {{"name", call.name},
                      {"uuid", made.uuid},
                      {"size", made.size},
@@ -228,9 +240,7 @@ Report report_of(const Invocation& call, const Shape& shape, const CreateReport&
                       counted(made.can_lose, "member"))};
 }
 
-}  // namespace
-
-Outcome run_create(const Invocation& call) {
+Outcome run_create(const CreateCall& call) {
   if (const Status sound = self_test(); !sound) return sound.error();
   const Result<CreateOptions> options = options_of(call);
   if (!options) return options.error();
@@ -248,6 +258,32 @@ Outcome run_create(const Invocation& call) {
   warn_of_namesake(call);
   remember(call.name, {made->uuid, call.members});
   return report_of(call, options->shape, *made);
+}
+
+}  // namespace
+
+Action create_command(Arguments& arguments) {
+  const auto call = std::make_shared<CreateCall>();
+  CreateOptions& layout = call->layout;
+  arguments.array(call->name)
+      .count("--parity", "M", call->shape.parity, "Parity strips: how many members may be lost")
+      .required()
+      .count("--data", "N", call->shape.data,
+             "Data strips (default: what parity and spare room leave)")
+      .code(call->shape, "The code (default rs)")
+      .size("--size", layout.size, "Size of the volume (default: all that fits)")
+      .member_size(call->member_size)
+      .count("--spare-room", "COUNT", layout.spare_room,
+             "Keep room to rebuild this many members with no new disk")
+      .size("--growth-limit", layout.growth_limit, "Let the volume grow this large later")
+      .size("--strip-size", layout.strip_size, "A member's part of a stripe (default 256K)")
+      .count("--format", "1|2", layout.format,
+             "On-disk format (default 2); the first release opens only 1")
+      .flag("--force", call->force, "Overwrite file systems, partition tables and other arrays")
+      .targets(call->members, "Files, block devices or NBD URIs")
+      .required()
+      .tls(call->tls);
+  return [call](bool) { return run_create(*call); };
 }
 
 }  // namespace nmraid

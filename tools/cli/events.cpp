@@ -11,11 +11,16 @@
 namespace nmraid {
 namespace {
 
+struct EventsCall {
+  std::string name;
+  bool history = false;
+};
+
 // The daemon also answers users of its --group, who cannot read the files.
 Result<Json> past_events(const std::string& name) {
   ControlClient client;
   if (connect_daemon(client, name)) {
-    const std::string request = to_line(Request{.command = "history"});
+    const std::string request = to_line(HistoryRequest());
     if (Result<Json> reply = decode(client.request(request, kAnswerTimeout), name)) return reply;
   }
   Result<Json> stored = read_history(name);
@@ -36,7 +41,7 @@ Outcome print_history(const std::string& name) {
 Outcome follow_events(const std::string& name) {
   ControlClient client;
   if (const Status connected = connect_daemon(client, name); !connected) return connected.error();
-  const Result<Json> accepted = decode(client.request(to_line(Request{.command = "events"})), name);
+  const Result<Json> accepted = decode(client.request(to_line(EventsRequest())), name);
   if (!accepted) return accepted.error();
   fmt::print(stderr, "Following the events of {}; Ctrl-C ends.\n", name);
   for (;;) {
@@ -47,10 +52,17 @@ Outcome follow_events(const std::string& name) {
   return Report();
 }
 
+Outcome run_events(const EventsCall& call) {
+  return call.history ? print_history(call.name) : follow_events(call.name);
+}
+
 }  // namespace
 
-Outcome run_events(const Invocation& call) {
-  return call.history ? print_history(call.name) : follow_events(call.name);
+Action events_command(Arguments& arguments) {
+  const auto call = std::make_shared<EventsCall>();
+  arguments.array(call->name)
+      .flag("--history", call->history, "Print the events of the past, and exit");
+  return [call](bool) { return run_events(*call); };
 }
 
 }  // namespace nmraid

@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <map>
 #include <nlohmann/json.hpp>
 
 #include "base/log.h"
@@ -18,16 +19,38 @@
 #include "tools/cli/commands.h"
 #include "tools/cli/describe.h"
 #include "tools/cli/image_file.h"
+#include "tools/cli/member_files.h"
 #include "tools/cli/rescue_map.h"
 #include "tools/cli/terminal.h"
 
 namespace nmraid {
 namespace {
 
+struct ExtractCall {
+  std::vector<std::string> members;
+  std::string output, map;
+  // By member.
+  std::map<std::string, std::string> rescue_maps;
+  TlsOptions tls;
+  bool force = false;
+};
+
 constexpr uint64_t kLargestRescueMap = 256 * kMiB;
 
+// Either side of MEMBER=FILE may hold a '=' of its own.
+void add_rescue_map(ExtractCall& call, const std::string& word) {
+  for (size_t sign = word.find('='); sign != word.npos; sign = word.find('=', sign + 1)) {
+    for (const std::string& member : call.members) {
+      if (!same_member(member, present_member(word.substr(0, sign)))) continue;
+      call.rescue_maps.emplace(member, word.substr(sign + 1));
+      return;
+    }
+  }
+  Arguments::refuse("--member-map: '" + word + "' is not MEMBER=FILE for one of the members");
+}
+
 // Not even --force overwrites a member, be it named here or not, or a map that is being read.
-Task<Status> check_target(EventLoop& loop, const Invocation& call, std::string path) {
+Task<Status> check_target(EventLoop& loop, const ExtractCall& call, std::string path) {
   std::vector<std::string> inputs = call.members;
   for (const auto& entry : call.rescue_maps) inputs.push_back(entry.second);
   for (const std::string& input : inputs) {
@@ -55,11 +78,11 @@ Task<Status> check_target(EventLoop& loop, const Invocation& call, std::string p
   if (code == Errc::refused || code == Errc::corrupt || code == Errc::unsupported) {
     co_return fail(Errc::refused, "{}; pick another file", label.error().message);
   }
-  if (call.request.force) co_return Status();
+  if (call.force) co_return Status();
   co_return fail(Errc::refused, "{} exists; --force overwrites it", path);
 }
 
-Status apply_rescue_maps(const Invocation& call, std::vector<Candidate>& members) {
+Status apply_rescue_maps(const ExtractCall& call, std::vector<Candidate>& members) {
   for (const auto& entry : call.rescue_maps) {
     const auto named = [&](const Candidate& member) {
       return same_member(member.path, entry.first);
@@ -77,7 +100,7 @@ Status apply_rescue_maps(const Invocation& call, std::vector<Candidate>& members
   return {};
 }
 
-Task<Result<ExtractReport>> copy_out(EventLoop& loop, const Invocation& call,
+Task<Result<ExtractReport>> copy_out(EventLoop& loop, const ExtractCall& call,
                                      std::vector<Candidate> members) {
   if (const Status mapped = apply_rescue_maps(call, members); !mapped) co_return mapped.error();
   ImageFile image(call.output);
@@ -96,7 +119,7 @@ Task<Result<ExtractReport>> copy_out(EventLoop& loop, const Invocation& call,
   co_return report;
 }
 
-Task<Result<ExtractReport>> extract(EventLoop& loop, const Invocation& call) {
+Task<Result<ExtractReport>> extract(EventLoop& loop, const ExtractCall& call) {
   Status allowed = co_await check_target(loop, call, call.output);
   if (allowed && !call.map.empty()) allowed = co_await check_target(loop, call, call.map);
   if (!allowed) co_return allowed.error();
@@ -109,9 +132,7 @@ Task<Result<ExtractReport>> extract(EventLoop& loop, const Invocation& call) {
   co_return report;
 }
 
-}  // namespace
-
-Outcome run_extract(const Invocation& call) {
+Outcome run_extract(const ExtractCall& call) {
   if (const Status sound = self_test(); !sound) return sound.error();
   if (is_nbd_uri(call.output) || same_member(call.output, call.map)) {
     return fail(Errc::invalid, "--output must be a file or a block device, and not the --map file");
@@ -136,6 +157,24 @@ Outcome run_extract(const Invocation& call) {
                   report->lost.empty() ? "Nothing is lost." : "What is lost reads as zeros there.");
   return Report{to_line(json), text + describe_lost(json["lost"]),
                 report->lost.empty() ? 0 : kDataLost};
+}
+
+}  // namespace
+
+Action extract_command(Arguments& arguments) {
+  const auto call = std::make_shared<ExtractCall>();
+  // Arguments are stored in the order of their declaration, so the members are known by then.
+  const auto store_map = [call](const std::string& word) { add_rescue_map(*call, word); };
+  arguments.path("--output", "FILE", call->output, "The image to write")
+      .required()
+      .path("--map", "FILE", call->map, "Write a GNU ddrescue map file of the image")
+      .flag("--force", call->force, "Overwrite the image and the map file")
+      .members(call->members, "The members that are left")
+      .required()
+      .tls(call->tls)
+      .values("--member-map", "MEMBER=FILE", store_map,
+              "MEMBER is an image that ddrescue made, with this map file");
+  return [call](bool) { return run_extract(*call); };
 }
 
 }  // namespace nmraid

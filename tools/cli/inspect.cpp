@@ -13,9 +13,15 @@
 #include "nmraid/generators.h"
 #include "tools/cli/commands.h"
 #include "tools/cli/connection.h"
+#include "tools/cli/member_files.h"
 
 namespace nmraid {
 namespace {
+
+struct ExamineCall {
+  std::vector<std::string> members;
+  TlsOptions tls;
+};
 
 void add_label(Json& entry, const MemberReport& label) {
   entry["name"] = label.array_name;
@@ -86,9 +92,7 @@ Matrix check_rows(const Shape& shape) {
   return rows;
 }
 
-}  // namespace
-
-Outcome run_examine(const Invocation& call) {
+Outcome run_examine(const ExamineCall& call) {
   const Result<std::unique_ptr<EventLoop>> loop = EventLoop::create();
   if (!loop) return loop.error();
   Json document = {{"members", Json::array()}};
@@ -116,10 +120,10 @@ Outcome run_examine(const Invocation& call) {
   return report;
 }
 
-Outcome run_rejoin(const Invocation& call) {
+Outcome run_rejoin(RejoinRequest request) {
   const Result<std::unique_ptr<EventLoop>> loop = EventLoop::create();
   if (!loop) return loop.error();
-  const Result<MemberReport> label = (*loop)->run(peek_member(**loop, call.tls, call.request.path));
+  const Result<MemberReport> label = (*loop)->run(peek_member(**loop, {}, request.path));
   if (!label) return not_rejoined(label.error().message);
   // It may have missed a new name.
   std::string name = remembered_name(label->array_uuid);
@@ -128,18 +132,17 @@ Outcome run_rejoin(const Invocation& call) {
   const Result<Json> status = ask_status(name);
   if (!status) return not_rejoined(status.error().message);
   if (status->at("uuid") != label->array_uuid) return not_rejoined("another array runs as " + name);
-  Request request = call.request;
-  request.id = id_in(*status, *label);
-  if (!request.id) return not_rejoined("it is no longer a member of " + name);
+  request.member.id = id_in(*status, *label);
+  if (!request.member.id) return not_rejoined("it is no longer a member of " + name);
   Result<Json> reply = ask_patiently(name, request);
   if (!reply) return not_rejoined(reply.error().message);
   reply->update({{"rejoined", true}, {"name", name}});
   return Report{to_line(*reply), fmt::format("{} is back in {}.\n", printable(request.path), name)};
 }
 
-Outcome run_matrix(const Invocation& call) {
+Outcome run_matrix(const ShapeWish& wish) {
   if (const Status sound = self_test(); !sound) return sound.error();
-  const Result<Shape> shape = requested_shape({CodeKind::rs, 0, 0}, call.request);
+  const Result<Shape> shape = wish.applied_to({CodeKind::rs, 0, 0});
   if (!shape) return shape.error();
   const Matrix matrix = check_rows(*shape);
   const int width = shape->kind == CodeKind::xor_array ? 1 : 3;
@@ -154,6 +157,31 @@ Outcome run_matrix(const Invocation& call) {
     text.back() = '\n';
   }
   return Report{to_line(Json{{"rows", std::move(rows)}}), text};
+}
+
+}  // namespace
+
+Action examine_command(Arguments& arguments) {
+  const auto call = std::make_shared<ExamineCall>();
+  arguments.members(call->members, "What to look at").required().tls(call->tls);
+  return [call](bool) { return run_examine(*call); };
+}
+
+Action rejoin_command(Arguments& arguments) {
+  const auto request = std::make_shared<RejoinRequest>();
+  const auto store = [request](const std::string& word) { request->path = present_member(word); };
+  arguments.value("DEVICE", "", store, "Any device").required();
+  return [request](bool) { return run_rejoin(*request); };
+}
+
+Action matrix_command(Arguments& arguments) {
+  const auto shape = std::make_shared<ShapeWish>();
+  arguments.count("--data", "N", shape->data, "Data strips")
+      .required()
+      .count("--parity", "M", shape->parity, "Parity strips")
+      .required()
+      .code(*shape, "The code (default rs)");
+  return [shape](bool) { return run_matrix(*shape); };
 }
 
 }  // namespace nmraid

@@ -20,6 +20,8 @@
 #include "tools/cli/commands.h"
 #include "tools/cli/connection.h"
 #include "tools/cli/describe.h"
+#include "tools/cli/member_files.h"
+#include "tools/cli/requests.h"
 
 namespace nmraid {
 namespace {
@@ -187,7 +189,8 @@ void wait_for_end(int pid) {
 }
 
 // Returns once the daemon has let go of the members, with its process id.
-Result<int> ask_to_end(const Invocation& call, const Result<Json>& status) {
+template <typename Ending>
+Result<int> ask_to_end(const RequestCall<Ending>& call, const Result<Json>& status) {
   if (!status && status.error().code != Errc::stopping) return status.error();
   ControlClient client;
   if (const Status connected = connect_daemon(client, call.name); !connected)
@@ -200,7 +203,7 @@ Result<int> ask_to_end(const Invocation& call, const Result<Json>& status) {
 }
 
 // A daemon that is still starting has no control socket, and cannot tell who uses its device.
-Result<int> interrupt_start(const Invocation& call, const Error& busy) {
+Result<int> interrupt_start(const RequestCall<StopRequest>& call, const Error& busy) {
   if (!call.request.force && access(run_file(call.name, "attached").c_str(), F_OK) == 0) {
     return fail(Errc::busy, "{}, since its device may be mounted; or add --force", busy.message);
   }
@@ -218,30 +221,20 @@ Report serving(const Json& status) {
   return {to_line(status), describe_status(status)};
 }
 
-}  // namespace
-
-void stop_attach_unit(const std::string& array_name) {
-  const std::string unit = fmt::format("nmraid-attach@{}.service", array_name);
-  // A unit that is itself running `detach` is "deactivating", and would wait for us for ever.
-  if (!systemd_can_run(unit) || !output_of({"systemctl", "is-active", unit})) return;
-  if (const Result<std::string> stopped = output_of({"systemctl", "stop", unit}); !stopped) {
-    tell(fmt::format("warning: cannot stop {}: {}", unit, stopped.error().message));
-  }
-}
-
-Outcome run_start(const Invocation& call) {
-  const std::string& name = call.daemon.name;
+Outcome run_start(DaemonArguments daemon) {
+  for (std::string& member : daemon.members) member = present_member(member);
+  const std::string& name = daemon.name;
   if (const Status made = make_run_directory(); !made) return made.error();
   if (const Result<Json> status = ask_status(name, std::chrono::seconds(1))) {
     return fail(Errc::busy, "{0} is running already, as process {1}; see 'nmraid status {0}'", name,
                 status->value("pid", 0));
   }
-  const Result<DaemonOptions> options = resolve_options(call.daemon);
+  const Result<DaemonOptions> options = resolve_options(daemon);
   if (!options) return options.error();
   const LogTail log(name);
   const Result<Json> status = systemd_can_run(log.unit())
-                                  ? start_with_systemd(call.daemon, *options, log)
-                                  : start_detached(call.daemon);
+                                  ? start_with_systemd(daemon, *options, log)
+                                  : start_detached(daemon);
   if (!status) return status.error();
   if (options->attach && status->at("device").is_null()) {
     return fail(Errc::io, "{0} serves, but is not attached; see above, and 'nmraid attach {0}'",
@@ -250,7 +243,7 @@ Outcome run_start(const Invocation& call) {
   return serving(*status);
 }
 
-Outcome run_stop(const Invocation& call) {
+Outcome run_stop(const RequestCall<StopRequest>& call) {
   const Result<Json> status = ask_status(call.name);
   const bool starting = !status && starting_or_stopping(call.name);
   const Result<int> pid =
@@ -266,7 +259,7 @@ Outcome run_stop(const Invocation& call) {
                 fmt::format("{} is stopped.\n", call.name)};
 }
 
-Outcome run_restart(const Invocation& call) {
+Outcome run_restart(const RequestCall<RestartRequest>& call) {
   const LogTail log(call.name);
   const Result<int> pid = ask_to_end(call, ask_status(call.name));
   if (!pid) return pid.error();
@@ -282,6 +275,37 @@ Outcome run_restart(const Invocation& call) {
   if (status) return serving(*status);
   return fail(Errc::io, "{} did not start again: {}", call.name,
               cause.empty() ? "see its log" : cause);
+}
+
+}  // namespace
+
+void stop_attach_unit(const std::string& array_name) {
+  const std::string unit = fmt::format("nmraid-attach@{}.service", array_name);
+  // A unit that is itself running `detach` is "deactivating", and would wait for us for ever.
+  if (!systemd_can_run(unit) || !output_of({"systemctl", "is-active", unit})) return;
+  if (const Result<std::string> stopped = output_of({"systemctl", "stop", unit}); !stopped) {
+    tell(fmt::format("warning: cannot stop {}: {}", unit, stopped.error().message));
+  }
+}
+
+Action start_command(Arguments& arguments) {
+  const auto daemon = std::make_shared<DaemonArguments>();
+  arguments.daemon(*daemon);
+  return [daemon](bool) { return run_start(*daemon); };
+}
+
+Action stop_command(Arguments& arguments) {
+  const auto call = std::make_shared<RequestCall<StopRequest>>();
+  arguments.array(call->name)
+      .flag("--force", call->request.force,
+            "Stop even if the device is mounted; it waits for the next start");
+  return [call](bool) { return run_stop(*call); };
+}
+
+Action restart_command(Arguments& arguments) {
+  const auto call = std::make_shared<RequestCall<RestartRequest>>();
+  arguments.array(call->name);
+  return [call](bool) { return run_restart(*call); };
 }
 
 }  // namespace nmraid

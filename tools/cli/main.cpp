@@ -10,29 +10,46 @@
 namespace nmraid {
 namespace {
 
+constexpr auto kCommandTable = std::to_array<CommandRow>({
+    {"Arrays", "create", "Make an array of files, block devices or NBD exports", create_command},
+    {"Arrays", "start", "Start the array's daemon", start_command},
+    {"Arrays", "stop", "Flush, and let go of the members", stop_command},
+    {"Arrays", "restart", "Run the daemon's program and config file anew; mounts only pause",
+     restart_command},
+    {"Arrays", "status", "Show how an array, or every array, is doing", status_command},
+    {"Arrays", "attach", "Make the block device /dev/nmraid/NAME", attach_command},
+    {"Arrays", "detach", "Remove the block device", detach_command},
+    {"Arrays", "events", "Follow events, or show those of the past", events_command},
+    {"Arrays", "top", "Show the traffic and latency of the volume and each member, live",
+     top_command},
+    {"Arrays", "rename", "Give a stopped array another name", rename_command},
+    {"Members", "add", "Bring back a member, stand in for a lost one, or add room", add_command},
+    {"Members", "fail", "Stop using a member", fail_command},
+    {"Members", "replace", "Copy a member to a new one, with redundancy kept", replace_command},
+    {"Members", "remove", "Move a member's data to the others, and let it go", remove_command},
+    {"Members", "clear", "Reset the error counts of one member, or of all", clear_command},
+    {"Members", "wipe", "Make retired members blank, and forget an array that has none left",
+     wipe_command},
+    {"Members", "rejoin", "Give a device back to its running array, if that misses it (for udev)",
+     rejoin_command},
+    {"Jobs", "upgrade", "Convert a running array to the newest on-disk format", upgrade_command},
+    {"Jobs", "rebuild", "Restore full redundancy", rebuild_command},
+    {"Jobs", "scrub", "Read, check and repair everything written", scrub_command},
+    {"Jobs", "reshape", "Change the shape or the code while the array serves", reshape_command},
+    {"Jobs", "resize", "Change the volume's size", resize_command},
+    {"Jobs", "job", "Show or steer the running job", job_command},
+    {"Inspection and rescue", "locate",
+     "Show where a volume offset lies on the members, or the reverse", locate_command},
+    {"Inspection and rescue", "scan",
+     "List the arrays on this host's disks, and whether each could start", scan_command},
+    {"Inspection and rescue", "examine", "Print members' labels, with no daemon", examine_command},
+    {"Inspection and rescue", "extract", "Copy out all that can be recovered, with no daemon",
+     extract_command},
+    {"Inspection and rescue", "matrix", "Print a code's check rows", matrix_command},
+});
+
 Outcome dispatch(const Invocation& call) try {
-  using Runner = Outcome (*)(const Invocation&);
-  static constexpr auto kRunners = std::to_array<std::pair<std::string_view, Runner>>({
-      {"create", run_create},
-      {"start", run_start},
-      {"stop", run_stop},
-      {"restart", run_restart},
-      {"detach", run_detach},
-      {"status", run_status},
-      {"events", run_events},
-      {"top", run_top},
-      {"rejoin", run_rejoin},
-      {"rename", run_rename},
-      {"wipe", run_wipe},
-      {"scan", run_scan},
-      {"examine", run_examine},
-      {"extract", run_extract},
-      {"matrix", run_matrix},
-  });
-  for (const auto& [name, run] : kRunners) {
-    if (name == call.request.command) return run(call);
-  }
-  return run_request(call);
+  return call.action(call.json);
 } catch (const std::exception& error) {
   return fail(Errc::io, "{}; is the daemon of another release? Try 'nmraid restart'", error.what());
 }
@@ -43,8 +60,7 @@ int run(const Invocation& call) {
   if (!outcome) {
     if (call.json) print_now(error_line(outcome.error()) + '\n');
     tell(outcome.error().message);
-    if (interrupted()) return kInterrupted;
-    return call.check ? 2 : 1;
+    return interrupted() ? kInterrupted : 1;
   }
   const std::string json = outcome->json.empty() ? "" : outcome->json + '\n';
   if (print_now(call.json ? json : outcome->text)) return outcome->exit_status;
@@ -56,7 +72,7 @@ int run(const Invocation& call) {
 }  // namespace nmraid
 
 int main(int argc, char** argv) try {
-  const auto parsed = nmraid::parse_invocation({argv + 1, argv + argc});
+  const auto parsed = nmraid::parse_invocation(nmraid::kCommandTable, {argv + 1, argv + argc});
   if (const int* status = std::get_if<int>(&parsed)) return *status;
   return nmraid::run(std::get<nmraid::Invocation>(parsed));
 } catch (const std::exception& error) {

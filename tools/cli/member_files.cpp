@@ -11,6 +11,7 @@
 
 #include "devices/block_info.h"
 #include "devices/member_opener.h"
+#include "host/places.h"
 #include "os/fd.h"
 
 namespace nmraid {
@@ -18,6 +19,24 @@ namespace nmraid {
 bool is_missing_file(const std::string& member) {
   struct stat found{};
   return !is_nbd_uri(member) && lstat(member.c_str(), &found) != 0 && errno == ENOENT;
+}
+
+std::string present_member(const std::string& word) {
+  std::string path = absolute_member(word);
+  const std::string name = path.substr(path.rfind('/') + 1);
+  const std::string disk = "/dev/" + name;
+  struct stat found{};
+  const bool means_disk = path == absolute_path(name) && is_missing_file(path) &&
+                          stat(disk.c_str(), &found) == 0 && S_ISBLK(found.st_mode);
+  return means_disk ? disk : path;
+}
+
+Status check_full_path(const std::string& member) {
+  if (member.empty() || !is_missing_file(member)) return {};
+  const std::string disk = present_member(member);
+  if (disk == member) return {};
+  return fail(Errc::not_found, "{} does not exist; if you mean the disk {}, give that full path",
+              member, disk);
 }
 
 Status make_member_file(const std::string& path, uint64_t size) {

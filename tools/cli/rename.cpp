@@ -22,7 +22,13 @@
 namespace nmraid {
 namespace {
 
-Status check_names(const Invocation& call) {
+struct RenameCall {
+  std::string name, new_name;
+  std::vector<std::string> members;
+  TlsOptions tls;
+};
+
+Status check_names(const RenameCall& call) {
   if (Status valid = check_array_name(call.new_name); !valid) return valid;
   if (call.new_name == call.name) return fail(Errc::invalid, "{} has that name already", call.name);
   if (NameLock::holder(call.new_name) || !recall(call.new_name).uuid.empty()) {
@@ -47,7 +53,7 @@ Status check_names(const Invocation& call) {
   return {};
 }
 
-Task<Result<RenameReport>> relabel(EventLoop& loop, const Invocation& call, DaemonOptions options) {
+Task<Result<RenameReport>> relabel(EventLoop& loop, const RenameCall& call, DaemonOptions options) {
   const Result<MemberPaths> found = co_await find_members(loop, call.name, options);
   if (!found) co_return found.error();
   MemberOpener opener(loop, {.claim_offset = kClaimOffset, .tls = options.tls});
@@ -69,9 +75,7 @@ void move_history(const std::string& old_name, const std::string& new_name) {
   for (size_t i = 0; i < from.size(); ++i) std::rename(from[i].c_str(), to[i].c_str());
 }
 
-}  // namespace
-
-Outcome run_rename(const Invocation& call) {
+Outcome run_rename(const RenameCall& call) {
   if (const Status free = check_names(call); !free) return free.error();
   Result<DaemonOptions> options = resolve_options({.name = call.name, .members = call.members});
   if (!options) return options.error();
@@ -97,6 +101,18 @@ Outcome run_rename(const Invocation& call) {
   return Report{
       to_line(Json{{"name", call.new_name}, {"old_name", call.name}, {"uuid", report->uuid}}),
       text};
+}
+
+}  // namespace
+
+Action rename_command(Arguments& arguments) {
+  const auto call = std::make_shared<RenameCall>();
+  arguments.array(call->name)
+      .text("NEW_NAME", "", call->new_name, "The name that it gets")
+      .required()
+      .members(call->members, "Its members, if start would need them too")
+      .tls(call->tls);
+  return [call](bool) { return run_rename(*call); };
 }
 
 }  // namespace nmraid

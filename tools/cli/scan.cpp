@@ -26,6 +26,11 @@
 namespace nmraid {
 namespace {
 
+struct ScanCall {
+  std::string search;
+  TlsOptions tls;
+};
+
 // By Prospect::Start.
 constexpr std::array kStartNames = {"healthy", "degraded", "read_only", "refused"};
 constexpr std::array kStartPhrases = {"can start", "can start degraded", "can start only read-only",
@@ -132,9 +137,7 @@ Json describe_found(const FoundArray& array, const std::string& command, std::st
   return object;
 }
 
-}  // namespace
-
-Outcome run_scan(const Invocation& call) {
+Outcome run_scan(const ScanCall& call) {
   const Result<std::unique_ptr<EventLoop>> made = EventLoop::create();
   if (!made) return made.error();
   EventLoop& loop = **made;
@@ -165,6 +168,15 @@ Outcome run_scan(const Invocation& call) {
   }
   if (text.empty()) text = "Found no array.\n";
   return Report{to_line(Json{{"arrays", found}}), text};
+}
+
+}  // namespace
+
+Action scan_command(Arguments& arguments) {
+  const auto call = std::make_shared<ScanCall>();
+  arguments.path("--search", "DIR", call->search, "Look here, not among the block devices")
+      .tls(call->tls);
+  return [call](bool) { return run_scan(*call); };
 }
 
 }  // namespace nmraid

@@ -16,6 +16,11 @@
 namespace nmraid {
 namespace {
 
+struct StatusCall {
+  std::string name;
+  bool check = false, watch = false, json = false;
+};
+
 constexpr int kCritical = 2;
 
 int health_of(const Json& status) {
@@ -65,14 +70,14 @@ Report status_of_all() {
   return report;
 }
 
-Outcome status_now(const Invocation& call) {
+Outcome status_now(const StatusCall& call) {
   Outcome outcome = call.name.empty() ? status_of_all() : status_of_one(call.name);
   if (outcome && !call.check) outcome->exit_status = 0;
   return outcome;
 }
 
 // Goes on through a restart of the daemon.
-Outcome watch(const Invocation& call) {
+Outcome watch(const StatusCall& call) {
   catch_interrupts();
   const bool redraw = !call.json && isatty(STDOUT_FILENO) != 0;
   for (std::string shown; !interrupted(); sleep(1)) {
@@ -87,10 +92,24 @@ Outcome watch(const Invocation& call) {
   return Report();
 }
 
+Outcome run_status(const StatusCall& call) {
+  Outcome outcome = call.watch ? watch(call) : status_now(call);
+  if (outcome || !call.check) return outcome;
+  tell(outcome.error().message);
+  return Report{error_line(outcome.error()), "", kCritical};
+}
+
 }  // namespace
 
-Outcome run_status(const Invocation& call) {
-  return call.watch ? watch(call) : status_now(call);
+Action status_command(Arguments& arguments) {
+  const auto call = std::make_shared<StatusCall>();
+  arguments.array(call->name, false)
+      .flag("--check", call->check, "Exit with 0 healthy, 1 degraded, 2 failed or data lost")
+      .flag("--watch", call->watch, "Keep it up to date until Ctrl-C");
+  return [call](bool json) {
+    call->json = json;
+    return run_status(*call);
+  };
 }
 
 }  // namespace nmraid

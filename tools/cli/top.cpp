@@ -12,12 +12,20 @@
 #include <optional>
 
 #include "base/log.h"
+#include "base/text.h"
 #include "tools/cli/commands.h"
 #include "tools/cli/connection.h"
 #include "tools/cli/top_view.h"
 
 namespace nmraid {
 namespace {
+
+struct TopCall {
+  std::string name;
+  std::chrono::milliseconds interval{1000};
+  std::optional<unsigned> reports;
+  bool json = false;
+};
 
 using TopClock = std::chrono::steady_clock;
 
@@ -64,7 +72,7 @@ class FullScreen {
 
 class Top {
  public:
-  Top(const Invocation& call, Json first) : call_(call), status_(std::move(first)) {
+  Top(const TopCall& call, Json first) : call_(call), status_(std::move(first)) {
     if (!call.json && isatty(STDOUT_FILENO) != 0) screen_.emplace();
   }
 
@@ -119,16 +127,14 @@ class Top {
     return print_now(activity_report(*activity_) + '\n');
   }
 
-  const Invocation& call_;
+  const TopCall& call_;
   Json status_;
   TopClock::time_point sampled_at_ = TopClock::now();
   Result<Json> activity_ = Error();
   std::optional<FullScreen> screen_;
 };
 
-}  // namespace
-
-Outcome run_top(const Invocation& call) {
+Outcome run_top(const TopCall& call) {
   Result<Json> first = ask_status(call.name);
   if (!first) return first.error();
   if (!first->contains("volume")) {
@@ -138,6 +144,26 @@ Outcome run_top(const Invocation& call) {
   catch_interrupts();
   Top(call, std::move(*first)).run();
   return Report();
+}
+
+}  // namespace
+
+Action top_command(Arguments& arguments) {
+  const auto call = std::make_shared<TopCall>();
+  const auto store_interval = [call](const std::string& text) {
+    const double seconds = parse_number<double>(text).value_or(0);
+    if (!(seconds >= 0.1 && seconds <= 3600)) {
+      Arguments::refuse("--interval: '" + text + "' is not from 0.1 to 3600 seconds");
+    }
+    call->interval = std::chrono::milliseconds(static_cast<int64_t>(seconds * 1000));
+  };
+  arguments.array(call->name)
+      .value("--interval", "SECONDS", store_interval, "Time between reports (default 1)")
+      .count("--count", "COUNT", call->reports, "Exit after this many reports");
+  return [call](bool json) {
+    call->json = json;
+    return run_top(*call);
+  };
 }
 
 }  // namespace nmraid

@@ -25,6 +25,12 @@
 namespace nmraid {
 namespace {
 
+struct WipeCall {
+  std::vector<std::string> members;
+  TlsOptions tls;
+  bool force = false;
+};
+
 constexpr Duration kWipeFlushTimeout = std::chrono::seconds(60);
 
 struct WipeTarget {
@@ -32,6 +38,8 @@ struct WipeTarget {
   Result<MemberReport> label = Error{};
   // Otherwise only our labels go, since the rest may be somebody else's.
   bool all_ours = false;
+  // Nothing is left on it once it is wiped.
+  bool blank = false;
   std::string new_use;
 };
 
@@ -69,7 +77,7 @@ Status check_not_running(const std::string& path, const MemberReport& label) {
 // Checks every member before it writes to any.
 class Wiping {
  public:
-  Wiping(EventLoop& loop, const Invocation& call)
+  Wiping(EventLoop& loop, const WipeCall& call)
       : loop_(loop), call_(call), opener_(loop, {.claim_offset = kClaimOffset, .tls = call.tls}) {}
 
   Task<Outcome> run() {
@@ -99,6 +107,7 @@ class Wiping {
   }
 
   Task<Status> open(std::string path) {
+    if (Status full = check_full_path(path); !full) co_return full;
     const Result<Candidate> disk = co_await open_unused(loop_, opener_, path);
     if (!disk) co_return disk.error();
     WipeTarget& target = targets_.emplace_back();
@@ -112,7 +121,8 @@ class Wiping {
                      contents.signature);
     }
     target.new_use = contents.new_use;
-    target.all_ours = contents.new_use.empty() && (labelled || contents.marked);
+    target.blank = contents.new_use.empty();
+    target.all_ours = target.blank && (labelled || contents.marked);
     co_return Status();
   }
 
@@ -139,7 +149,7 @@ class Wiping {
 
   Status check(const WipeTarget& target) const {
     const std::string& path = target.disk.path;
-    const bool force = call_.request.force;
+    const bool force = call_.force;
     if (!target.label) {
       const Error& error = target.label.error();
       if (error.code == Errc::not_found) return {};
@@ -196,7 +206,7 @@ class Wiping {
     for (const WipeTarget& target : targets_) {
       put_path(wiped.emplace_back(), "path", target.disk.path);
       text += fmt::format("{} {}.\n", printable(target.disk.path),
-                          target.new_use.empty() ? "is blank" : "has no nmraid label now");
+                          target.blank ? "is blank" : "has no nmraid label now");
     }
     for (const auto& [name, uuid] : known_arrays_) {
       if (!update_memory_of(name, uuid)) continue;
@@ -207,7 +217,7 @@ class Wiping {
   }
 
   EventLoop& loop_;
-  const Invocation& call_;
+  const WipeCall& call_;
   MemberOpener opener_;
   std::vector<WipeTarget> targets_;
   // All that this host can see, and the part of it that stays.
@@ -216,13 +226,22 @@ class Wiping {
   std::map<std::string, std::string> known_arrays_;
 };
 
-}  // namespace
-
-Outcome run_wipe(const Invocation& call) {
+Outcome run_wipe(const WipeCall& call) {
   const Result<std::unique_ptr<EventLoop>> loop = EventLoop::create();
   if (!loop) return loop.error();
   Wiping wiping(**loop, call);
   return (*loop)->run(wiping.run());
+}
+
+}  // namespace
+
+Action wipe_command(Arguments& arguments) {
+  const auto call = std::make_shared<WipeCall>();
+  arguments.flag("--force", call->force, "Wipe members whose data can still be recovered")
+      .targets(call->members, "Files, block devices or NBD URIs")
+      .required()
+      .tls(call->tls);
+  return [call](bool) { return run_wipe(*call); };
 }
 
 }  // namespace nmraid

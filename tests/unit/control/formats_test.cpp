@@ -5,26 +5,16 @@
 #include "control/advice.h"
 #include "control/commands.h"
 #include "control/metrics.h"
-#include "control/request.h"
 #include "host/config.h"
 #include "host/places.h"
 #include "tools/cli/rescue_map.h"
 #include "unit/control/fuzz.h"
+#include "unit/control/messages.h"
 
 namespace nmraid {
 namespace {
 
 using namespace std::string_literals;
-
-::testing::AssertionResult holds(const std::string& text, const std::string& part) {
-  if (text.find(part) != std::string::npos) return ::testing::AssertionSuccess();
-  return ::testing::AssertionFailure() << "no '" << part << "' in: " << text;
-}
-
-template <typename Outcome>
-std::string message_of(const Outcome& outcome) {
-  return outcome ? "no error" : outcome.error().message;
-}
 
 ArrayStatus array_of(const std::vector<std::string>& paths) {
   ArrayStatus array{.name = "tank", .shape = {CodeKind::rs, 2, 1}};
@@ -33,30 +23,6 @@ ArrayStatus array_of(const std::vector<std::string>& paths) {
         {static_cast<MemberId>(array.members.size()), path, 0, MemberState::active});
   }
   return array;
-}
-
-TEST(Request, KeepsEveryByteOfAPath) {
-  const Request request{.command = "replace", .member = "/a\n\"b", .path = "/\xff\xc3", .size = 7};
-  const std::string line = to_line(request);
-  EXPECT_EQ(line.find_first_of("\n\xff"), std::string::npos);
-  EXPECT_EQ(*parse_request(line), request);
-}
-
-TEST(Request, RefusalsNameTheCause) {
-  const std::vector<std::pair<std::string, std::string>> cases = {
-      {R"({"command": "scrub", "dryrun": true})", "no field 'dryrun'"},
-      {R"({"command": "scrub", "dry_run": "yes"})", "true or false"},
-      {R"({"command": "resize", "size": -1})", "whole number"},
-      {R"({"command": "resize", "size": 1.5})", "whole number"},
-      {R"({"command": "add", "path": "/a\u0000b"})", "NUL"},
-      {R"({"command": "add", "path_hex": "2f0"})", "must be text"},
-      {"{\"command\": \"stop\"}\0 and more"s, "one JSON object"},
-      {"{}", "no 'command'"},
-      {"[]", "one JSON object"},
-      {std::string(60000, '['), "nests more than 8"},
-  };
-  for (const auto& [line, cause] : cases)
-    EXPECT_TRUE(holds(message_of(parse_request(line)), cause));
 }
 
 TEST(Config, LoadsAsPeopleSaveIt) {
@@ -186,19 +152,32 @@ TEST(Advice, OffersForceToAHaltedArrayOnlyWhenAllItsDataIsHere) {
   ArrayStatus array = array_of({"/a", "/b", "/c"});
   array.halted = true;
   array.members[1].state = MemberState::missing;
-  EXPECT_EQ(advise(array).back().command, "nmraid start tank");
+  EXPECT_TRUE(holds(advise(array).back().command, "nmraid extract"));
+  for (const Advice& advice : advise(array)) EXPECT_FALSE(holds(advice.command, "--force"));
   array.members_lacking = true;
   EXPECT_TRUE(holds(advise(array).back().command, "nmraid extract"));
   array.lacks_only_majority = true;
   EXPECT_EQ(advise(array).back().command, "nmraid start tank --force");
 }
 
+TEST(Advice, OffersNoForceToAReadOnlyArrayWithAMemberBehind) {
+  ArrayStatus array = array_of({"/a", "/b", "/c"});
+  array.read_only = true;
+  array.state = ArrayState::degraded;
+  array.members[1].state = MemberState::missing;
+  EXPECT_EQ(advise(array).back().command, "nmraid start tank --force");
+  array.state = ArrayState::failed;
+  array.members[2].state = MemberState::stale;
+  EXPECT_TRUE(holds(advise(array).back().command, "nmraid extract"));
+  for (const Advice& advice : advise(array)) EXPECT_FALSE(holds(advice.command, "--force"));
+}
+
 TEST(Members, ANumberThatIsBothAnIdAndAFileNameIsRefused) {
   const ArrayStatus array = array_of({"/x/1", "/x/2", "/x/3"});
-  EXPECT_EQ(find_member(array, {.member = "/x/0", .id = 0})->path, "/x/1");
-  EXPECT_EQ(find_member(array, {.member = "/x/3", .id = 3})->id, 2);
-  EXPECT_TRUE(holds(message_of(find_member(array, {.member = "/x/1", .id = 1})), "whole path"));
-  EXPECT_TRUE(holds(message_of(find_member(array, {.member = "/y"})), "no member '/y'"));
+  EXPECT_EQ(find_member(array, {.path = "/x/0", .id = 0})->path, "/x/1");
+  EXPECT_EQ(find_member(array, {.path = "/x/3", .id = 3})->id, 2);
+  EXPECT_TRUE(holds(message_of(find_member(array, {.path = "/x/1", .id = 1})), "whole path"));
+  EXPECT_TRUE(holds(message_of(find_member(array, {.path = "/y"})), "no member '/y'"));
 }
 
 TEST(Metrics, APathCannotForgeASample) {

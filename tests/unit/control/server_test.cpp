@@ -30,7 +30,7 @@ class Scratch : public ::testing::Test {
   std::unique_ptr<EventLoop> loop_ = std::move(*EventLoop::create());
 };
 
-// The server echoes requests, but holds "hold" until it is released.
+// The server echoes requests, but holds "rebuild" until it is released.
 class ControlSocket : public Scratch {
  protected:
   void SetUp() override {
@@ -48,7 +48,10 @@ class ControlSocket : public Scratch {
   }
 
   Task<std::string> echo(Request request) {
-    if (request.command == "hold") co_await released_.wait();
+    if (std::holds_alternative<EventsRequest>(request)) {
+      co_return std::string(ControlServer::kFollowing);
+    }
+    if (std::holds_alternative<RebuildRequest>(request)) co_await released_.wait();
     co_return to_line(request);
   }
 
@@ -88,12 +91,12 @@ class ControlSocket : public Scratch {
 
 TEST_F(ControlSocket, AWaitingRequestHoldsUpOnlyItsOwnConnection) {
   ControlClient& waiting = connect();
-  ASSERT_FALSE(waiting.send(R"({"command":"hold"})"));
+  ASSERT_FALSE(waiting.send(R"({"command":"rebuild"})"));
   ASSERT_FALSE(waiting.send(status_));
   EXPECT_EQ(ask(connect(), status_), status_);
   EXPECT_EQ(waiting.receive(0ms).error, std::errc::timed_out);
   released_.notify();
-  EXPECT_EQ(next(waiting), R"({"command":"hold"})");
+  EXPECT_EQ(next(waiting), R"({"command":"rebuild"})");
   EXPECT_EQ(next(waiting), status_);
 }
 
@@ -109,7 +112,7 @@ TEST_F(ControlSocket, RequestsAreLimitedInSize) {
 TEST_F(ControlSocket, ConnectionsAreLimitedAndClientsThatGiveUpFreeTheirs) {
   for (size_t i = 0; i < ControlServer::kMaxConnections; ++i) {
     ASSERT_EQ(ask(connect(), status_), status_);
-    ASSERT_FALSE(clients_.back().send(R"({"command":"hold"})"));
+    ASSERT_FALSE(clients_.back().send(R"({"command":"rebuild"})"));
   }
   EXPECT_TRUE(is_error(ask(connect(), status_), "busy"));
   clients_.clear();
@@ -151,7 +154,7 @@ TEST_F(ControlSocket, EveryDamagedRequestGetsOneAnswer) {
     ++accepted;
     const Result<Request> echoed = parse_request(reply);
     ASSERT_TRUE(echoed) << line << " gave " << reply;
-    ASSERT_EQ(*echoed, *parse_request(line));
+    ASSERT_EQ(to_line(*echoed), to_line(*parse_request(line)));
   }
   EXPECT_GT(accepted, Mutator::rounds() / 10);
   EXPECT_LT(accepted, Mutator::rounds());

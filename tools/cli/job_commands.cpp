@@ -1,0 +1,132 @@
+// `upgrade`, `rebuild`, `scrub`, `reshape`, `resize` and `job`.
+
+#include <nlohmann/json.hpp>
+
+#include "control/names.h"
+#include "control/status_json.h"
+#include "tools/cli/commands.h"
+#include "tools/cli/describe.h"
+#include "tools/cli/requests.h"
+
+namespace nmraid {
+namespace {
+
+std::string describe_upgrade(const RequestCall<UpgradeRequest>& call, const Json& reply) {
+  const bool changed = reply.at("format") != reply.at("previous_format");
+  return fmt::format("{} is in format {} {}.\n", call.name, to_line(reply.at("format")),
+                     changed ? "now" : "already");
+}
+
+std::string describe_reshape(const RequestCall<ReshapeRequest>& call, const Json& reply) {
+  const std::string shape = to_string(shape_in(reply.at("code")));
+  const std::string moved = format_size(reply.at("bytes_to_move"));
+  const std::string most = format_size(reply.at("max_size"));
+  if (call.request.dry_run) {
+    return fmt::format("A reshape to {} would move {}. After it, {} {} and holds up to {}.\n",
+                       shape, moved, call.name, describe_protection(reply.at("can_lose")), most);
+  }
+  if (!call.request.wait) return fmt::format("The reshape to {} has {} to move.\n", shape, moved);
+  std::string text = fmt::format("{} is now {}.\n", call.name, shape);
+  if (reply.at("max_size") > reply.at("size")) {
+    text += fmt::format("The volume can grow to {}:\n    nmraid resize {} max\n", most, call.name);
+  }
+  return text;
+}
+
+std::string describe_scrub_counts(const RequestCall<ScrubRequest>& call, const Json& reply) {
+  if (!call.request.wait) return {};
+  return fmt::format("Checked {}: {} damaged, {} repaired{}.\n", format_size(reply.at("checked")),
+                     counted(reply.at("damaged_blocks"), "block"),
+                     to_line(reply.at("repaired_blocks")),
+                     call.request.dry_run ? " (dry run)" : "");
+}
+
+std::string describe_resize(const RequestCall<ResizeRequest>& /*call*/, const Json& reply) {
+  return fmt::format("The volume has {}.\n", format_size(reply.at("size")));
+}
+
+std::string describe_job(const RequestCall<JobRequest>& call, const Json& reply) {
+  std::string text = call.request.action == "cancel" ? "The job is cancelled.\n" : "";
+  if (reply.at("job").is_null()) text += "No job is running.\n";
+  if (reply.at("job_rate") != 0) {
+    text += fmt::format("Jobs are limited to {}/s.\n", format_size(reply.at("job_rate")));
+  }
+  return text;
+}
+
+template <typename Call>
+Action submitting(std::shared_ptr<Call> call, std::string (*describe)(const Call&, const Json&)) {
+  return [call, describe](bool) {
+    return submit(call->name, call->request,
+                  [&](const Json& reply) { return describe(*call, reply); });
+  };
+}
+
+}  // namespace
+
+Action upgrade_command(Arguments& arguments) {
+  const auto call = std::make_shared<RequestCall<UpgradeRequest>>();
+  arguments.array(call->name);
+  return submitting(call, describe_upgrade);
+}
+
+Action rebuild_command(Arguments& arguments) {
+  const auto call = std::make_shared<RequestCall<RebuildRequest>>();
+  arguments.array(call->name).job(call->request.wait);
+  return [call](bool) { return submit(call->name, call->request); };
+}
+
+Action scrub_command(Arguments& arguments) {
+  const auto call = std::make_shared<RequestCall<ScrubRequest>>();
+  arguments.array(call->name)
+      .flag("--dry-run", call->request.dry_run, "Repair nothing")
+      .job(call->request.wait);
+  return submitting(call, describe_scrub_counts);
+}
+
+Action reshape_command(Arguments& arguments) {
+  const auto call = std::make_shared<RequestCall<ReshapeRequest>>();
+  ShapeWish& shape = call->request.shape;
+  arguments.array(call->name)
+      .count("--data", "N", shape.data, "Data strips")
+      .count("--parity", "M", shape.parity, "Parity strips")
+      .code(shape, "The code")
+      .flag("--dry-run", call->request.dry_run, "Only say what would come of it")
+      .job(call->request.wait)
+      .check([&shape] {
+        if (shape.data || shape.parity || shape.slack || !shape.code.empty()) return;
+        Arguments::refuse("One of --data, --parity, --code and --slack is required");
+      });
+  return submitting(call, describe_reshape);
+}
+
+Action resize_command(Arguments& arguments) {
+  const auto call = std::make_shared<RequestCall<ResizeRequest>>();
+  ResizeRequest& request = call->request;
+  const auto store_size = [&request](const std::string& word) {
+    request.max = word == "max";
+    if (!request.max) request.size = Arguments::size_from("SIZE", word);
+  };
+  arguments.array(call->name)
+      .value("SIZE", "", store_size, "A size, or max")
+      .required()
+      .flag("--force", request.force, "Cut off written data, or the end of a file system")
+      .job(request.wait);
+  return submitting(call, describe_resize);
+}
+
+Action job_command(Arguments& arguments) {
+  const auto call = std::make_shared<RequestCall<JobRequest>>();
+  const auto store_action = [call](const std::string& word) {
+    if (word != "pause" && word != "resume" && word != "cancel" && word != "wait") {
+      Arguments::refuse("'" + word + "' is not pause, resume, cancel or wait");
+    }
+    call->request.action = word;
+  };
+  arguments.array(call->name)
+      .value("ACTION", "", store_action, "pause, resume, cancel or wait")
+      .size("--rate", call->request.rate, "Limit jobs to this much a second; 0 lifts the limit");
+  return submitting(call, describe_job);
+}
+
+}  // namespace nmraid
