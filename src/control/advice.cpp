@@ -82,33 +82,36 @@ class Adviser {
     add("And then:", "start", "--force");
   }
 
-  void offer_extract() {
-    advice_.push_back({"If they are gone for good, stop the array and copy out what is left:",
+  void offer_extract(std::string_view condition) {
+    advice_.push_back({fmt::format("If {}, stop the array and copy out what is left:", condition),
                        "nmraid extract MEMBER... --output FILE"});
   }
 
+  // --force is offered only where all the data is here. Anywhere else it makes a loss final.
   void on_halted_array() {
     const bool too_few = array_.members_lacking || array_.lacks_only_majority;
     if (too_few && std::ranges::any_of(array_.members, is_away, &MemberStatus::state)) {
       add("Too many members are away. Do not overwrite them: the array goes on when they return.");
       ask_for_absent_members();
-      return array_.lacks_only_majority ? offer_force() : offer_extract();
+      return array_.lacks_only_majority ? offer_force() : offer_extract("they are gone for good");
     }
     ask_for_absent_members();
-    add("If it does not go on by itself, stop the array:", "stop");
+    add("If it does not go on by itself once the cause is mended, stop the array:", "stop");
     add("And start it again:", "start");
+    offer_extract("that does not help");
   }
 
   void on_read_only_array() {
+    const bool failed = array_.state == ArrayState::failed;
     if (array_.read_only_by_choice) {
       if (array_.state == ArrayState::healthy) return;
       add("A read-only array cannot be repaired. Stop it:", "stop");
       add("And start it writable, with every member that works connected:", "start");
     } else {
       ask_for_absent_members();
-      if (!array_.members_lacking) offer_force();
+      if (!array_.members_lacking && !failed) offer_force();
     }
-    if (array_.state == ArrayState::failed) offer_extract();
+    if (failed) offer_extract("they are gone for good");
   }
 
   void on_absent_members() {

@@ -3,7 +3,7 @@
 import json
 import shlex
 
-from harness import PATIENCE, Array, MiB, Server
+from harness import PATIENCE, Array, MiB, Server, WornDisk
 from harness.damage import rot
 
 
@@ -112,3 +112,33 @@ def test_the_history_outlasts_the_daemon_and_a_torn_line(machine):
     kinds = [json.loads(line)["kind"] for line in history.splitlines()]
     assert kinds.index("member_failed") < kinds.index("member_returned")
     assert "no events" in machine.nmraid("events", "unheard-of", "--history", status=1).stderr
+
+
+def advised(array):
+    return " ".join(advice["command"] or "" for advice in array.status()["advice"])
+
+
+def test_force_is_not_advised_while_a_present_member_is_behind(machine):
+    array = Array.create(machine, machine.files(3), parity=1).start()
+    array.run("fail", 2)
+    array.fill(16 * MiB).hold_jobs("64K")
+    array.restart().add(array.members[2])
+    array.members[0].unlink()
+    array.wait_for(lambda status: status["state"] == "failed", "the array to halt")
+    assert "extract" in advised(array) and "--force" not in advised(array)
+    array.run("stop", status=None)
+    assert array.start().status()["read_only"]
+    assert "extract" in advised(array) and "--force" not in advised(array)
+
+
+def test_force_is_not_advised_after_a_flush_without_space(machine):
+    disk = WornDisk(machine)
+    array = Array.create(machine, [*machine.files(3), disk], parity=2).start().fill(MiB)
+    array.run("fail", 0)
+    disk.file.with_suffix(".full").touch()
+    with array.client() as client:
+        array.contents.write(client, 0, 2 * MiB)
+        client.handle.aio_flush()
+        status = array.wait_for(lambda status: status["state"] == "failed", "the array to halt")
+    commands = " ".join(advice["command"] or "" for advice in status["advice"])
+    assert "extract" in commands and "--force" not in commands

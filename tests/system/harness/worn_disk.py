@@ -1,11 +1,17 @@
 """An nbdkit plugin: a file in which a sector full of UNREADABLE gives EIO.
 
 As on a real disk, writing the sector mends it. nbdkit's ddrescue filter takes no writes.
+While FILE.full exists, flushes give ENOSPC.
 """
 
 import builtins
 import errno
 import os
+
+try:
+    import nbdkit
+except ImportError:  # The tests import the constants.
+    nbdkit = None
 
 API_VERSION = 2
 UNREADABLE = b"unreadable here!" * 32
@@ -43,3 +49,6 @@ def pwrite(fd, buffer, offset, flags):
 
 def flush(fd, flags):
     """No test cuts this disk's power."""
+    if os.path.exists(disk.name + ".full"):
+        nbdkit.set_error(errno.ENOSPC)
+        raise OSError(errno.ENOSPC, "no room")
