@@ -1,6 +1,5 @@
 #include "host/disk_contents.h"
 
-#include <blkid.h>
 #include <fcntl.h>
 #include <strings.h>
 #include <sys/mman.h>
@@ -9,9 +8,10 @@
 #include <algorithm>
 #include <cerrno>
 
-#include "base/text.h"
 #include "devices/transfer.h"
+#include "format/label.h"
 #include "host/margins.h"
+#include "host/probe.h"
 #include "os/bounded_call.h"
 #include "os/fd.h"
 
@@ -21,46 +21,23 @@ namespace {
 // No magic number that libblkid knows lies further from the ends than this.
 constexpr uint64_t kHeadSize = 5 * kMiB;
 constexpr uint64_t kTailSize = 2 * kMiB;
-constexpr uint64_t kBlkidSector = 512;
 
-// A range of an open file, as libblkid sees it.
-class BlkidProbe {
- public:
-  // A `sector_size` of 0 leaves it to the file.
-  BlkidProbe(int file, ByteRange range, unsigned sector_size) {
-    usable_ = probe_ && blkid_probe_set_device(get(), file, static_cast<blkid_loff_t>(range.offset),
-                                               static_cast<blkid_loff_t>(range.length)) == 0;
-    if (!usable_) return;
-    if (sector_size != 0) blkid_probe_set_sectorsize(get(), sector_size);
-    blkid_probe_set_superblocks_flags(
-        get(), BLKID_SUBLKS_TYPE | BLKID_SUBLKS_USAGE | BLKID_SUBLKS_MAGIC | BLKID_SUBLKS_BADCSUM);
-    blkid_probe_set_partitions_flags(get(), BLKID_PARTS_FORCE_GPT);
-  }
-
-  bool usable() const { return usable_; }
-  blkid_probe get() const { return probe_.get(); }
-
-  std::string value(const char* name) const {
-    const char* found = nullptr;
-    return blkid_probe_lookup_value(get(), name, &found, nullptr) == 0 ? found : "";
-  }
-
- private:
-  std::unique_ptr<blkid_struct_probe, void (*)(blkid_probe)> probe_{blkid_new_probe(),
-                                                                    blkid_free_probe};
-  bool usable_ = false;
-};
+DiskContents unreadable(const Error& error) {
+  return {.read = error, .margins_read = error};
+}
 
 class Inspection {
  public:
-  Inspection(int file, uint64_t size, unsigned sector_size)
-      : file_(file), size_(size), sector_size_(sector_size) {}
+  Inspection(int file, uint64_t size) : file_(file), size_(size) {}
 
   DiskContents run() {
-    find_superblocks({0, size_}, kMiB + kBlockSize, tail_margin_start(size_) + kMiB);
-    find_partitions();
-    // Our partition shows in lsblk, so it may be what somebody formats.
-    if (contents_.marked) find_superblocks(mark_, kHeadMargin, tail_margin_start(size_));
+    note_superblocks({0, size_}, kMiB + kBlockSize, tail_margin_start(size_) + kMiB);
+    std::vector<PartitionTable> tables;
+    note_outcome(find_partition_tables(file_, size_, tables));
+    // To sectors of the wrong size, a GPT shows only its protective MBR.
+    const auto protective = [](const PartitionTable& table) { return table.type == "PMBR"; };
+    if (!std::ranges::all_of(tables, protective)) std::erase_if(tables, protective);
+    for (const PartitionTable& table : tables) note_table(table);
     return contents_;
   }
 
@@ -70,105 +47,144 @@ class Inspection {
     if (new_use && contents_.new_use.empty()) contents_.new_use = signature;
   }
 
-  void note_failure() { contents_.read = fail(Errc::io, "libblkid cannot read all of it"); }
-
-  // Before `head` and from `tail` on, nothing is left from before the device became a member.
-  void find_superblocks(ByteRange range, uint64_t head, uint64_t tail) {
-    const BlkidProbe probe(file_, range, sector_size_);
-    int result = -1;
-    while (probe.usable() && (result = blkid_do_probe(probe.get())) == 0) {
-      const bool mountable = probe.value("USAGE") == "filesystem";
-      const uint64_t magic =
-          range.offset + parse_number<uint64_t>(probe.value("SBMAGIC_OFFSET")).value_or(0);
-      note(fmt::format("{} ({})", mountable ? "a file system" : "data", probe.value("TYPE")),
-           magic < head || magic >= tail);
-    }
-    if (result < 0) note_failure();
+  void note_outcome(const Status& probed) {
+    if (!probed) contents_.read = contents_.margins_read = probed;
   }
 
-  void find_partitions() {
-    const BlkidProbe probe(file_, {0, size_}, sector_size_);
-    if (!probe.usable()) return note_failure();
-    blkid_probe_enable_superblocks(probe.get(), 0);
-    blkid_probe_enable_partitions(probe.get(), 1);
-    if (blkid_do_probe(probe.get()) != 0) return;
-    const std::string type = probe.value("PTTYPE");
-    blkid_partlist list = blkid_probe_get_partitions(probe.get());
-    const int count = list == nullptr ? 0 : blkid_partlist_numof_partitions(list);
-    for (int i = 0; i < count; ++i) {
-      blkid_partition partition = blkid_partlist_get_partition(list, i);
-      const char* kind = blkid_partition_get_type_string(partition);
-      mark_ = {static_cast<uint64_t>(blkid_partition_get_start(partition)) * kBlkidSector,
-               static_cast<uint64_t>(blkid_partition_get_size(partition)) * kBlkidSector};
-      contents_.partition_starts.push_back(mark_.offset);
-      contents_.marked = count == 1 && mark_.offset == kMiB && mark_.end() <= size_ &&
-                         kind != nullptr && strcasecmp(kind, kMemberPartitionType) == 0;
+  // Before `head` and from `tail` on, nothing is left from before the device became a member.
+  void note_superblocks(ByteRange range, uint64_t head, uint64_t tail) {
+    std::vector<Superblock> superblocks;
+    note_outcome(find_superblocks(file_, range, superblocks));
+    for (const Superblock& found : superblocks) {
+      note(found.description(), found.magic < head || found.magic >= tail);
     }
-    if (!contents_.marked) note("a partition table (" + type + ")", count > 0);
+  }
+
+  void note_table(const PartitionTable& table) {
+    for (const Partition& partition : table.partitions) {
+      contents_.partition_starts.push_back(partition.range.offset);
+    }
+    if (!is_mark(table)) {
+      return note("a partition table (" + table.type + ")", !table.partitions.empty());
+    }
+    contents_.mark_sector_size = table.sector_size;
+    // Our partition shows in lsblk, so it may be what somebody formats.
+    note_superblocks(table.partitions.front().range, kHeadMargin, tail_margin_start(size_));
+  }
+
+  // An admin may give our type to a partition that is a member itself, or copy our table for one.
+  bool is_mark(const PartitionTable& table) const {
+    if (table.type != "gpt" || table.partitions.size() != 1) return false;
+    const Partition& only = table.partitions.front();
+    return only.range.offset == kMiB && only.range.end() <= size_ &&
+           strcasecmp(only.type.c_str(), kMemberPartitionType) == 0 &&
+           only.uuid == partition_uuid(table.uuid) &&
+           (has_label(0, kNewestFormat) || !has_label(kMiB, kFirstFormat));
+  }
+
+  // Whether a member of at least this format begins at `start`.
+  bool has_label(uint64_t start, uint32_t format) const {
+    const Buffer block = Buffer::allocate(kBlockSize);
+    return std::ranges::any_of(Geometry::label_blocks(size_ - start, format), [&](uint64_t place) {
+      const auto offset = static_cast<off_t>(start + place * kBlockSize);
+      if (pread(file_, block.data(), kBlockSize, offset) != ssize_t{kBlockSize}) return false;
+      const Result<Label> label = decode_label(block);
+      return label && label->version >= format && recorded_place(block).value_or(place) == place;
+    });
   }
 
   int file_;
   uint64_t size_;
-  unsigned sector_size_;
-  ByteRange mark_;
   DiskContents contents_;
 };
 
 DiskContents inspect_local(const std::string& path, uint64_t size) {
   const Fd file(open(path.c_str(), O_RDONLY | O_CLOEXEC));
-  if (!file) return {.read = errno_error(errno, "cannot open it")};
+  if (!file) return unreadable(errno_error(errno, "cannot open it"));
   // A disk's page cache knows nothing of writes through its partitions.
   for (const uint64_t offset : {uint64_t{0}, tail_margin_start(size)}) {
     posix_fadvise(file.get(), static_cast<off_t>(offset), kHeadSize, POSIX_FADV_DONTNEED);
   }
-  return Inspection(file.get(), size, 0).run();
+  return Inspection(file.get(), size).run();
 }
 
-// libblkid wants a descriptor, which an NBD member lacks, so it gets a sparse copy of the ends.
-Task<DiskContents> inspect_remote(EventLoop& loop, std::shared_ptr<Device> device, Duration limit) {
+// After `piece` could not be read whole: reads its blocks in the margins one by one, and leaves the
+// rest as zeros. Only a bad sector under a block of our own cannot hide another program's
+// signature.
+Task<Status> salvage_margins(EventLoop& loop, std::shared_ptr<Device> device, uint64_t start,
+                             Buffer piece, Duration limit) {
+  std::fill_n(piece.data(), piece.size(), 0);
+  const std::set<uint64_t> ours = blocks_to_keep(*device, kNewestFormat);
+  for (uint64_t offset = start; offset < start + piece.size(); offset += kBlockSize) {
+    if (offset >= kHeadMargin && offset < tail_margin_start(device->size())) continue;
+    const Buffer block = Buffer::allocate(std::min(kBlockSize, start + piece.size() - offset));
+    const int error = co_await transfer(loop, device, IoKind::read, offset, block, limit);
+    if (error == 0) {
+      std::ranges::copy(block.span(), piece.data() + (offset - start));
+    } else if (error == ETIMEDOUT || !ours.contains(offset / kBlockSize)) {
+      co_return errno_error(error, fmt::format("read at {}", offset));
+    }
+  }
+  co_return Status();
+}
+
+// libblkid wants a descriptor, which an NBD member lacks, and gives up at a bad sector. So here it
+// gets a sparse copy of the ends.
+Task<DiskContents> inspect_copy(EventLoop& loop, std::shared_ptr<Device> device, Duration limit) {
   const uint64_t size = addressable_size(*device);
   const Fd copy(memfd_create("ends", MFD_CLOEXEC));
-  DiskContents failed;
   if (!copy || ftruncate(copy.get(), static_cast<off_t>(size)) != 0) {
-    failed.read = errno_error(errno, "no memory for a copy");
-    co_return failed;
+    co_return unreadable(errno_error(errno, "no memory for a copy"));
   }
+  Status read;
+  Status margins_read;
   bool ntfs = false;
   for (uint64_t offset = 0; offset < size; offset += kMiB) {
     if (offset == kHeadSize && size > kHeadSize + kTailSize) {
       offset = (size - kTailSize) / kMiB * kMiB;
     }
     const Buffer piece = Buffer::allocate(std::min(kMiB, size - offset));
-    int error = co_await transfer(loop, device, IoKind::read, offset, piece, limit);
-    if (error == 0 && !all_zeros(piece.span())) {
-      if (offset == 0) ntfs = std::equal(piece.data() + 3, piece.data() + 11, "NTFS    ");
-      if (pwrite(copy.get(), piece.data(), piece.size(), static_cast<off_t>(offset)) < 0) {
-        error = errno;
-      }
+    const int error = co_await transfer(loop, device, IoKind::read, offset, piece, limit);
+    if (error != 0) {
+      read = errno_error(error, fmt::format("read at {}", offset));
+      if (error == ETIMEDOUT) co_return unreadable(read.error());
+      if (!margins_read) continue;
+      margins_read = co_await salvage_margins(loop, device, offset, piece, limit);
     }
-    if (error != 0) failed.read = errno_error(error, fmt::format("read at {}", offset));
-    if (error == ETIMEDOUT) co_return failed;
+    if (all_zeros(piece.span())) continue;
+    if (offset == 0) ntfs = std::equal(piece.data() + 3, piece.data() + 11, "NTFS    ");
+    if (pwrite(copy.get(), piece.data(), piece.size(), static_cast<off_t>(offset)) < 0) {
+      co_return unreadable(errno_error(errno, "no memory for a copy"));
+    }
   }
-  DiskContents contents = Inspection(copy.get(), size, device->sector_size()).run();
+  DiskContents contents = Inspection(copy.get(), size).run();
   // libblkid also wants its file table, which may lie anywhere.
   if (ntfs) contents.signature = contents.new_use = "a file system (ntfs)";
-  if (!failed.read) contents.read = failed.read;
+  if (!read) contents.read = read;
+  if (!margins_read) contents.margins_read = margins_read;
   co_return contents;
 }
 
 }  // namespace
 
+std::string partition_uuid(std::string member_uuid) {
+  if (member_uuid.size() < 16) return {};
+  std::swap_ranges(member_uuid.begin(), member_uuid.begin() + 8, member_uuid.end() - 8);
+  return member_uuid;
+}
+
 Task<DiskContents> inspect_contents(EventLoop& loop, Candidate candidate, Duration limit) {
-  if (candidate.device->remote()) co_return co_await inspect_remote(loop, candidate.device, limit);
+  if (candidate.device->remote()) co_return co_await inspect_copy(loop, candidate.device, limit);
   const std::function<DiskContents()> inspect = [path = candidate.path,
                                                  size = candidate.device->size()] {
     return inspect_local(path, size);
   };
-  const std::optional<DiskContents> contents = co_await bounded_call(loop, limit, inspect);
-  if (contents) co_return *contents;
-  DiskContents late;
-  late.read = fail(Errc::timeout, "it does not answer");
-  co_return late;
+  const std::optional<DiskContents> direct = co_await bounded_call(loop, limit, inspect);
+  if (!direct) co_return unreadable(fail(Errc::timeout, "it does not answer"));
+  if (direct->read || !direct->new_use.empty()) co_return *direct;
+  DiskContents salvaged = co_await inspect_copy(loop, candidate.device, limit);
+  if (salvaged.read) salvaged.read = direct->read;
+  co_return salvaged;
 }
 
 }  // namespace nmraid

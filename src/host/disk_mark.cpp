@@ -31,12 +31,6 @@ struct TablePiece {
 template <typename Object>
 using FdiskOwner = std::unique_ptr<Object, void (*)(Object*)>;
 
-// The disk has the member's uuid. Its partition needs another.
-std::string partition_uuid(std::string member_uuid) {
-  std::swap_ranges(member_uuid.begin(), member_uuid.begin() + 8, member_uuid.end() - 8);
-  return member_uuid;
-}
-
 bool add_member_partition(fdisk_context* disk, const std::string& array_name,
                           const std::string& member_uuid) {
   const uint64_t sectors_per_mib = kMiB / fdisk_get_sector_size(disk);
@@ -55,22 +49,22 @@ bool add_member_partition(fdisk_context* disk, const std::string& array_name,
 }
 
 // libfdisk wants a descriptor, so it partitions a sparse file of the member's size.
-Result<std::vector<TablePiece>> make_table(const Device& device, const std::string& array_name,
+Result<std::vector<TablePiece>> make_table(const Device& device, unsigned sector_size,
+                                           const std::string& array_name,
                                            const std::string& member_uuid) {
-  const uint64_t size = addressable_size(device);
+  const uint64_t size = addressable_size(device) / sector_size * sector_size;
   const Fd file(memfd_create("table", MFD_CLOEXEC));
   if (!file || ftruncate(file.get(), static_cast<off_t>(size)) != 0) {
     return errno_error(errno, "no memory for the table");
   }
   const FdiskOwner<fdisk_context> disk(fdisk_new_context(), fdisk_unref_context);
-  const bool made =
-      disk && fdisk_disable_dialogs(disk.get(), 1) == 0 &&
-      fdisk_save_user_sector_size(disk.get(), device.sector_size(), device.sector_size()) == 0 &&
-      fdisk_assign_device_by_fd(disk.get(), file.get(), "table", 0) == 0 &&
-      fdisk_create_disklabel(disk.get(), "gpt") == 0 &&
-      fdisk_set_disklabel_id_from_string(disk.get(), member_uuid.c_str()) == 0 &&
-      add_member_partition(disk.get(), array_name, member_uuid) &&
-      fdisk_write_disklabel(disk.get()) == 0;
+  const bool made = disk && fdisk_disable_dialogs(disk.get(), 1) == 0 &&
+                    fdisk_save_user_sector_size(disk.get(), sector_size, sector_size) == 0 &&
+                    fdisk_assign_device_by_fd(disk.get(), file.get(), "table", 0) == 0 &&
+                    fdisk_create_disklabel(disk.get(), "gpt") == 0 &&
+                    fdisk_set_disklabel_id_from_string(disk.get(), member_uuid.c_str()) == 0 &&
+                    add_member_partition(disk.get(), array_name, member_uuid) &&
+                    fdisk_write_disklabel(disk.get()) == 0;
   if (disk) fdisk_deassign_device(disk.get(), 1);
   if (!made) return fail(Errc::io, "libfdisk cannot make the table");
   const uint64_t backup = (size - kTableSize) / kBlockSize * kBlockSize;
@@ -103,13 +97,21 @@ bool takes_mark(const std::string& path) {
 
 Task<Status> mark_disk(EventLoop& loop, Candidate member, std::string array_name,
                        std::string member_uuid) {
-  const Result<std::vector<TablePiece>> table = make_table(*member.device, array_name, member_uuid);
+  const Device& device = *member.device;
+  auto table = make_table(device, device.sector_size(), array_name, member_uuid);
   if (!table) co_return table.error();
-  const bool marked = co_await has_table(loop, member.device, *table);
+  bool marked = co_await has_table(loop, member.device, *table);
   if (marked) co_return Status();
   const DiskContents contents = co_await inspect_contents(loop, member);
-  if (!contents.read) co_return contents.read;
+  if (!contents.margins_read) co_return contents.margins_read;
   if (!contents.new_use.empty()) co_return fail(Errc::refused, "it holds {}", contents.new_use);
+  // A server need not tell its disk's sector size. A table that was written on its host does.
+  if (device.remote() && contents.mark_sector_size > device.sector_size()) {
+    table = make_table(device, *contents.mark_sector_size, array_name, member_uuid);
+    if (!table) co_return table.error();
+    marked = co_await has_table(loop, member.device, *table);
+    if (marked) co_return Status();
+  }
   // What an earlier partition left there would show through ours, and might be mounted.
   int error = co_await clear_margins(loop, member.device, kNewestFormat);
   for (const TablePiece& piece : *table) {

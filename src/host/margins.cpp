@@ -1,7 +1,6 @@
 #include "host/margins.h"
 
 #include <algorithm>
-#include <set>
 #include <vector>
 
 #include "devices/transfer.h"
@@ -12,17 +11,6 @@ namespace nmraid {
 namespace {
 
 constexpr Duration kClearTimeout = std::chrono::seconds(30);
-
-std::set<uint64_t> blocks_to_keep(const Device& device, std::optional<uint32_t> format) {
-  std::set<uint64_t> kept;
-  if (device.remote()) kept.insert(kClaimOffset / kBlockSize);
-  if (!format) return kept;
-  for (const uint64_t block : Geometry::label_blocks(device.size(), *format)) kept.insert(block);
-  for (unsigned place = 0; place < 4; ++place) {
-    kept.insert(Geometry::promise_block(place / 2, place % 2));
-  }
-  return kept;
-}
 
 void add_pieces(std::vector<ByteRange>& pieces, uint64_t start, uint64_t end,
                 const std::set<uint64_t>& kept) {
@@ -37,6 +25,17 @@ void add_pieces(std::vector<ByteRange>& pieces, uint64_t start, uint64_t end,
 }
 
 }  // namespace
+
+std::set<uint64_t> blocks_to_keep(const Device& device, std::optional<uint32_t> format) {
+  std::set<uint64_t> kept;
+  if (device.remote()) kept.insert(kClaimOffset / kBlockSize);
+  if (!format) return kept;
+  for (const uint64_t block : Geometry::label_blocks(device.size(), *format)) kept.insert(block);
+  for (unsigned place = 0; place < 4; ++place) {
+    kept.insert(Geometry::promise_block(place / 2, place % 2));
+  }
+  return kept;
+}
 
 Task<int> clear_margins(Runtime& runtime, std::shared_ptr<Device> device,
                         std::optional<uint32_t> format) {

@@ -3,6 +3,7 @@
 #include <cstdint>
 #include <memory>
 #include <optional>
+#include <set>
 
 #include "async/device.h"
 #include "async/runtime.h"
@@ -20,8 +21,10 @@ inline uint64_t tail_margin_start(uint64_t size) {
   return blocks < Geometry::kTailBlocks ? 0 : (blocks - Geometry::kTailBlocks) * kBlockSize;
 }
 
-// Zeroes the margins, but for what a member of this format keeps there. Without a format the
-// labels go too. Does not flush. Gives 0 or an errno.
+// The blocks that a member of this format has in its margins. Without a format, only the claim.
+std::set<uint64_t> blocks_to_keep(const Device& device, std::optional<uint32_t> format);
+
+// Zeroes the margins, but for those. Does not flush. Gives 0 or an errno.
 Task<int> clear_margins(Runtime& runtime, std::shared_ptr<Device> device,
                         std::optional<uint32_t> format);
 

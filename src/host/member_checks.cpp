@@ -41,15 +41,19 @@ Status check_file_unused(const std::string& path) {
 // A device with no label passes, since the engine writes to none.
 Task<Status> check_not_reused(EventLoop& loop, Candidate candidate, Duration limit) {
   const DiskContents contents = co_await inspect_contents(loop, candidate, limit);
-  if (!contents.read && contents.read.error().code == Errc::timeout) co_return contents.read;
-  if (contents.new_use.empty()) co_return Status();
+  const Status& probed = contents.margins_read;
+  if (!probed && probed.error().code == Errc::timeout) co_return probed;
+  if (probed && contents.new_use.empty()) co_return Status();
+  const std::string use = contents.new_use.empty() ? fmt::format("may now hold something else ({})",
+                                                                 probed.error().message)
+                                                   : "now holds " + contents.new_use;
   const Result<MemberReport> label = co_await examine_member(loop, candidate, limit);
   if (!label && label.error().code != Errc::io) co_return Status();
-  if (!label) co_return fail(Errc::refused, "it holds {}", contents.new_use);
+  if (!label) co_return fail(Errc::refused, "it {}", use);
   co_return fail(Errc::refused,
-                 "it was a member of {0}, and now holds {1}; if that is not needed, 'nmraid add "
-                 "{0} {2} --force' overwrites it",
-                 label->array_name, contents.new_use, shell_word(candidate.path));
+                 "it was a member of {0}, and {1}; if that is not needed, 'nmraid add {0} {2} "
+                 "--force' overwrites it",
+                 label->array_name, use, shell_word(candidate.path));
 }
 
 Task<> close_if_reused(EventLoop& loop, Candidate& candidate, Duration limit) {
@@ -100,9 +104,11 @@ Status check_no_signature(const std::string& path, const DiskContents& contents)
 
 Task<> erase_signatures(EventLoop& loop, Candidate member, uint32_t format) {
   const DiskContents contents = co_await inspect_contents(loop, member);
-  if (contents.new_use.empty()) co_return;
+  // Writing a bad sector mends it.
+  if (contents.new_use.empty() && contents.margins_read) co_return;
   const int error = co_await clear_margins(loop, member.device, format);
-  if (error != 0) log_warning("{} still seems to hold {}", member.path, contents.new_use);
+  if (error != 0)
+    log_warning("{}", errno_error(error, "cannot clear the ends of " + member.path).message);
 }
 
 Task<std::vector<Candidate>> leave_out_reused(EventLoop& loop, std::vector<Candidate> candidates,

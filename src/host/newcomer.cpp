@@ -61,14 +61,15 @@ Task<Status> vet_newcomer(EventLoop& loop, Engine& engine, Newcomer& newcomer, b
   if (!apart) co_return apart;
   const Result<MemberReport> label = co_await examine_member(loop, candidate);
   if (label && label->array_uuid == engine.status().uuid) {
-    // As at a start, an empty partition table or a bad sector does not keep a member out.
+    // As at a start, an empty partition table, or a bad sector among its own blocks, does not keep
+    // a member out.
     contents.signature = contents.new_use;
-    contents.read = Status();
+    contents.read = contents.margins_read;
   } else {
     const Status fit = co_await check_fit_for_new_member(loop, candidate.path);
     if (!fit) co_return fit;
   }
-  newcomer.overwritten = !contents.signature.empty();
+  newcomer.overwritten = !contents.signature.empty() || !contents.read;
   if (force) co_return Status();
   co_return check_no_signature(candidate.path, contents);
 }

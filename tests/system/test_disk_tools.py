@@ -63,6 +63,31 @@ def test_our_own_partition_is_no_member(machine):
     assert [array.member(disk)["state"] for disk in disks] == ["active"] * 3
 
 
+@pytest.mark.parametrize("copied", [False, True])
+def test_a_member_partition_of_our_type_makes_no_disk_blank(machine, array, copied):
+    disk = whole_disk(machine)
+    if copied:
+        marked = stopped_array(machine, [whole_disk(machine), machine.file()]).members[0]
+        machine.run("sfdisk", "--no-reread", disk, input=machine.run("sfdisk", "-d", marked).stdout)
+    else:
+        write_table(machine, disk, "type=1ef3a5d6-9c47-4b8e-a0d2-6e6d72616964")
+    inner = stopped_array(machine, [*partitions(machine, disk), machine.file()])
+    before = digest(disk)
+    assert "partition table" in machine.refusal("wipe", disk)
+    assert "partition table" in machine.refusal("create", "t", disk, machine.file(), "--parity", 1)
+    assert "partition table" in array.refusal("add", disk)
+    assert digest(disk) == before
+    assert inner.start().verify().member_states() == ["active"] * 2
+
+
+def test_an_export_keeps_the_sector_size_of_its_mark(machine):
+    disk = whole_disk(machine, 64 * MiB, "--sector-size", 4096)
+    old = stopped_array(machine, [disk, machine.file()])
+    old.members[0] = Server(machine, disk)
+    new = renamed(old, *old.members).start().verify().stop()
+    assert sound_table(machine, disk)[0]["name"] == f"nmraid-{new.name}"
+
+
 def test_the_mark_follows_damage_growth_and_changes_of_members(machine):
     image = machine.file()
     grown, damaged, added = machine.loop(image), whole_disk(machine), whole_disk(machine)

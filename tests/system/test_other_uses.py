@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from harness import Array, KiB, MiB, Server, wait_until
-from harness.damage import clone, digest, poke
+from harness import Array, KiB, MiB, Server, WornDisk, wait_until
+from harness.damage import Place, clone, digest, poke, spoil_sector
 from harness.disks import make_visible, partitions, signatures, whole_disk, write_table
 
 
@@ -73,6 +73,35 @@ def test_a_file_system_in_our_own_partition_counts_as_a_new_use(machine):
     assert signatures(machine, ours) == {"swap"}
 
 
+@pytest.mark.parametrize("ours, theirs", [(512, 4096), (4096, 512), ("export", 4096)])
+def test_a_table_for_another_sector_size_is_a_new_use(machine, ours, theirs):
+    file = machine.file()
+    member = Server(machine, file) if ours == "export" else machine.loop(file, "-b", ours)
+    array = small_array(machine, [*machine.files(2), member]).stop()
+    machine.run("fdisk", "--sector-size", theirs, "--wipe", "never", file,
+                input="g\nn\n1\n\n+20M\nw\n")
+    assert "partition table (gpt)" in array.run("start").stderr
+    before = digest(file)
+    assert array.write(0, MiB).member(member)["state"] == "missing"
+    assert digest(file) == before
+
+
+def test_a_bad_sector_that_may_hide_a_signature_keeps_a_member_out(machine):
+    label_lost, head_lost, reused = disks = [WornDisk(machine) for _ in range(3)]
+    array = Array.create(machine, [*machine.files(3), *disks], parity=2).start().fill(MiB).stop()
+    spoil_sector(Place(label_lost.file, MiB))
+    spoil_sector(Place(head_lost.file, 64 * KiB))
+    make_swap(machine, reused.file)
+    spoil_sector(Place(reused.file, 900 * KiB))
+    assert "cannot tell" in machine.refusal("wipe", head_lost)
+    warnings = array.run("start").stderr
+    assert "may now hold" in warnings and "now holds data (swap)" in warnings
+    assert [array.member(disk)["state"] for disk in disks] == ["active", "missing", "missing"]
+    assert "cannot tell" in array.refusal("add", head_lost)
+    array.add(head_lost, "--force")
+    assert array.finish_jobs().restart().verify().member(head_lost)["state"] == "active"
+
+
 def test_a_server_that_returns_with_a_reused_disk_is_not_written(machine):
     server = Server(machine)
     array = small_array(machine, [*machine.files(2), server])
@@ -95,6 +124,38 @@ def test_an_empty_partition_table_keeps_no_member_out(machine, version):
     array.stop()
     write_table(machine, array.members[2])
     array.start().verify().wait_until_healthy()
+
+
+def test_copies_that_ran_elsewhere_never_pass_for_the_originals(machine):
+    array = small_array(machine).stop()
+    copies = [clone(member, machine.path("copy")) for member in array.members]
+    make_visible(machine, *copies)
+    array.start([]).verify()
+    assert [entry["path"] for entry in array.status()["members"]] == list(map(str, array.members))
+    array.stop()
+    for member, copy in zip(array.members, copies):
+        clone(member, copy)
+    array.run("start", *copies, env={"NMRAID_STATE_DIR": str(machine.path("other-host"))})
+    with array.client() as client:
+        client.write(0, bytes(MiB))
+    ours, theirs = array.stop().refusal("start", "--force").split("elsewhere")
+    assert all(str(member) in ours for member in array.members)
+    assert all(copy.name in theirs for copy in copies)
+    assert "twice" in array.refusal("start", *array.members, copies[0])
+    array.start().verify()
+
+
+def test_disks_that_ran_elsewhere_and_have_swapped_names_start_by_themselves(machine):
+    array = small_array(machine).stop()
+    make_visible(machine, clone(array.members[0], machine.path("old-copy")))
+    array.start().stop()
+    array.run("start", *array.members, env={"NMRAID_STATE_DIR": str(machine.path("other-host"))})
+    array.fill(MiB).stop()
+    first, second = array.members[:2]
+    moved = first.rename(machine.search_dir / "moved")
+    second.rename(first)
+    moved.rename(second)
+    assert array.start([]).verify().member_states() == ["active"] * 3
 
 
 def test_a_namesake_starts_only_with_its_members_named(machine):

@@ -120,9 +120,14 @@ class Wiping {
                      "{} is no member of an array, and holds {}; 'wipefs' erases that", path,
                      contents.signature);
     }
+    if (!contents.margins_read && (!labelled || !call_.force)) {
+      co_return fail(Errc::refused, "cannot tell what {} holds ({}){}", path,
+                     contents.margins_read.error().message,
+                     labelled ? "; --force erases only its nmraid labels" : "");
+    }
     target.new_use = contents.new_use;
-    target.blank = contents.new_use.empty();
-    target.all_ours = target.blank && (labelled || contents.marked);
+    target.blank = contents.margins_read && contents.new_use.empty();
+    target.all_ours = target.blank && (labelled || contents.mark_sector_size);
     co_return Status();
   }
 
