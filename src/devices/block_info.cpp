@@ -4,6 +4,8 @@
 #include <sys/sysmacros.h>
 #include <systemd/sd-device.h>
 
+#include <algorithm>
+#include <filesystem>
 #include <memory>
 
 #include "base/size.h"
@@ -35,9 +37,12 @@ std::string udev_property(const BlockInfo& disk, const char* key) {
   return sd_device_get_property_value(device, key, &value) < 0 ? "" : value;
 }
 
+// The keys come in lsblk's order. For a SAS disk ID_SERIAL_SHORT is the WWN, not the label's
+// number.
 std::string serial_number(const BlockInfo& disk) {
   for (const std::string& serial :
-       {udev_property(disk, "ID_SERIAL_SHORT"), disk.text("device/serial"), disk.text("serial")}) {
+       {udev_property(disk, "SCSI_IDENT_SERIAL"), udev_property(disk, "ID_SCSI_SERIAL"),
+        udev_property(disk, "ID_SERIAL_SHORT"), disk.text("device/serial"), disk.text("serial")}) {
     if (!serial.empty()) return serial;
   }
   // SCSI's page of the unit serial number has a header of four bytes.
@@ -57,6 +62,22 @@ std::string link_by_id(dev_t number) {
     if (bare.empty()) bare = folder + name;
   }
   return bare;
+}
+
+// It is never smaller than the logical one.
+uint64_t physical_sector(const BlockInfo& device) {
+  return device.disk().number("queue/physical_block_size");
+}
+
+// An NVMe drive reports no larger a sector than it writes atomically across a power cut, and a zvol
+// never writes in place. A mapped device reports the largest sector of those beneath it.
+bool large_sectors_are_safe(const BlockInfo& device) {
+  const BlockInfo disk = device.disk();
+  if (disk.number("queue/logical_block_size") > kBlockSize) return false;
+  if (disk.name().starts_with("nvme") || disk.name().starts_with("zd")) return true;
+  std::vector<BlockInfo> large = disk.slaves();
+  std::erase_if(large, [](const BlockInfo& slave) { return physical_sector(slave) <= kBlockSize; });
+  return !large.empty() && std::ranges::all_of(large, large_sectors_are_safe);
 }
 
 }  // namespace
@@ -79,6 +100,11 @@ uint64_t BlockInfo::number(const std::string& name) const {
   return parse_number<uint64_t>(text(name)).value_or(0);
 }
 
+std::string BlockInfo::name() const {
+  std::error_code gone;
+  return std::filesystem::canonical(folder_, gone).filename();
+}
+
 std::vector<BlockInfo> BlockInfo::slaves() const {
   std::vector<BlockInfo> found;
   for (const std::string& name : list_directory(folder_ + "/slaves")) {
@@ -98,24 +124,36 @@ DiskIdentity identify_disk(const std::string& path) {
   return {model, serial_number(disk), link_by_id(*number)};
 }
 
-Status check_disk_kind(const std::string& path) {
-  const std::optional<BlockInfo> device = BlockInfo::at(path);
-  if (!device) return {};
-  const BlockInfo disk = device->disk();
+Status check_disk_kind(const BlockInfo& device, const std::string& path) {
+  const BlockInfo disk = device.disk();
   if (const std::string zoned = disk.text("queue/zoned"); !zoned.empty() && zoned != "none") {
     return fail(Errc::unsupported,
                 "{} is a zoned disk ({}), which is made for writing in sequence, and nmraid writes "
                 "blocks in place",
                 path, zoned);
   }
-  // It is never smaller than the logical one.
-  if (const uint64_t sector = disk.number("queue/physical_block_size"); sector > kBlockSize) {
+  if (const uint64_t sector = physical_sector(disk);
+      sector > kBlockSize && !large_sectors_are_safe(disk)) {
     return fail(Errc::unsupported,
                 "{} has sectors of {}, so a power cut during a write of 4 KiB can damage the "
                 "blocks beside it",
                 path, format_size(sector));
   }
   return {};
+}
+
+std::optional<std::string> alignment_warning(const BlockInfo& device, const std::string& path) {
+  // The kernel knows only of the sectors that a disk admits to, and USB bridges often hide them.
+  const uint64_t offset = physical_sector(device) < kBlockSize ? device.number("start") * 512 : 0;
+  // The device mapper writes -1 if its parts disagree.
+  const bool aligned = (offset + device.number("alignment_offset")) % kBlockSize == 0 &&
+                       device.text("alignment_offset") != "-1";
+  if (aligned) return {};
+  return fmt::format(
+      "{} does not begin at a multiple of 4 KiB on its disk. With sectors of 4 KiB, as most disks "
+      "have, writes are then slow, and a power cut can damage the blocks beside them. Replace it "
+      "with a partition that begins at a multiple of 1 MiB",
+      path);
 }
 
 bool takes_partition_table(const std::string& path) {

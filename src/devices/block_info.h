@@ -30,6 +30,8 @@ class BlockInfo {
   BlockInfo disk() const { return is_partition() ? BlockInfo(folder_ + "/..") : *this; }
   // What a device of the device mapper or of md is built on.
   std::vector<BlockInfo> slaves() const;
+  // The kernel's name for it, such as sda1.
+  std::string name() const;
   const std::string& folder() const { return folder_; }
 
  private:
@@ -39,7 +41,11 @@ class BlockInfo {
 DiskIdentity identify_disk(const std::string& path);
 
 // Refuses a disk that cannot write a block of 4 KiB in place, and leave its neighbours alone.
-Status check_disk_kind(const std::string& path);
+// `path` is for the message.
+Status check_disk_kind(const BlockInfo& device, const std::string& path);
+
+// Says so if blocks of 4 KiB on the device do not line up with the sectors of its disk.
+std::optional<std::string> alignment_warning(const BlockInfo& device, const std::string& path);
 
 // Whether the device may hold a partition table that nothing else acts on.
 bool takes_partition_table(const std::string& path);

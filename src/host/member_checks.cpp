@@ -86,7 +86,10 @@ Task<Result<Candidate>> open_unused(EventLoop& loop, DeviceOpener& opener, std::
 
 Task<Status> check_fit_for_new_member(EventLoop& loop, std::string path) {
   const std::function<Status()> check = [path] {
-    const Status fit = check_disk_kind(path);
+    const std::optional<BlockInfo> device = BlockInfo::at(path);
+    if (!device) return Status();
+    if (const auto warning = alignment_warning(*device, path)) log_warning("{}", *warning);
+    const Status fit = check_disk_kind(*device, path);
     return fit ? fit : Status(fail(fit.error().code, "{}; use another disk", fit.error().message));
   };
   co_return co_await check_path(loop, path, check);

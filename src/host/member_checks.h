@@ -20,7 +20,8 @@ Task<Status> check_path(EventLoop& loop, std::string path, std::function<Status(
 // that the opener heeds: one behind a loop device, or a virtual machine's image.
 Task<Result<Candidate>> open_unused(EventLoop& loop, DeviceOpener& opener, std::string path);
 
-// Refuses a kind of disk on which the array could not keep its promises.
+// Refuses a kind of disk on which the array could not keep its promises, and logs a warning of a
+// misaligned partition.
 Task<Status> check_fit_for_new_member(EventLoop& loop, std::string path);
 
 // Refuses a device that holds a file system, a partition table or the like.

@@ -54,6 +54,7 @@ check_unfit_disks() {
   says 'sectors of 16' nmraid start odd /root/odd1 /dev/sda --memory 16M
   says 'active.*/dev/sda' nmraid status odd
   says 'scsi_debug  *[0-9a-f][0-9a-f]*  */dev/disk/by-id/' nmraid status odd
+  says " $(lsblk --nodeps --noheadings --output SERIAL /dev/sda) " nmraid status odd
   nmraid stop odd
   nmraid wipe /root/odd1 /dev/sda --force
 }
