@@ -51,6 +51,7 @@ Task<Status> EventHook::run(Item item) {
   what.environment.push_back("NMRAID_ARRAY=" + array_name_);
   what.environment.push_back(fmt::format("NMRAID_EVENT={}", name_of(item.event.kind)));
   what.environment.push_back("NMRAID_MESSAGE=" + printable(item.event.message));
+  what.expendable = true;
   what.input = input.get();
   what.output = what.errors = STDERR_FILENO;
   // Loading the program may wait for a disk, or for this very array.

@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <spawn.h>
+#include <sys/prctl.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -10,9 +11,12 @@
 #include <csignal>
 #include <string_view>
 
-namespace nmraid {
+#include "os/files.h"
 
-Result<pid_t> launch(Launch what) {
+namespace nmraid {
+namespace {
+
+Result<pid_t> spawn_program(Launch what) {
   for (char** entry = environ; *entry != nullptr; ++entry) {
     const std::string_view variable = *entry;
     if (variable.starts_with("NOTIFY_SOCKET=") || variable.starts_with("WATCHDOG_")) continue;
@@ -48,6 +52,29 @@ Result<pid_t> launch(Launch what) {
   posix_spawnattr_destroy(&attributes);
   posix_spawn_file_actions_destroy(&files);
   if (error != 0) return errno_error(error, "cannot run " + program);
+  return child;
+}
+
+// A child forks before its parent could change its score, so choom does that between the two.
+Result<pid_t> spawn_with_usual_oom_score(Launch what) {
+  const Result<std::string> score = read_file("/proc/self/oom_score_adj");
+  if (score && score->starts_with('-')) {
+    Launch wrapped = what;
+    wrapped.arguments.insert(wrapped.arguments.begin(), {"choom", "--adjust", "0", "--"});
+    if (Result<pid_t> child = spawn_program(std::move(wrapped))) return child;
+  }
+  return spawn_program(std::move(what));
+}
+
+}  // namespace
+
+Result<pid_t> launch(Launch what) {
+  if (!what.expendable) return spawn_program(std::move(what));
+  // The flag belongs to this thread alone.
+  const bool flusher = prctl(PR_GET_IO_FLUSHER, 0, 0, 0, 0) == 1;
+  if (flusher) prctl(PR_SET_IO_FLUSHER, 0, 0, 0, 0);
+  Result<pid_t> child = spawn_with_usual_oom_score(std::move(what));
+  if (flusher) prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
   return child;
 }
 

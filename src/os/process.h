@@ -16,6 +16,9 @@ struct Launch {
   std::vector<std::string> environment;
   // Descriptors for the standard streams; -1 means /dev/null. No other descriptor is inherited.
   int input = -1, output = -1, errors = -1;
+  // The volume's I/O does not depend on the program, so it does not inherit what shields the daemon
+  // when memory is short: the OOM score, and PR_SET_IO_FLUSHER.
+  bool expendable = false;
 };
 
 // Starts a program in a session of its own, with default signal handling.
