@@ -192,16 +192,16 @@ Task<> Daemon::bring_up_device() {
     if (!socket) return socket.error();
     return socket->release();
   };
-  attachment_ = Attachment::make(*loop_, engine_->volume(),
-                                 {.name = arguments_.name,
-                                  .uuid = engine_->status().uuid,
-                                  .run_dir = absolute_path(run_directory()),
-                                  .choice = options_.device,
-                                  .layout = [this] { return layout(); },
-                                  .request_memory = MemoryPlan(options_.memory).requests,
-                                  .stats = client_stats_,
-                                  .socket_path = absolute_path(run_file(arguments_.name, "nbd")),
-                                  .connect = connect});
+  attachment_ =
+      Attachment::make(*loop_, engine_->volume(),
+                       {.name = {arguments_.name, arguments_.name, engine_->status().uuid},
+                        .run_dir = absolute_path(run_directory()),
+                        .choice = options_.device,
+                        .layout = [this] { return layout(); },
+                        .request_memory = MemoryPlan(options_.memory).requests,
+                        .stats = client_stats_,
+                        .socket_path = absolute_path(run_file(arguments_.name, "nbd")),
+                        .connect = connect});
   const Status resumed = co_await attachment_->resume(engine_->writes_may_be_lost());
   if (!resumed) log_error("{}", resumed.error().message);
   const DeviceChoice as_configured;

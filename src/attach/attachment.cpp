@@ -30,7 +30,7 @@ class HostAttachment final : public Attachment {
       : loop_(loop),
         volume_(volume),
         options_(std::move(options)),
-        host_(options_.name, options_.uuid, options_.run_dir),
+        host_(options_.name, options_.run_dir),
         turn_(loop, 1) {}
 
   Task<Status> resume(bool writes_may_be_lost) override {
@@ -62,7 +62,7 @@ class HostAttachment final : public Attachment {
     co_return fail(Errc::busy,
                    "{0} is attached through {1}, with sectors of {2} bytes; to change that, first "
                    "run 'nmraid detach {0}'",
-                   options_.name, device_->driver, device_->sector_size);
+                   options_.name.array, device_->driver, device_->sector_size);
   }
 
   Task<Status> detach(bool force) override {
@@ -153,8 +153,10 @@ class HostAttachment final : public Attachment {
     driver_ = block_node::is_ublk(node) ? make_ublk_driver(context()) : make_nbd_driver(context());
     const Status adopted = co_await driver_->adopt(node);
     const auto publish = [&]() -> Result<AttachedDevice> {
-      if (!adopted) return adopted.error();
-      return host_.publish(node, choice);
+      if (adopted) return host_.publish(node, choice);
+      return fail(adopted.error().code,
+                  "{}; its requests wait until 'nmraid restart {}' tries again",
+                  adopted.error().message, options_.name.array);
     };
     const Result<AttachedDevice> taken = co_await blocking_call(loop_, publish);
     co_return co_await keep(taken, "took over");

@@ -13,9 +13,18 @@
 
 namespace nmraid {
 
-struct AttachOptions {
-  std::string name;
+// Whose block device it is, and what the host calls it.
+struct DeviceName {
+  // For messages, and the commands that they advise.
+  std::string array;
+  // The NAME of /dev/nmraid/NAME. No two devices of a host share one. It has no slash or colon.
+  std::string device;
+  // Tells the device from one that had its name before.
   std::string uuid;
+};
+
+struct AttachOptions {
+  DeviceName name;
   // Holds NAME.attached, which tells the next daemon about the device.
   std::string run_dir;
   // For what attach() leaves open.

@@ -160,6 +160,16 @@ uint64_t size(const std::string& node) {
   return parse_number<uint64_t>(first_line(sysfs(node) / "size")).value_or(0) * 512;
 }
 
+bool is_idle(const std::string& node) {
+  return first_line(sysfs(node) / "inflight").find_first_of("123456789") == std::string::npos;
+}
+
+Status flush(const std::string& node) {
+  const Fd device(open(node.c_str(), O_RDONLY | O_CLOEXEC));
+  if (device && fsync(device.get()) == 0) return {};
+  return errno_error(errno, "flush " + node);
+}
+
 void set_queue(const std::string& node, const char* setting, uint64_t value) {
   if (std::ofstream(sysfs(node) / "queue" / setting) << value << std::flush) return;
   log_info("{}", errno_error(errno, fmt::format("cannot set {} of {}", setting, node)).message);

@@ -24,6 +24,10 @@ bool is_loop(const std::string& node);
 bool is_ublk(const std::string& node);
 bool is_read_only(const std::string& node);
 uint64_t size(const std::string& node);
+// No read or write is in flight. Never waits.
+bool is_idle(const std::string& node);
+
+Status flush(const std::string& node);
 
 // Sets /sys/block/NAME/queue/`setting`, where the kernel allows it.
 void set_queue(const std::string& node, const char* setting, uint64_t value);

@@ -30,11 +30,11 @@ void await_removal(const std::string& label) {
 
 }  // namespace
 
-HostDevice::HostDevice(const std::string& name, const std::string& uuid, const std::string& run_dir)
+HostDevice::HostDevice(const DeviceName& name, const std::string& run_dir)
     : name_(name),
-      label_(fmt::format("nmraid:{}:{}", name, uuid)),
-      link_("/dev/nmraid/" + name),
-      record_(fmt::format("{}/{}.attached", run_dir, name)) {}
+      label_(fmt::format("nmraid:{}:{}", name.device, name.uuid)),
+      link_("/dev/nmraid/" + name.device),
+      record_(fmt::format("{}/{}.attached", run_dir, name.device)) {}
 
 std::optional<HostDevice::Record> HostDevice::read_record() const {
   Record record;
@@ -62,7 +62,7 @@ Result<HostDevice::Legacy> HostDevice::inherit(bool writes_may_be_lost, bool rea
     return fail(Errc::io,
                 "the last daemon died with writes that it had acknowledged, so {} now fails every "
                 "request; unmount it, run 'nmraid attach {}', and check the file system",
-                *node, name_);
+                *node, name_.array);
   }
   if (read_only && !block_node::is_read_only(*node)) {
     return fail(Errc::read_only, "{} keeps waiting, because the array started read-only", *node);
@@ -88,7 +88,8 @@ Status HostDevice::make_way() const {
     if (Status cut = cut_off(*old); !cut) return cut;
     await_removal(label_);
   }
-  const std::optional<std::string> namesake = block_node::find(fmt::format("nmraid:{}:", name_));
+  const std::optional<std::string> namesake =
+      block_node::find(fmt::format("nmraid:{}:", name_.device));
   if (!namesake) return {};
   const char* way = block_node::is_ublk(*namesake)   ? "add --force to 'nmraid detach' for"
                     : block_node::is_loop(*namesake) ? "run 'losetup -d' on"
@@ -134,7 +135,8 @@ Status HostDevice::remove(const std::string& node) const {
   {
     const Result<Fd> claim = block_node::claim(node);
     if (!claim) return claim.error();
-    if (fsync(claim->get()) != 0) log_warning("{}", errno_error(errno, "flush " + node).message);
+    if (Status flushed = block_node::flush(node); !flushed)
+      log_warning("{}", flushed.error().message);
     if (Status cut = cut_off(node); !cut) return cut;
   }
   await_removal(label_);

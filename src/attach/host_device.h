@@ -8,13 +8,13 @@
 
 namespace nmraid {
 
-// The life of one array's block device, whichever driver makes it. It keeps no state but what the
-// host shows: the device carries a label with the array's name and UUID, and a record in the run
+// The life of one block device, whichever driver makes it. It keeps no state but what the
+// host shows: the device carries a label with its name and UUID, and a record in the run
 // directory says that the next daemon may take it over. Calls may wait for the device's I/O.
 class HostDevice {
  public:
   // Only abandon() works with no UUID.
-  HostDevice(const std::string& name, const std::string& uuid, const std::string& run_dir);
+  HostDevice(const DeviceName& name, const std::string& run_dir);
 
   // What the last daemon left.
   struct Legacy {
@@ -54,7 +54,7 @@ class HostDevice {
 
   std::optional<Record> read_record() const;
 
-  std::string name_;
+  DeviceName name_;
   std::string label_;
   std::string link_;
   std::string record_;

@@ -17,12 +17,8 @@ namespace {
 
 constexpr std::string_view kNodePrefix = "/dev/nbd";
 
-// The kernel resends a request that a dead daemon swallowed only when this runs out, so it bounds
-// the pause after a restart. A request that is merely this slow costs its socket, and is resent.
-constexpr uint64_t kRequestTimeoutSeconds = 10;
-
-// How long requests wait for the next daemon before they fail.
-constexpr uint64_t kDeadConnectionSeconds = 300;
+// NBD_FLAG_SEND_WRITE_ZEROES. Linux 6.1 has no name for it, and ignores it.
+constexpr uint64_t kSendWriteZeroes = 1 << 6;
 
 // One command and its answer.
 class Request {
@@ -100,15 +96,16 @@ bool available() {
 
 Result<std::string> connect(const std::string& label, const DeviceSpec& spec,
                             const std::vector<int>& sockets) {
-  const uint64_t writing = NBD_FLAG_SEND_FLUSH | NBD_FLAG_SEND_FUA | NBD_FLAG_SEND_TRIM;
+  const uint64_t writing =
+      NBD_FLAG_SEND_FLUSH | NBD_FLAG_SEND_FUA | NBD_FLAG_SEND_TRIM | kSendWriteZeroes;
   Request request(NBD_CMD_CONNECT);
   request.put_label(label);
   request.put(NBD_ATTR_SIZE_BYTES, spec.size);
   request.put(NBD_ATTR_BLOCK_SIZE_BYTES, spec.sector_size);
   request.put(NBD_ATTR_SERVER_FLAGS, NBD_FLAG_HAS_FLAGS | NBD_FLAG_CAN_MULTI_CONN |
                                          (spec.read_only ? NBD_FLAG_READ_ONLY : writing));
-  request.put(NBD_ATTR_TIMEOUT, kRequestTimeoutSeconds);
-  request.put(NBD_ATTR_DEAD_CONN_TIMEOUT, kDeadConnectionSeconds);
+  request.put(NBD_ATTR_TIMEOUT, kRequestTimeout.count());
+  request.put(NBD_ATTR_DEAD_CONN_TIMEOUT, kLongestWait.count());
   request.put_sockets(sockets);
   if (Status sent = request.send("make an nbd device"); !sent) return sent.error();
   if (!request.answered_index()) return fail(Errc::io, "the kernel named no nbd device");
@@ -122,6 +119,15 @@ Status reconnect(const std::string& node, const std::string& label,
   request.put_label(label);
   request.put_sockets(sockets);
   return request.send("reconnect " + node);
+}
+
+Status set_timeout(const std::string& node, const std::string& label,
+                   std::chrono::seconds timeout) {
+  Request request(NBD_CMD_RECONFIGURE);
+  request.put_node(node);
+  request.put_label(label);
+  request.put(NBD_ATTR_TIMEOUT, timeout.count());
+  return request.send("set the timeout of " + node);
 }
 
 Status resize(const std::string& node, const std::string& label, uint64_t size) {

@@ -18,6 +18,8 @@ namespace {
 // hear of a closed connection again. This keeps that from spinning.
 constexpr auto kReplacementDelay = std::chrono::milliseconds(100);
 
+constexpr auto kLookInterval = std::chrono::milliseconds(10);
+
 // Our references to the kernel's ends. They must go once it has its own, or the server would not
 // see it hang up.
 struct Sockets {
@@ -47,13 +49,25 @@ class NbdDriver final : public Driver {
     if (!sockets) co_return sockets.error();
     const auto reconnect = [&] { return kernel_nbd::reconnect(node, label_, sockets->numbers); };
     const Status connected = co_await blocking_call(loop_, reconnect);
-    if (connected) serve(node);
-    co_return connected;
+    if (!connected) co_return connected;
+    serve(node);
+    // The last daemon may have ended within resize().
+    co_await restore_timeout();
+    co_return Status();
   }
 
+  // While the kernel resizes, it waits for every request and takes no new socket. If a stall cost
+  // all sockets then, the two would wait for each other. So no request may time out meanwhile.
   Task<Status> resize(uint64_t size) override {
+    const auto relax = [&] {
+      return kernel_nbd::set_timeout(node_, label_, kernel_nbd::kLongestWait);
+    };
+    if (Status relaxed = co_await blocking_call(loop_, relax); !relaxed) co_return relaxed;
+    co_await outlast_older_requests();
     const auto tell = [&] { return kernel_nbd::resize(node_, label_, size); };
-    co_return co_await blocking_call(loop_, tell);
+    const Status told = co_await blocking_call(loop_, tell);
+    co_await restore_timeout();
+    co_return told;
   }
 
   Task<> let_go() override {
@@ -65,6 +79,31 @@ class NbdDriver final : public Driver {
   void serve(const std::string& node) {
     node_ = node;
     start_replacing();
+  }
+
+  // Requests with the usual timeout are gone when the device is idle, or else when they have had
+  // the time to cost every socket. Either may also mean that they wait for a socket. Our flush then
+  // waits too, until one is replaced, and we begin again.
+  Task<> outlast_older_requests() {
+    const auto flush = [this] { return block_node::flush(node_); };
+    for (bool again = true; again;) {
+      const uint64_t before = replacements_;
+      const Duration limit =
+          loop_.now() + (kernel_nbd::kConnections + 1) * kernel_nbd::kRequestTimeout;
+      while (!block_node::is_idle(node_) && loop_.now() < limit)
+        co_await sleep_for(loop_, kLookInterval);
+      const Status flushed = co_await blocking_call(loop_, flush);
+      if (!flushed) log_warning("{}", flushed.error().message);
+      again = flushed && replacements_ != before;
+    }
+  }
+
+  Task<> restore_timeout() {
+    const auto restore = [this] {
+      return kernel_nbd::set_timeout(node_, label_, kernel_nbd::kRequestTimeout);
+    };
+    const Status restored = co_await blocking_call(loop_, restore);
+    if (!restored) log_warning("{}", restored.error().message);
   }
 
   Result<Sockets> open_sockets(unsigned count) {
@@ -96,6 +135,7 @@ class NbdDriver final : public Driver {
     while (lacks_sockets()) {
       co_await sleep_for(loop_, kReplacementDelay);
       if (!lacks_sockets()) break;
+      ++replacements_;
       const Result<Sockets> sockets = open_sockets(std::exchange(*closed_, 0));
       const auto replace = [&]() -> Status {
         if (block_node::find(label_) != node_) return Error{Errc::gone, ""};
@@ -119,6 +159,7 @@ class NbdDriver final : public Driver {
   std::string label_;
   std::string node_;
   TaskGroup replacing_;
+  uint64_t replacements_ = 0;
   // How many connections are to be replaced. Null when none is any more.
   std::shared_ptr<unsigned> closed_ = std::make_shared<unsigned>(0);
 };

@@ -46,8 +46,9 @@ class UblkDriver final : public Driver {
     co_return status;
   }
 
-  Task<Status> resize(uint64_t /*size*/) override {
-    co_return fail(Errc::unsupported, "a ublk device cannot be resized");
+  Task<Status> resize(uint64_t size) override {
+    const auto tell = [&] { return ublk::resize(node_, size); };
+    co_return co_await blocking_call(*context_.loop, tell);
   }
 
   Task<> let_go() override {
@@ -60,6 +61,7 @@ class UblkDriver final : public Driver {
     const auto open = [&] { return ublk::Queue::open(node); };
     Result<std::unique_ptr<ublk::Queue>> queue = co_await blocking_call(*context_.loop, open);
     if (!queue) co_return queue.error();
+    node_ = node;
     // As much as one NBD connection may take.
     const uint64_t memory = context_.options->request_memory / 2;
     server_.emplace(*context_.loop, *context_.volume, *context_.options->stats, memory,
@@ -68,6 +70,7 @@ class UblkDriver final : public Driver {
   }
 
   DriverContext context_;
+  std::string node_;
   std::optional<ublk::Server> server_;
 };
 

@@ -228,7 +228,9 @@ Task<> Transmission::carry_out(Request request, Grant grant) {
   } else if (request.command == Command::cache) {
     status = co_await volume_->prefetch(request.range);
   } else if (may_modify()) {
-    const bool keep_room = (request.flags & kNoHole) != 0;
+    // The kernel asks for up to 4 GiB at once. To store that many zeros would outlast its timeout,
+    // and it would resend the request for ever.
+    const bool keep_room = (request.flags & kNoHole) != 0 && !resends_;
     const Volume::Zeroing how = keep_room ? Volume::Zeroing::store : Volume::Zeroing::release;
     status = co_await volume_->zero(request.range, how);
   } else {

@@ -23,6 +23,8 @@ constexpr std::string_view kNodePrefix = "/dev/ublkb";
 constexpr uint32_t kAnyIndex = UINT32_MAX;
 constexpr uint16_t kNoQueue = UINT16_MAX;
 constexpr uint64_t kFeatures = UBLK_F_USER_RECOVERY | UBLK_F_USER_RECOVERY_REISSUE | kUserCopy;
+// The kernel's own ENOTSUPP, with which older drivers answer an unknown command.
+constexpr int kUnknownCommand = 524;
 constexpr auto kRecoveryLimit = std::chrono::seconds(60);
 constexpr auto kRetryInterval = std::chrono::milliseconds(20);
 
@@ -106,7 +108,7 @@ Result<std::string> add(const DeviceSpec& spec) {
                              .queue_depth = kQueueDepth,
                              .max_io_buf_bytes = static_cast<uint32_t>(spec.largest_request),
                              .dev_id = kAnyIndex,
-                             .flags = kFeatures};
+                             .flags = kFeatures | kUpdateSize};
   const Error too_old = unsuitable("this kernel's ublk driver is too old");
   const int error = send_command(UBLK_CMD_ADD_DEV, carrying(kAnyIndex, info));
   if (error == ENODEV || error == EOPNOTSUPP) return too_old;
@@ -129,10 +131,22 @@ Status start(const std::string& node) {
   return outcome(send_command(UBLK_CMD_START_DEV, about(node)), "start " + node);
 }
 
+Status resize(const std::string& node, uint64_t size) {
+  ublksrv_ctrl_cmd argument = about(node);
+  argument.data[0] = size >> kSectorShift;
+  const int error = send_command(kUpdateSizeCommand, argument);
+  if (error == EOPNOTSUPP || error == kUnknownCommand) {
+    return fail(Errc::unsupported, "resizing a ublk device needs Linux 6.16 or later");
+  }
+  return outcome(error, "resize " + node);
+}
+
 Status begin_recovery(const std::string& node) {
   const auto deadline = std::chrono::steady_clock::now() + kRecoveryLimit;
   for (;;) {
     const int error = send_command(UBLK_CMD_START_USER_RECOVERY, about(node));
+    // So Linux 6.12 says that it has begun already. With any other cause, the next steps fail.
+    if (error == EINVAL) return {};
     if (error != EBUSY || std::chrono::steady_clock::now() >= deadline) {
       return outcome(error, "take over " + node);
     }

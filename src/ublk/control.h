@@ -20,7 +20,11 @@ namespace nmraid::ublk {
 Result<std::string> add(const DeviceSpec& spec);
 Status start(const std::string& node);
 
-// Waits until the kernel has noticed that the last server is gone.
+// Only for a device that has started. `unsupported` before Linux 6.16.
+Status resize(const std::string& node, uint64_t size);
+
+// Waits until the kernel has noticed that the last server is gone. A take-over that was cut short
+// can be begun again.
 Status begin_recovery(const std::string& node);
 Status end_recovery(const std::string& node);
 

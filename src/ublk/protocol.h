@@ -17,7 +17,11 @@ inline constexpr unsigned kSectorShift = 9;
 // Since Linux 6.5: payloads are read from, and written to, the character device.
 inline constexpr uint64_t kUserCopy = 1 << 7;
 
-// Where in that device the payload of a request lies.
+// Since Linux 6.16: the feature, and its command.
+inline constexpr uint64_t kUpdateSize = 1 << 10;
+inline constexpr unsigned kUpdateSizeCommand = 0x15;
+
+// Where in the character device the payload of a request lies.
 constexpr uint64_t payload_position(uint16_t tag) {
   return UBLKSRV_IO_BUF_OFFSET + (uint64_t{tag} << 25);
 }

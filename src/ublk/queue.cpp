@@ -65,9 +65,6 @@ class ThreadedQueue final : public Queue {
     if (!bell_ || !wake_) return EMFILE;
     device_.reset(::open(path.c_str(), O_RDWR | O_CLOEXEC));
     if (!device_) return errno;
-    descriptions_ = mmap(nullptr, mapped_size(), PROT_READ, MAP_SHARED | MAP_POPULATE,
-                         device_.get(), UBLKSRV_CMD_BUF_OFFSET);
-    if (descriptions_ == MAP_FAILED) return errno;
     if (const int result = ring_.set_up(2 * kQueueDepth); result < 0) return -result;
     std::future<int> fetching = fetching_.get_future();
     thread_ = std::thread([this] { run(); });
@@ -122,7 +119,8 @@ class ThreadedQueue final : public Queue {
   // The rest runs on the queue's thread.
 
   void run() {
-    const int error = fetch_all();
+    int error = fetch_all();
+    if (error == 0) error = map_descriptions();
     fetching_.set_value(error);
     if (error != 0) return;
     await_wake();
@@ -141,6 +139,14 @@ class ThreadedQueue final : public Queue {
     if (const int result = io_uring_submit(ring_.get()); result < 0) return -result;
     io_uring_cqe* completion = nullptr;
     return io_uring_peek_cqe(ring_.get(), &completion) == 0 ? -completion->res : 0;
+  }
+
+  // After the fetches: Linux 6.12 lets only one process map the queue, and forgets which only if
+  // that one has fetched. A daemon that ended in between would lock all later ones out.
+  int map_descriptions() {
+    descriptions_ = mmap(nullptr, mapped_size(), PROT_READ, MAP_SHARED | MAP_POPULATE,
+                         device_.get(), UBLKSRV_CMD_BUF_OFFSET);
+    return descriptions_ == MAP_FAILED ? errno : 0;
   }
 
   void await_wake() {

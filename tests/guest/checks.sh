@@ -29,6 +29,12 @@ state_is() { [[ $(nmraid status tank --json) =~ \"state\":\ ?\"$1\" ]]; }
 
 daemon_pid() { nmraid status tank --json | sed -n 's/.*"pid": \?\([0-9]*\).*/\1/p'; }
 
+used() { nmraid status tank --json | sed -n 's/.*"used": \?\([0-9]*\), \?"pending".*/\1/p'; }
+
+uses_at_most() { [ "$(used)" -le "$1" ]; }
+
+kernel_said() { [[ $(dmesg) =~ $1 ]]; }
+
 # usage: same ORIGINAL COPY      Reads the copy from the device, not from memory.
 same() {
   sync "$2"

@@ -4,7 +4,7 @@
 guest_dir=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
 PATH=$PATH:/usr/sbin:/sbin
 boot_modules=(virtio_pci virtio_blk 9pnet_virtio 9p crc32c_generic ext4)
-later_modules=(nbd autofs4 dm_crypt xts ecb algif_skcipher xfs nfsd nfsv4)
+later_modules=(nbd autofs4 dm_crypt dm_delay xts ecb algif_skcipher xfs nfsd nfsv4)
 # What makes the volume's device in the guest. Debian 12's usual kernel has no ublk.
 driver=${NMRAID_GUEST_DRIVER:-nbd}
 kernel_package=linux-image-amd64
@@ -71,11 +71,12 @@ prepare() {
   cp "$guest_dir"/*.sh "$work/share/"
 }
 
-# usage: prepare_programs BUILD_FOLDER      As prepare, and puts the programs in /share/bin.
+# usage: prepare_programs BUILD_FOLDER      As prepare, and adds /share/bin and the udev rules.
 prepare_programs() {
   prepare "$1"
   mkdir "$work/share/bin"
   cp "$1"/bin/{nmraid,nmraidd} "$work/share/bin/"
+  cp "$guest_dir"/../../systemd/*.rules "$work/share/"
 }
 
 # usage: random_file NAME MEBIBYTES      The name is the seed.

@@ -16,7 +16,7 @@ report() {
 }
 trap report EXIT
 
-start() { nmraid start tank --memory 24M >/dev/null; }
+start() { nmraid start tank --memory 24M --hook /run/hook >/dev/null; }
 
 kill_daemon() {
   local pid
@@ -32,8 +32,6 @@ queue_is_full() {
   read -r reads writes <"$queue/../inflight"
   [ $((reads + writes)) -ge 128 ]
 }
-
-kernel_said() { [[ $(dmesg) =~ $1 ]]; }
 
 # usage: stall_until PATTERN DD_OPERAND...
 # Freezes the daemon until the kernel logs PATTERN. The dd, which must succeed, makes sure of a
@@ -52,6 +50,16 @@ stall_until() {
   wait "$request"
   no_io_errors
 }
+
+# usage: shields_of PID      The OOM score, and the flag that PR_SET_IO_FLUSHER sets.
+shields_of() {
+  local fields
+  read -ra fields <"/proc/$1/stat"
+  echo "$(cat "/proc/$1/oom_score_adj") $((fields[8] >> 19 & 1))"
+}
+
+printf '#!/bin/bash\n%s\nshields_of $$ >>/run/hook-shields\n' "$(declare -f shields_of)" >/run/hook
+chmod +x /run/hook
 
 step "create, attach, mkfs, mount"
 nmraid create tank /dev/vd[a-f] --parity 2 --size 704M
@@ -133,6 +141,14 @@ else
     cmp -n 2M /share/large /run/deep
   done
   echo 768 >"$queue/max_sectors_kb"
+
+  step "a take-over that was cut short is repeated"
+  kill_daemon
+  mv /dev/ublkc0 /dev/hidden
+  start
+  grep -q "cannot serve /dev/ublkc0.*nmraid restart tank" /run/nmraid/tank.log
+  mv /dev/hidden /dev/ublkc0
+  nmraid restart tank >/dev/null
   start_load /mnt
   no_io_errors
 fi
@@ -146,6 +162,11 @@ eventually no_redundancy
 state_is degraded
 stop_load
 
+step "a hook does not share the daemon's shields against a lack of memory"
+eventually test -s /run/hook-shields
+[ "$(sort -u /run/hook-shields)" = "0 0" ]
+[ "$(shields_of "$(daemon_pid)")" = "-1000 1" ]
+
 step "writes that were acknowledged but not flushed outlive kill -9"
 dd if=/share/small of=/mnt/unflushed bs=64k count=8 oflag=direct status=none
 kill_daemon
@@ -155,7 +176,7 @@ same <(head -c 512K /share/small) /mnt/unflushed
 step "grow while mounted"
 said=$(nmraid resize tank 768M 2>&1)
 if [ "$DRIVER" = ublk ]; then
-  [[ $said == *"keeps its size until it is detached"* ]]
+  [[ $said == *"keeps its size until it is detached"*"Linux 6.16"* ]]
   umount /mnt
   nmraid detach tank
   nmraid attach tank --driver ublk
@@ -167,7 +188,6 @@ resize2fs $device
 [ "$(df --output=size -m /mnt | tail -n 1)" -gt 704 ]
 
 step "discard gives room back"
-used() { nmraid status tank --json | sed -n 's/.*"used": \?\([0-9]*\), \?"pending".*/\1/p'; }
 head -c 16M /share/large >/mnt/passing
 sync
 before=$(used)
@@ -175,8 +195,7 @@ rm /mnt/passing
 sync
 fstrim /mnt
 sync /mnt/large $device
-shrunk() { [ "$(used)" -le $((before - (8 << 20))) ]; }
-eventually shrunk
+eventually uses_at_most $((before - (8 << 20)))
 no_io_errors
 
 step "when the cache dies with the daemon, the device fails loudly"

@@ -34,7 +34,8 @@ Outcome detach(const RequestCall<DetachRequest>& call) {
   // While we hold the name, no daemon can begin to take the device over.
   Result<NameLock> lock = NameLock::take(call.name);
   if (!lock) return submit(call.name, call.request, describe);
-  const Status abandoned = HostDevice(call.name, "", run_directory()).abandon();
+  const Status abandoned =
+      HostDevice({.array = call.name, .device = call.name}, run_directory()).abandon();
   lock->release();
   if (!abandoned) return abandoned.error();
   return Report{to_line(Json{{"name", call.name}}), text};

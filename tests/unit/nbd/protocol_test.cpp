@@ -147,6 +147,19 @@ TEST_P(Protocol, RepliesOutOfOrderAndFinishesBeforeADisconnect) {
   EXPECT_EQ(in_process_closings, 1U);
 }
 
+TEST_P(Protocol, StoresNoZerosForTheKernel) {
+  start();
+  const RawClient kernel(std::move(in_process));
+  kernel.send(nbd::Message()
+                  .add(nbd::kRequestMagic, nbd::kNoHole, Command::write_zeroes, uint64_t{1},
+                       uint64_t{0}, uint32_t{4096})
+                  .bytes);
+  EXPECT_EQ(kernel.reply(), (Reply{Failure::none, 1}));
+  stop();
+  EXPECT_EQ(volume.released, 1U);
+  EXPECT_EQ(volume.stored, 0U);
+}
+
 class Tls : public ServerTest {
  protected:
   Client connect_to(const std::string& scheme_and_user, const std::string& query) const {
