@@ -2,5 +2,5 @@
 install(FILES nmraid@.service nmraid-attach@.service nmraid-rejoin@.service nmraid-scrub@.service
               nmraid-scrub@.timer
         DESTINATION lib/systemd/system)
-install(FILES 69-nmraid.rules DESTINATION lib/udev/rules.d)
+install(FILES 61-nmraid-volume.rules 69-nmraid.rules DESTINATION lib/udev/rules.d)
 install(PROGRAMS nmraid-shutdown DESTINATION ${CMAKE_INSTALL_SBINDIR})

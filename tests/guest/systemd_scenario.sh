@@ -41,6 +41,10 @@ phase_install() {
   # Only the last boots need these, and they are slow to start.
   systemctl disable --quiet --no-reload nfs-{server,blkmap} nfs-client.target rpcbind.{service,socket}
   systemd-analyze verify --man=no nmraid{,-attach,-scrub,-rejoin}@tank.service nmraid-scrub@tank.timer
+  for login in open-iscsi iscsid nvmf-autoconnect; do
+    [ "$(systemctl show --value -p LoadState $login)" = loaded ]
+    [[ $(systemctl show --value -p After nmraid@tank) == *$login.service* ]]
+  done
   mkdir -p /etc/nmraid /srv/tank
   printf '#!/bin/sh\ncat >>/var/log/tank-events\n' >/etc/nmraid/hook
   chmod +x /etc/nmraid/hook
@@ -152,11 +156,28 @@ phase_whole() {
   e2fsck -fn $device
   no_io_errors
 
+  step "start over with LVM in fstab, and shut down with dirty data"
+  wipefs --quiet --all $device
+  vgcreate --quiet group $device
+  lvcreate --quiet --yes --name data --size 256M group
+  mkfs.ext4 -q /dev/group/data
+  sed -i "s|^$device |/dev/group/data |" /etc/fstab
+  systemctl daemon-reload
+  mount /srv/tank
+  leave_dirty /srv/tank/logical
+}
+
+phase_lvm() {
+  mounted_at_boot
+  cmp /share/large /srv/tank/logical
+  umount /srv/tank
+  vgremove --quiet --yes group
+
   step "start over with LUKS, and shut down with dirty data"
   head -c 64 /dev/urandom >/etc/nmraid/tank.key
   cryptsetup luksFormat --batch-mode --pbkdf pbkdf2 $device /etc/nmraid/tank.key
-  echo "tank $device /etc/nmraid/tank.key luks,_netdev,$patience" >/etc/crypttab
-  sed -i "s|^$device .*|/dev/mapper/tank /srv/tank ext4 $options 0 2|" /etc/fstab
+  echo "tank $device /etc/nmraid/tank.key luks,discard,_netdev,$patience" >/etc/crypttab
+  sed -i "s|^/dev/group/data |/dev/mapper/tank |" /etc/fstab
   systemctl daemon-reload
   systemctl enable nmraid-attach@tank.service remote-cryptsetup.target
   systemctl start systemd-cryptsetup@tank.service
@@ -169,6 +190,13 @@ phase_encrypted() {
   mounted_at_boot
   cmp /share/large /srv/tank/secret
   refused "in use by dm-" nmraid stop tank
+
+  step "a trim passes through LUKS"
+  before=$(used)
+  rm /srv/tank/secret
+  sync
+  fstrim /srv/tank
+  eventually uses_at_most $((before - (32 << 20)))
 
   step "a second array has its members on NFS, and listens on addresses that come late"
   mkdir /srv/{export,nfs,far}

@@ -12,7 +12,7 @@ FILES = [
     "lib/systemd/system/nmraid@.service", "lib/systemd/system/nmraid-scrub@.timer",
     "share/man/man8/nmraid.8", "share/man/man8/nmraidd.8", "share/doc/nmraid/guide.md",
     "share/bash-completion/completions/nmraid", "share/doc/nmraid/examples/mail-hook",
-    "share/doc/nmraid/guide/failed-disk.md",
+    "share/doc/nmraid/guide/failed-disk.md", "lib/udev/rules.d/61-nmraid-volume.rules",
 ]
 
 
