@@ -10,7 +10,8 @@ declare -A groups=(
   [run]="libnbd-bin fuse3 e2fsprogs kmod"
   [test]="libgtest-dev libjerasure-dev python3-pytest python3-libnbd nbdkit nbd-client qemu-utils
     fio gnutls-bin prometheus gddrescue jq man-db cryptsetup-bin fdisk git qemu-system-x86
-    busybox-static cpio systemd nbdkit-plugin-python nbdkit-plugin-dev xz-utils lvm2 xfsprogs tmux"
+    busybox-static cpio systemd nbdkit-plugin-python nbdkit-plugin-dev xz-utils lvm2 xfsprogs tmux
+    udev libvirt-clients libvirt-daemon-driver-qemu rsync"
   [lint]="clang-format-19 clang-tidy-19 shellcheck flake8 mypy"
   [bench]="mdadm sqlite3 valgrind"
   [boot]="mmdebstrap"

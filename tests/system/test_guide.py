@@ -1,5 +1,6 @@
 """Runs the commands of docs/guide/, section by section, on files and loopback addresses."""
 
+import os
 import re
 import shutil
 import urllib.request
@@ -7,8 +8,9 @@ import urllib.request
 import pytest
 
 from harness import PROJECT, Array, Client, MiB, wait_until
-from harness.attached import attach, needs_block_device, remove_devices
+from harness.attached import attach, needs_block_device, remove_devices, text_of
 from harness.damage import rot
+from harness.disks import make_visible
 
 
 def commands_in(text):
@@ -20,8 +22,9 @@ def commands_in(text):
 
 PAGES = sorted((PROJECT / "docs" / "guide").glob("*.md"))
 SECTIONS = {section.partition("\n")[0]: commands_in(section)
-            for page in PAGES for section in re.split(r"^##? ", page.read_text(), flags=re.M)}
-TESTED = set()
+            for page in PAGES for section in re.split(r"^#+ ", page.read_text(), flags=re.M)}
+# These need the device mapper or systemd, so tests/guest/systemd_scenario.sh takes their steps.
+TESTED = {"LVM on the volume", "Open and mount it at boot"}
 
 
 def section(title):
@@ -187,9 +190,16 @@ def test_steering(reader, commands):
     assert reader.finds_healthy()["last_scrub"]["checked"] > 0
 
 
+def lose_block(array, offset):
+    for place in array.row(offset):
+        if place.volume_offset in (offset, None):
+            rot(place)
+    array.run("scrub", status=3)
+
+
 @needs_block_device
-@section("Which file is lost?")
-def test_lost_file(reader, commands, rng):
+@section("On ext4")
+def test_lost_file_on_ext4(reader, commands, rng):
     machine, array = reader.machine, reader.with_array(filled=0)
     tree = machine.dir / "tree"
     tree.mkdir()
@@ -198,11 +208,28 @@ def test_lost_file(reader, commands, rng):
     device = attach(array)
     machine.run("mkfs.ext4", "-q", "-d", tree, device)
     block = int(machine.run("debugfs", "-R", "bmap unlucky 512", device).stdout)
-    for place in array.row(block * 4096):
-        if place.volume_offset in (block * 4096, None):
-            rot(place)
-    array.run("scrub", status=3)
+    lose_block(array, block * 4096)
     assert re.findall(r"\w*lucky", reader.types(commands)) == ["unlucky"]
+
+
+@needs_block_device
+@section("On XFS")
+def test_lost_file_on_xfs(reader, commands, rng):
+    machine = reader.machine
+    for disk in reader.disks.values():
+        os.truncate(disk, 160 * MiB)
+    array = reader.with_array(filled=0)
+    (machine.dir / "contents").write_bytes(rng.randbytes(4 * MiB))
+    (machine.dir / "prototype").write_text(
+        "boot\n0 0\nd--755 0 0\nlucky ---644 0 0 contents\n"
+        "folder d--755 0 0\nunlucky ---644 0 0 contents\n$\n$\n")
+    device = attach(array)
+    machine.run("mkfs.xfs", "-q", "-p", "prototype", device)
+    extent = machine.run("xfs_db", "-r", "-c", "path /folder/unlucky", "-c", "dblock 512",
+                         "-c", "daddr", device).stdout
+    lose_block(array, int(extent.split()[-1]) * 512)
+    found = reader.types(commands)
+    assert "type data" in found and re.findall(r"\S*lucky", found) == ["folder/unlucky"]
 
 
 @section("Grow")
@@ -260,7 +287,7 @@ def test_monitoring(reader, commands):
 
 
 @needs_block_device
-@section("Encrypt with LUKS")
+@section("Format the volume")
 def test_luks(reader, commands):
     array = reader.with_array(filled=0)
     reader.types(commands)
@@ -268,15 +295,94 @@ def test_luks(reader, commands):
         assert client.read(0, 4) == b"LUKS"
 
 
-@section("Serve a virtual machine")
+@section("With QEMU")
 def test_virtual_machine(reader, commands):
     array = reader.with_array()
     image = reader.machine.dir / "mnt" / "guest.qcow2"
     reader.machine.run("qemu-img", "create", "-f", "qcow2", image, "4M")
     reader.machine.run("qemu-io", "-c", "write -P 7 0 4M", image)
-    assert "virtual size" in reader.types(commands)
+    reader.types(commands)
     array.contents.record(0, bytes([7]) * 4 * MiB)
     array.verify()
+
+
+@section("A guest on another host")
+def test_remote_guest(reader, commands):
+    reader.with_array()
+    assert "virtual size" in reader.types(commands)
+
+
+# A guest that copies its boot sector to the next sector, and resets the machine.
+BOOT_SECTOR = bytes.fromhex(
+    "31c0 8ec0 bb007c"  # ES:BX = 0:7c00
+    "b80103 b90200 b600 cd13"  # the BIOS writes one sector, the second
+    "b0fe e664 f4"  # the keyboard controller resets
+).ljust(510, b"\0") + b"\x55\xaa"
+
+
+@needs_block_device
+@pytest.mark.parametrize("kind", ["block", "network"])
+def test_libvirt(reader, kind):
+    machine, array = reader.machine, reader.with_array(filled=0)
+    page = (PROJECT / "docs" / "guide" / "virtual-machines.md").read_text()
+    disk = re.search(rf"<disk type='{kind}'.*?</disk>", page, re.S)[0]
+    disk = disk.replace("tank", array.name).replace("/run/nmraid", str(machine.run_dir))
+    with Client(array.uri) as client:
+        client.write(0, BOOT_SECTOR)
+    if kind == "block":
+        array.run("attach", "--sector-size", 512)
+    (machine.dir / "guest.xml").write_text(
+        "<domain type='qemu'><name>guest</name><memory unit='MiB'>32</memory>"
+        "<os><type arch='x86_64'>hvm</type></os><on_reboot>destroy</on_reboot>"
+        f"<devices>{disk}</devices></domain>")
+    # virt-qemu-run is libvirt without its daemon, and keeps all its state in this folder. As root
+    # it would want the accounts of a system-wide libvirt.
+    root = machine.dir / "libvirt"
+    (root / "etc").mkdir(parents=True)
+    (root / "etc" / "qemu.conf").write_text('stdio_handler = "file"\n')
+    runner = machine.spawn("unshare", "--map-user=nobody", "--map-group=nogroup", "virt-qemu-run",
+                           "--root", root, "guest.xml", env={"HOME": str(machine.dir)})
+    try:
+        # It does not always exit when its guest has ended.
+        wait_until(lambda: runner.poll() is not None
+                   or "shutting down" in text_of(root / "log/qemu/guest.log"), "the guest to end")
+    finally:
+        runner.terminate()
+    with Client(array.uri) as client:
+        assert client.read(512, 512) == BOOT_SECTOR
+
+
+@needs_block_device
+@section("Move in with few new disks")
+def test_moving_in(reader, commands, rng):
+    machine, array = reader.machine, reader.array
+    old, new = machine.dir / "srv" / "old", machine.dir / "srv" / array.name
+    old.mkdir()
+    (old / "file").write_bytes(rng.randbytes(4 * MiB))
+    for letter in "bcde":
+        machine.run("mkswap", reader.disks[letter])
+    reader.types(commands)
+    status = array.status()
+    assert (status["can_lose"], status["code"]["data"], status["stripe_size"]) == (2, 4, MiB)
+    machine.run("umount", new)
+    machine.run("mount", f"/dev/nmraid/{array.name}", new)
+    assert (new / "file").read_bytes() == (old / "file").read_bytes()
+
+
+@section("On the old host")
+def test_leaving_a_host(reader, commands):
+    array = reader.with_array()
+    reader.types(commands)
+    array.refusal("status")
+
+
+@section("On the new host")
+def test_arriving_at_a_host(reader, commands):
+    array = reader.with_array().stop()
+    shutil.rmtree(reader.machine.state_dir)
+    make_visible(reader.machine, *(reader.machine.loop(disk) for disk in array.members[::-1]))
+    reader.types(commands)
+    reader.finds_healthy()
 
 
 @section("Members on other hosts")
