@@ -124,6 +124,18 @@ def test_the_device_of_a_dead_daemon_is_removed_by_force(array):
     assert not device.is_symlink() and array.start().status()["device"] is None
 
 
+def test_detach_if_attached_needs_a_daemon_only_for_a_device(array):
+    device = attach(array)
+    array.run("detach", "--if-attached")
+    assert not device.is_symlink()
+    array.stop().refusal("detach")
+    array.run("detach", "--if-attached")
+    attach(array.start())
+    os.kill(array.pid, signal.SIGKILL)
+    wait_until(lambda: has_ended(array.pid), "the daemon to end")
+    assert "nmraid start" in array.refusal("detach", "--if-attached")
+
+
 def test_a_namesake_does_not_take_the_device(machine, array):
     device = attach(array.fill(MiB))
     elsewhere = {"NMRAID_RUN_DIR": str(machine.path("run")),

@@ -21,7 +21,7 @@ def check_tree(machine, prefix):
     for unit in (prefix / "lib/systemd/system").iterdir():
         for program in re.findall(r"^Exec\w+=\+?(\S+)", unit.read_text(), re.M):
             installed = shutil.which(program, path=f"{prefix}/bin:{prefix}/sbin")
-            assert installed or program == "sh", unit
+            assert installed, unit
     for program in (prefix / "bin").iterdir():
         assert str(BUILD) not in machine.run("ldd", program).stdout
 

@@ -16,6 +16,10 @@
 namespace nmraid {
 namespace {
 
+struct DetachCall : RequestCall<DetachRequest> {
+  bool if_attached = false;
+};
+
 std::string describe_attachment(const Json& reply, bool json) {
   const std::string device = reply.value("device", "");
   const Json hints = json ? Json() : reply.value("mkfs_options", Json());
@@ -26,10 +30,12 @@ std::string describe_attachment(const Json& reply, bool json) {
   return device + '\n';
 }
 
-Outcome detach(const RequestCall<DetachRequest>& call) {
+Outcome detach(const DetachCall& call) {
   const std::string text = fmt::format("{} is detached.\n", call.name);
   const DescribeReply describe = [&](const Json&) { return std::string(text); };
   const bool attached = access(run_file(call.name, "attached").c_str(), F_OK) == 0;
+  const Report done{to_line(Json{{"name", call.name}}), text};
+  if (call.if_attached && !attached) return done;
   if (!call.request.force || !attached) return submit(call.name, call.request, describe);
   // While we hold the name, no daemon can begin to take the device over.
   Result<NameLock> lock = NameLock::take(call.name);
@@ -38,10 +44,10 @@ Outcome detach(const RequestCall<DetachRequest>& call) {
       HostDevice({.array = call.name, .device = call.name}, run_directory()).abandon();
   lock->release();
   if (!abandoned) return abandoned.error();
-  return Report{to_line(Json{{"name", call.name}}), text};
+  return done;
 }
 
-Outcome run_detach(const RequestCall<DetachRequest>& call) {
+Outcome run_detach(const DetachCall& call) {
   Outcome outcome = detach(call);
   // With --force the device may still be mounted, and stopping the unit would wait for that.
   if (outcome && !call.request.force) stop_attach_unit(call.name);
@@ -62,9 +68,10 @@ Action attach_command(Arguments& arguments) {
 }
 
 Action detach_command(Arguments& arguments) {
-  const auto call = std::make_shared<RequestCall<DetachRequest>>();
+  const auto call = std::make_shared<DetachCall>();
   arguments.array(call->name)
-      .flag("--force", call->request.force, "Make a device fail that is waiting for a daemon");
+      .flag("--force", call->request.force, "Make a device fail that is waiting for a daemon")
+      .flag("--if-attached", call->if_attached, "With no device, succeed even if no daemon runs");
   return [call](bool) { return run_detach(*call); };
 }
 
