@@ -44,3 +44,5 @@ def test_a_misaligned_partition_is_taken_with_a_warning(machine):
 
     assert warns_of("create", first, aligned, "--parity", 1) == [first]
     assert warns_of("start") == [first]
+    assert warns_of("replace", first, successor) == [successor]
+    assert warns_of("add", added, "--spare") == [added]

@@ -65,6 +65,7 @@ Result<Json> offer(const std::string& array_name, const Request& request, const 
   const bool makes_file = member_size && is_missing_file(path);
   const Status ready = makes_file ? make_member_file(path, *member_size) : check_full_path(path);
   if (!ready) return ready.error();
+  warn_if_misaligned(path);
   Result<Json> reply = ask_patiently(array_name, request);
   // A file that nothing was written to has not become a member.
   if (!reply && makes_file && !interrupted()) remove_if_unwritten(path);

@@ -13,6 +13,7 @@
 #include "devices/member_opener.h"
 #include "host/places.h"
 #include "os/fd.h"
+#include "tools/cli/terminal.h"
 
 namespace nmraid {
 
@@ -37,6 +38,14 @@ Status check_full_path(const std::string& member) {
   if (disk == member) return {};
   return fail(Errc::not_found, "{} does not exist; if you mean the disk {}, give that full path",
               member, disk);
+}
+
+void warn_if_misaligned(const std::string& member) {
+  // Any other path may lie on a file system that hangs. The daemon looks at those, and logs it.
+  if (!member.starts_with("/dev/")) return;
+  const std::optional<BlockInfo> device = BlockInfo::at(member);
+  if (!device) return;
+  if (const auto warning = alignment_warning(*device, member)) tell("warning: " + *warning);
 }
 
 Status make_member_file(const std::string& path, uint64_t size) {

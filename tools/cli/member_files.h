@@ -16,6 +16,8 @@ std::string present_member(const std::string& word);
 // For a device that is to be overwritten: refuses such a short name, and suggests the full one.
 Status check_full_path(const std::string& member);
 
+void warn_if_misaligned(const std::string& member);
+
 // Sparse, and for its owner only.
 Status make_member_file(const std::string& path, uint64_t size);
 void remove_if_unwritten(const std::string& path);
