@@ -1,9 +1,9 @@
 #include "host/member_checks.h"
 
 #include <fcntl.h>
-#include <sys/stat.h>
 
 #include <algorithm>
+#include <filesystem>
 
 #include "array/api/examine.h"
 #include "async/sync.h"
@@ -19,23 +19,49 @@ namespace nmraid {
 namespace {
 
 constexpr Duration kPathTimeout = std::chrono::seconds(10);
+constexpr Duration kBackingFileTimeout = std::chrono::seconds(1);
 constexpr size_t kInspectionsAtOnce = 8;
 
-Status check_file_unused(const std::string& path) {
-  struct stat found{};
-  if (is_nbd_uri(path) || stat(path.c_str(), &found) != 0 || !S_ISREG(found.st_mode)) return {};
-  for (const std::string& device : list_directory("/sys/block")) {
-    const auto backing = read_file(fmt::format("/sys/block/{}/loop/backing_file", device));
-    if (backing && same_member(backing->substr(0, backing->size() - 1), path)) {
-      return fail(Errc::busy, "{} is in use by /dev/{}; detach that first", path, device);
-    }
-  }
+Status check_file_unlocked(const std::string& path) {
   const Fd file(open(path.c_str(), O_RDONLY | O_CLOEXEC));
   struct flock lock{.l_type = F_WRLCK};
   if (file && fcntl(file.get(), F_OFD_GETLK, &lock) == 0 && lock.l_type != F_UNLCK) {
     return fail(Errc::busy, "{} is in use: another program has locked it", path);
   }
   return {};
+}
+
+// `path` has just answered. So a backing file that does not is another, on a file system that
+// hangs.
+Task<> look_behind_loop(EventLoop& loop, std::string device, std::string path, std::string& user) {
+  const auto line = read_file(fmt::format("/sys/block/{}/loop/backing_file", device));
+  if (!line) co_return;
+  const std::string backing = line->substr(0, line->size() - 1);
+  const std::function<bool()> compare = [backing, path] { return same_member(backing, path); };
+  const std::optional<bool> same = co_await bounded_call(loop, kBackingFileTimeout, compare);
+  if (same.value_or(backing == path)) user = device;
+}
+
+Task<Status> check_file_unused(EventLoop& loop, std::string path) {
+  if (is_nbd_uri(path)) co_return Status();
+  // Set for a regular file, with no links in it, as sysfs would name it.
+  const auto resolved = std::make_shared<std::string>();
+  const std::function<Status()> check = [path, resolved] {
+    std::error_code error;
+    if (!std::filesystem::is_regular_file(path, error)) return Status();
+    *resolved = std::filesystem::canonical(path, error);
+    return check_file_unlocked(path);
+  };
+  Status unlocked = co_await check_path(loop, path, check);
+  if (!unlocked || resolved->empty()) co_return unlocked;
+  std::string user;
+  TaskGroup looks(loop);
+  for (const std::string& device : list_directory("/sys/block")) {
+    looks.start(look_behind_loop(loop, device, *resolved, user));
+  }
+  co_await looks.join();
+  if (user.empty()) co_return Status();
+  co_return fail(Errc::busy, "{} is in use by /dev/{}; detach that first", path, user);
 }
 
 // A device with no label passes, since the engine writes to none.
@@ -76,8 +102,7 @@ Task<Status> check_path(EventLoop& loop, std::string path, std::function<Status(
 }
 
 Task<Result<Candidate>> open_unused(EventLoop& loop, DeviceOpener& opener, std::string path) {
-  const std::function<Status()> check = [path] { return check_file_unused(path); };
-  if (const Status unused = co_await check_path(loop, path, check); !unused)
+  if (const Status unused = co_await check_file_unused(loop, path); !unused)
     co_return unused.error();
   const Result<std::shared_ptr<Device>> device = co_await opener.open(path);
   if (!device) co_return device.error();

@@ -1,10 +1,12 @@
 """What `create` makes, and what it refuses to overwrite."""
 
 import os
+import signal
+import time
 
 import pytest
 
-from harness import Array, GiB, MiB
+from harness import Array, GiB, MiB, Server, wait_until
 from harness.damage import digest
 
 
@@ -63,6 +65,29 @@ def test_refuses_a_mounted_device_even_by_force(machine):
                                           "--parity", 1, "--force")
     machine.run("umount", mounted)
     machine.run("e2fsck", "-fn", device)
+
+
+def test_a_loop_device_counts_only_if_it_is_on_the_member(machine):
+    used = machine.file()
+    loop = machine.loop(used)
+    os.link(used, alias := machine.path("alias"))
+    for path in (used, alias):
+        assert str(loop) in refused_untouched(machine, [machine.file(), path])
+
+    folder = machine.path("fuse")
+    folder.mkdir()
+    fuse = machine.spawn("nbdfuse", folder, Server(machine))
+    wait_until(lambda: (folder / "nbd").exists() or fuse.poll() is not None, "nbdfuse to mount")
+    if fuse.poll() is not None:
+        pytest.skip("no FUSE")
+    machine.loop(folder / "nbd")
+    fuse.send_signal(signal.SIGSTOP)
+    try:
+        # Until the kernel's cached attributes have run out.
+        time.sleep(1.5)
+        Array.create(machine, machine.files(2), parity=1)
+    finally:
+        fuse.send_signal(signal.SIGCONT)
 
 
 def test_refuses_a_tiny_member(machine):
