@@ -9,7 +9,7 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 
 from harness import Array, MiB, Server
-from harness.damage import digest, poke
+from harness.damage import clone, digest, poke
 from harness.disks import make_visible, partitions, signatures, whole_disk, write_table
 from harness.server import file_of
 
@@ -176,6 +176,26 @@ def test_a_member_that_was_away_gets_the_new_name(machine, version):
     assert new.start([]).verify().member_states() == ["active"] * 3
     assert {label["name"] for label in machine.json("examine", *new.members)["members"]} == {
         new.name}
+
+
+@pytest.mark.parametrize("named", [False, True])
+@pytest.mark.parametrize("undo", [False, True])
+def test_a_rename_that_was_cut_short_is_finished_or_undone(machine, undo, named):
+    old = stopped_array(machine)
+    unreached = {member: clone(member, machine.path("copy")) for member in old.members[1:]}
+    memory = shutil.copytree(machine.state_dir, machine.path("memory"))
+    new = renamed(old)
+    for member, copy in unreached.items():
+        copy.rename(member)
+    shutil.rmtree(machine.state_dir)
+    memory.rename(machine.state_dir)
+    source, target = (new, old) if undo else (old, new)
+    assert f"nmraid rename {source.name} {target.name}" in old.refusal("start")
+    source.run("rename", target.name, *(old.members if named else []))
+    assert machine.json("status")["stopped"] == [target.name]
+    assert {label["name"] for label in machine.json("examine", *old.members)["members"]} == {
+        target.name}
+    target.start([]).verify()
 
 
 def test_rename_lets_two_namesakes_run(machine):

@@ -2,6 +2,7 @@
 
 #include <unistd.h>
 
+#include <algorithm>
 #include <cstdio>
 #include <nlohmann/json.hpp>
 
@@ -28,15 +29,17 @@ struct RenameCall {
   TlsOptions tls;
 };
 
+Error name_taken(const std::string& name) {
+  return fail(Errc::refused,
+              "this host has an array named {}; pick another name, or retire that array with "
+              "'nmraid wipe'",
+              name);
+}
+
 Status check_names(const RenameCall& call) {
   if (Status valid = check_array_name(call.new_name); !valid) return valid;
   if (call.new_name == call.name) return fail(Errc::invalid, "{} has that name already", call.name);
-  if (NameLock::holder(call.new_name) || !recall(call.new_name).uuid.empty()) {
-    return fail(Errc::refused,
-                "this host has an array named {}; pick another name, or retire that array with "
-                "'nmraid wipe'",
-                call.new_name);
-  }
+  if (NameLock::holder(call.new_name)) return name_taken(call.new_name);
   // Members that are named may be those of a namesake. If not, their locks refuse.
   if (NameLock::holder(call.name)) {
     if (!call.members.empty()) return {};
@@ -53,17 +56,31 @@ Status check_names(const RenameCall& call) {
   return {};
 }
 
+// After a rename that was cut short, some labels have the one name and the rest the other, and the
+// host remembers the old one. So the array is sought under both, to finish or to undo that.
 Task<Result<RenameReport>> relabel(EventLoop& loop, const RenameCall& call, DaemonOptions options) {
-  const Result<MemberPaths> found = co_await find_members(loop, call.name, options);
+  const std::string taken_by = recall(call.new_name).uuid;
+  const bool undoing = !taken_by.empty() && recall(call.name).uuid.empty();
+  const std::string known_as = undoing ? call.new_name : call.name;
+  const Result<MemberPaths> found = co_await find_members(loop, known_as, options);
   if (!found) co_return found.error();
+  const std::vector<Sighting> sightings = co_await peek_all(loop, options.tls, found->paths);
+  const std::string uuid = call.members.empty() ? recall(known_as).uuid : "";
+  const auto has_old_name = [&](const Sighting& seen) {
+    return seen.report && seen.report->array_name == call.name &&
+           seen.report->array_uuid == taken_by;
+  };
+  if (!taken_by.empty() && std::ranges::none_of(sightings, has_old_name)) {
+    co_return name_taken(call.new_name);
+  }
   MemberOpener opener(loop, {.claim_offset = kClaimOffset, .tls = options.tls});
   const Result<std::vector<Candidate>> opened =
       co_await open_members(loop, opener, call.name, options.tls, found->paths);
   if (!opened) co_return opened.error();
   const std::vector<Candidate> members =
       co_await leave_out_reused(loop, *opened, options.member_timeout);
-  ArrayOptions array{.name = call.name, .recall = load_host_record};
-  if (call.members.empty()) array.uuid = found->uuid.empty() ? recall(call.name).uuid : found->uuid;
+  ArrayOptions array{.name = call.name, .uuid = found->uuid, .recall = load_host_record};
+  if (array.uuid.empty()) array.uuid = taken_by.empty() ? uuid : taken_by;
   Result<RenameReport> report = co_await rename_array(loop, array, members, call.new_name);
   co_await opener.settle();
   co_return report;

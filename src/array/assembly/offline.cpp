@@ -28,6 +28,10 @@ class StoppedArray {
   }
 
   Task<Result<Loaded>> load() { return load_store(runtime_, wake_, options_, drives_); }
+  Task<Result<Loaded>> load_as(const std::string& name) {
+    options_.name = name;
+    return load();
+  }
 
  private:
   Runtime& runtime_;
@@ -66,6 +70,11 @@ Task<Result<RenameReport>> rename_array(Runtime& runtime, ArrayOptions options,
                                         std::vector<Candidate> candidates, std::string new_name) {
   StoppedArray array(runtime, options, std::move(candidates));
   Result<Loaded> loaded = co_await array.load();
+  if (!loaded && loaded.error().code == Errc::not_found) {
+    // A rename that was cut short may have given the new name to some members already.
+    Result<Loaded> renamed = co_await array.load_as(new_name);
+    if (renamed) loaded = std::move(renamed);
+  }
   if (!loaded) co_return loaded.error();
   const Store& store = *loaded->store;
   if (store.stopped()) {

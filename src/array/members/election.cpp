@@ -205,7 +205,9 @@ Result<Election> elect(std::vector<Survey> surveys, const Wanted& wanted) {
   collect_promises(election, surveys);
   const Label label = newest_label(surveys, *newest);
   if (!wanted.name.empty() && label.name != wanted.name) {
-    return fail(Errc::not_found, "the array {0} is now named {1}; use 'nmraid start {1}'",
+    return fail(Errc::not_found,
+                "the array {0} is now named {1}; use 'nmraid start {1}'. If a rename was cut "
+                "short, 'nmraid rename {0} {1}' finishes it, and 'nmraid rename {1} {0}' undoes it",
                 wanted.name, label.name);
   }
   for (Survey& survey : surveys) {
