@@ -70,7 +70,9 @@ std::string Daemon::status_line() const {
                               .metrics = endpoints_.metrics_address,
                               .device = device != nullptr ? device->path : "",
                               .advice = unmet_};
-  return to_line(status_json(engine_->status(), service));
+  Json status = status_json(engine_->status(), service);
+  put_capacity(status, engine_->capacity());
+  return to_line(status);
 }
 
 template <typename ArrayRequest>

@@ -195,6 +195,7 @@ Commands::Reply Commands::run(AddRequest request) {
   Json reply = member_reply(added->id, request.path);
   reply["role"] = kRoleNames.at(static_cast<size_t>(added->role));
   if (member.reserve) put_spare_coverage(reply, member);
+  put_capacity(reply, engine_->capacity());
   co_return with_state(std::move(reply));
 }
 
@@ -385,6 +386,7 @@ Commands::Reply Commands::run(ResizeRequest request) {
     result = co_await await_result(Awaited::layout, check);
   }
   if (!result) co_return result.error();
+  put_capacity(reply, engine_->capacity());
   co_return with_state(std::move(reply));
 }
 

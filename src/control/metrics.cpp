@@ -109,6 +109,10 @@ void add_member_health(Page& page, const std::vector<MemberStatus>& members) {
   for (const MemberStatus& member : members) page.sample(labels_of(member), member.failing);
   page.family("member_slow", "gauge", "1 if reads go around the member.");
   for (const MemberStatus& member : members) page.sample(labels_of(member), member.slow);
+  page.family("member_size_bytes", "gauge", "Size of the member.");
+  for (const MemberStatus& member : members) page.sample(labels_of(member), member.size);
+  page.family("member_used_bytes", "gauge", "The part of the member that holds stripes.");
+  for (const MemberStatus& member : members) page.sample(labels_of(member), member.used);
   page.family("member_errors_total", "counter", "Errors of the member.");
   for (const MemberStatus& member : members) {
     page.sample(labels_of(member) + label("kind", "read"), member.errors.read);

@@ -4,6 +4,7 @@
 
 #include "control/advice.h"
 #include "control/names.h"
+#include "host/release.h"
 
 namespace nmraid {
 namespace {
@@ -21,6 +22,7 @@ Json member_json(const MemberStatus& member) {
   put_path(object, "path", member.path);
   put_disk(object, member.disk);
   object["size"] = member.size;
+  object["used"] = member.used;
   object["state"] = name_of(member.state);
   object["errors"] = {{"read", member.errors.read},
                       {"write", member.errors.write},
@@ -80,6 +82,7 @@ Json status_json(const ArrayStatus& array, const ServiceStatus& service) {
   object["name"] = array.name;
   object["uuid"] = array.uuid;
   object["pid"] = service.pid;
+  object["version"] = this_release();
   object["uri"] = service.uri;
   object["listen"] = text_or_null(service.listen);
   object["metrics"] = text_or_null(service.metrics);
@@ -115,6 +118,17 @@ Json status_json(const ArrayStatus& array, const ServiceStatus& service) {
     advice.push_back({{"problem", item.problem}, {"command", text_or_null(item.command)}});
   }
   return object;
+}
+
+void put_capacity(Json& object, const CapacityReport& capacity) {
+  object["max_size"] = capacity.max_size;
+  object["at_growth_limit"] = capacity.at_growth_limit;
+  object["better_layout"] = layout_json(capacity.better);
+}
+
+Json layout_json(const std::optional<Layout>& layout) {
+  if (!layout) return nullptr;
+  return {{"code", shape_json(layout->shape)}, {"max_size", layout->max_size}};
 }
 
 void put_spare_coverage(Json& object, const MemberStatus& spare) {

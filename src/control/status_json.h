@@ -3,6 +3,7 @@
 #include <string>
 #include <vector>
 
+#include "array/api/capacity.h"
 #include "array/api/status.h"
 #include "control/advice.h"
 #include "host/json.h"
@@ -22,6 +23,9 @@ struct ServiceStatus {
 };
 
 Json status_json(const ArrayStatus& array, const ServiceStatus& service);
+// Sets `max_size`, `at_growth_limit` and `better_layout`.
+void put_capacity(Json& object, const CapacityReport& capacity);
+Json layout_json(const std::optional<Layout>& layout);
 Json shape_json(const Shape& shape);
 // Which members `spare` is large enough for, and which not.
 void put_spare_coverage(Json& object, const MemberStatus& spare);

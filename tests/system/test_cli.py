@@ -7,7 +7,9 @@ import pty
 import re
 import signal
 import socket
+import socketserver
 import subprocess
+import threading
 from pathlib import Path
 
 import pytest
@@ -142,6 +144,27 @@ def test_a_disk_goes_by_its_short_name_unless_it_is_to_be_overwritten(machine):
     assert "no member" in array.refusal("fail", member.name)
     (machine.dir / member.name).unlink()
     assert array.json("fail", member.name)["path"] == str(member)
+
+
+@pytest.mark.parametrize("version", [None, "1.0.9"])
+def test_commands_say_when_the_daemon_is_older(machine, array, version):
+    class OlderDaemon(socketserver.StreamRequestHandler):
+        def handle(self):
+            with socket.socket(socket.AF_UNIX) as real:
+                real.connect(str(array.socket.with_suffix(".ctl")))
+                real.sendall(self.rfile.readline())
+                reply = json.loads(real.makefile().readline())
+            if reply.pop("version", None) and version:
+                reply["version"] = version
+            self.wfile.write(json.dumps(reply).encode() + b"\n")
+
+    with socketserver.ThreadingUnixStreamServer(f"{machine.run_dir}/old.ctl", OlderDaemon) as old:
+        threading.Thread(target=old.serve_forever, daemon=True).start()
+        for command, *rest in (["status", "--json"], ["scrub"], ["events", "--history"],
+                               ["top", "--count", 1, "--interval", 0.1]):
+            assert machine.nmraid(command, "old", *rest).stderr.count("'nmraid restart old'") == 1
+            assert "older" not in array.run(command, *rest).stderr
+        old.shutdown()
 
 
 def test_odd_paths_stay_as_given(machine):

@@ -1,9 +1,11 @@
 #include "tools/cli/connection.h"
 
 #include <nlohmann/json.hpp>
+#include <set>
 
 #include "host/name_lock.h"
 #include "host/places.h"
+#include "host/release.h"
 #include "host/remembered.h"
 
 namespace nmraid {
@@ -13,7 +15,17 @@ bool nobody_listens(std::error_code error) {
   return error == std::errc::no_such_file_or_directory || error == std::errc::connection_refused;
 }
 
+// True once for each array.
+bool first_word_on_release(const std::string& array_name) {
+  static std::set<std::string> mentioned;
+  return mentioned.insert(array_name).second;
+}
+
 }  // namespace
+
+void excuse_older_daemon(const std::string& array_name) {
+  first_word_on_release(array_name);
+}
 
 bool starting_or_stopping(const std::string& array_name) {
   return nobody_listens(ControlClient().connect(run_file(array_name, "ctl"))) &&
@@ -55,7 +67,15 @@ Result<Json> ask_status(const std::string& array_name, ControlClient::Timeout li
   if (const Status connected = connect_daemon(client, array_name); !connected) {
     return connected.error();
   }
-  return decode(client.request(to_line(StatusRequest()), limit), array_name);
+  Result<Json> status = decode(client.request(to_line(StatusRequest()), limit), array_name);
+  if (status && is_older_release(status->value("version", "")) &&
+      first_word_on_release(array_name)) {
+    tell(
+        fmt::format("warning: the daemon of {0} is older than this command, and lacks its newest "
+                    "checks; run 'nmraid restart {0}'",
+                    array_name));
+  }
+  return status;
 }
 
 std::optional<Json> status_if_running(const MemberReport& member) {
@@ -69,6 +89,7 @@ std::optional<Json> status_if_running(const MemberReport& member) {
 
 Result<Json> ask_patiently(const std::string& array_name, const Request& request) {
   constexpr std::chrono::milliseconds kInterval(250);
+  static_cast<void>(ask_status(array_name, std::chrono::seconds(1)));
   ControlClient client;
   if (const Status connected = connect_daemon(client, array_name); !connected) {
     return connected.error();

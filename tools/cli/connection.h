@@ -21,8 +21,12 @@ bool starting_or_stopping(const std::string& array_name);
 Status connect_daemon(ControlClient& client, const std::string& array_name);
 Result<Json> decode(const ControlClient::Reply& reply, const std::string& array_name);
 
+// The first answer of a daemon that is older than this program gets a warning.
 Result<Json> ask_status(const std::string& array_name,
                         ControlClient::Timeout limit = kAnswerTimeout);
+
+// For a command that is about to replace that daemon.
+void excuse_older_daemon(const std::string& array_name);
 
 // The status of the member's array, if that runs on this host. The label may have an old name.
 std::optional<Json> status_if_running(const MemberReport& member);

@@ -36,7 +36,9 @@ struct CreateCall {
   CreateOptions layout;
   std::optional<uint64_t> member_size;
   TlsOptions tls;
+  std::optional<uint64_t> strip_size;
   bool force = false;
+  bool dry_run = false;
 };
 
 Error named_twice(const std::string& member, const std::string& other) {
@@ -74,6 +76,8 @@ Result<CreateOptions> options_of(const CreateCall& call) {
   CreateOptions options = call.layout;
   options.name = call.name;
   options.shape = *shape;
+  options.strip_size = call.strip_size.value_or(options.strip_size);
+  options.strips_may_grow = !call.strip_size;
   return options;
 }
 
@@ -81,7 +85,10 @@ Result<CreateOptions> options_of(const CreateCall& call) {
 class Creation {
  public:
   Creation(EventLoop& loop, const CreateCall& call)
-      : loop_(loop), call_(call), opener_(loop, {.claim_offset = kClaimOffset, .tls = call.tls}) {}
+      : loop_(loop), call_(call), opener_(loop, access_for(call)) {}
+
+  // The members', once run() has succeeded.
+  const std::vector<uint64_t>& sizes() const { return sizes_; }
 
   Task<Result<CreateReport>> run(CreateOptions options) {
     Result<CreateReport> report = co_await create(std::move(options));
@@ -96,15 +103,23 @@ class Creation {
   }
 
  private:
+  // Even a claim is a write.
+  static MemberOpenerOptions access_for(const CreateCall& call) {
+    if (call.dry_run) return {.read_only = true, .exclusive = false, .tls = call.tls};
+    return {.claim_offset = kClaimOffset, .tls = call.tls};
+  }
+
   Task<Result<CreateReport>> create(CreateOptions options) {
-    std::vector<uint64_t> sizes;
     for (const std::string& path : call_.members) {
       Candidate& member = members_.emplace_back();
       member.path = path;
-      if (const Status usable = co_await check(member); !usable) co_return usable.error();
-      sizes.push_back(member.device ? member.device->size() : *call_.member_size);
+      const Status usable = co_await check(member);
+      if (!usable && !(call_.dry_run && member.device)) co_return usable.error();
+      if (!usable) tell("warning: " + usable.error().message);
+      sizes_.push_back(member.device ? member.device->size() : *call_.member_size);
     }
-    if (const Result<CreateReport> plan = plan_array(options, sizes); !plan) co_return plan;
+    Result<CreateReport> plan = plan_array(options, sizes_);
+    if (!plan || call_.dry_run) co_return plan;
     for (Candidate& member : members_) {
       if (member.device) continue;
       if (const Status made = co_await make(member); !made) co_return made.error();
@@ -208,6 +223,7 @@ class Creation {
   std::vector<Candidate> members_;
   std::map<std::string, DiskContents> contents_;
   std::vector<std::string> made_;
+  std::vector<uint64_t> sizes_;
 };
 
 // Hints go by name, so the older array's is about to be overwritten.
@@ -225,19 +241,48 @@ void warn_of_namesake(const CreateCall& call) {
                   call.name, others));
 }
 
-Report report_of(const CreateCall& call, const Shape& shape, const CreateReport& made) {
-  const Json json = {{"name", call.name},
-                     {"uuid", made.uuid},
-                     {"size", made.size},
-                     {"code", shape_json(shape)},
-                     {"can_lose", made.can_lose},
-                     {"stripe_size", made.stripe_size},
-                     {"growth_limit", made.growth_limit}};
-  return {to_line(json),
-          fmt::format("Created {0}: {1} on {2} members, {3}.\nIt survives the loss of any {4}. "
-                      "Start it with:\n    nmraid start {0}\n",
-                      call.name, format_size(made.size), call.members.size(), to_string(shape),
-                      counted(made.can_lose, "member"))};
+std::string describe_layouts(const std::vector<Layout>& layouts, const Shape& chosen) {
+  std::vector<std::vector<std::string>> rows = {{"OPTION", "CODE", "HOLDS"}};
+  for (const Layout& layout : layouts) {
+    rows.push_back({fmt::format("--data {}", layout.shape.data), to_string(layout.shape),
+                    format_size(layout.max_size)});
+    if (layout.shape == chosen) rows.back().emplace_back("(chosen)");
+  }
+  return format_table(rows);
+}
+
+Report report_of(const CreateCall& call, const CreateOptions& options,
+                 const std::vector<uint64_t>& sizes, const CreateReport& made) {
+  const std::optional<Layout> better = better_layout(options, sizes, made.max_size);
+  Json json = {{"name", call.name},
+               {"uuid", call.dry_run ? Json() : Json(made.uuid)},
+               {"size", made.size},
+               {"code", shape_json(options.shape)},
+               {"can_lose", made.can_lose},
+               {"stripe_size", made.stripe_size},
+               {"growth_limit", made.growth_limit},
+               {"dry_run", call.dry_run},
+               {"better_layout", layout_json(better)}};
+  std::string text =
+      fmt::format("{} {}: {} on {} members, {}.\nIt survives the loss of any {}.",
+                  call.dry_run ? "Would create" : "Created", call.name, format_size(made.size),
+                  call.members.size(), to_string(options.shape), counted(made.can_lose, "member"));
+  if (call.dry_run) {
+    const std::vector<Layout> layouts = all_layouts(options, sizes);
+    for (const Layout& layout : layouts) json["layouts"].push_back(layout_json(layout));
+    text += fmt::format(" It can grow to {} at most.\n\n{}", format_size(made.growth_limit),
+                        describe_layouts(layouts, options.shape));
+  } else {
+    text += fmt::format(" Start it with:\n    nmraid start {}\n", call.name);
+  }
+  if (better) {
+    text += fmt::format(
+        "\nWith --data {}, the same members would hold {} instead of {}.{}\n", better->shape.data,
+        format_size(better->max_size), format_size(made.max_size),
+        call.dry_run ? ""
+                     : " To have that, create the array again with --force before you use it.");
+  }
+  return {to_line(json), text};
 }
 
 Outcome run_create(const CreateCall& call) {
@@ -245,7 +290,7 @@ Outcome run_create(const CreateCall& call) {
   const Result<CreateOptions> options = options_of(call);
   if (!options) return options.error();
   if (const Status distinct = check_distinct(call.members); !distinct) return distinct.error();
-  if (NameLock::holder(call.name)) {
+  if (!call.dry_run && NameLock::holder(call.name)) {
     return fail(Errc::busy, "the name {} is in use by a running array; stop that, or pick another",
                 call.name);
   }
@@ -254,10 +299,12 @@ Outcome run_create(const CreateCall& call) {
   Creation creation(**loop, call);
   const Result<CreateReport> made = (*loop)->run(creation.run(*options));
   if (!made) return made.error();
-  std::ranges::for_each(call.members, reread_partitions);
-  warn_of_namesake(call);
-  remember(call.name, {made->uuid, call.members});
-  return report_of(call, options->shape, *made);
+  if (!call.dry_run) {
+    std::ranges::for_each(call.members, reread_partitions);
+    warn_of_namesake(call);
+    remember(call.name, {made->uuid, call.members});
+  }
+  return report_of(call, *options, creation.sizes(), *made);
 }
 
 }  // namespace
@@ -276,9 +323,10 @@ Action create_command(Arguments& arguments) {
       .count("--spare-room", "COUNT", layout.spare_room,
              "Keep room to rebuild this many members with no new disk")
       .size("--growth-limit", layout.growth_limit, "Let the volume grow this large later")
-      .size("--strip-size", layout.strip_size, "A member's part of a stripe (default 256K)")
+      .size("--strip-size", call->strip_size, "A member's part of a stripe (default 256K or more)")
       .count("--format", "1|2", layout.format,
              "On-disk format (default 2); the first release opens only 1")
+      .flag("--dry-run", call->dry_run, "Only show what each layout would give")
       .flag("--force", call->force, "Overwrite file systems, partition tables and other arrays")
       .targets(call->members, "Files, block devices or NBD URIs")
       .required()

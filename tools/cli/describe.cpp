@@ -21,7 +21,7 @@ std::string listed_members(const Json& ids) {
 }
 
 std::string describe_members(const Json& members) {
-  Rows rows = {{"ID", "STATE", "SIZE", "READ", "WRITE", "CHECKSUM", "MEMBER"}};
+  Rows rows = {{"ID", "STATE", "SIZE", "USED", "READ", "WRITE", "CHECKSUM", "MEMBER"}};
   for (const Json& member : members) {
     std::string state = member.at("state");
     for (const char* mark : {"slow", "failing", "leaving"}) {
@@ -33,6 +33,7 @@ std::string describe_members(const Json& members) {
     const std::string path = get_path(member, "path").value_or("") + (away ? " (last seen)" : "");
     const Json& errors = member.at("errors");
     rows.push_back({to_line(member.at("id")), state, format_size(member.at("size")),
+                    member.contains("used") ? format_size(member.at("used")) : "-",
                     to_line(errors.at("read")), to_line(errors.at("write")),
                     to_line(errors.at("checksum")), path});
   }
@@ -99,6 +100,30 @@ std::string describe_protection(unsigned can_lose) {
   return can_lose == 0 ? "has no redundancy" : "can lose " + counted(can_lose, "member");
 }
 
+std::string describe_room(const std::string& array_name, const Json& reply) {
+  std::string text;
+  const uint64_t most = reply.value("max_size", uint64_t{0});
+  if (most > reply.at("size")) {
+    text += fmt::format("The volume can grow to {}:\n    nmraid resize {} max\n", format_size(most),
+                        array_name);
+  }
+  if (const Json better = reply.value("better_layout", Json()); !better.is_null()) {
+    const Shape shape = shape_in(better.at("code"));
+    text += fmt::format(
+        "As {0}, the same members would hold {1} instead of {2}:\n"
+        "    nmraid reshape {3} --data {4} && nmraid resize {3} max\n",
+        to_string(shape), format_size(better.at("max_size")), format_size(most), array_name,
+        shape.data);
+  }
+  if (reply.value("at_growth_limit", false)) {
+    text += fmt::format(
+        "The growth limit that was set at create holds the volume to {}. To use the rest of the "
+        "members, copy the data to a new array.\n",
+        format_size(most));
+  }
+  return text;
+}
+
 std::string describe_coverage(const Json& spare) {
   const Json& fits = spare.at("stands_in_for");
   const Json& too_large = spare.at("too_small_for");
@@ -121,6 +146,11 @@ std::string describe_status(const Json& status) {
       fmt::format("{}\n{}\n{}{}", describe_headline(status), describe_facts(status),
                   describe_members(status.at("members")) + describe_disks(status.at("members")),
                   describe_trouble(status));
+  // With trouble or a job at hand, room can wait.
+  if (status.at("advice").empty() && status.at("job").is_null() && !status.at("read_only")) {
+    const std::string room = describe_room(status.at("name"), status);
+    if (!room.empty()) text += '\n' + room;
+  }
   if (const Json gains = status.value("upgrade", Json()); gains.is_string()) {
     text += fmt::format(
         "\nA newer format brings {}.\nThe first release cannot open it. To convert the array "

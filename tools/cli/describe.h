@@ -12,6 +12,8 @@ std::string describe_status(const Json& status);
 // The lost ranges and the advice, of a status or of the reply to a command.
 std::string describe_trouble(const Json& reply);
 std::string describe_lost(const Json& ranges);
+// How to take the room that is there, or why it cannot be taken: of a status or such a reply.
+std::string describe_room(const std::string& array_name, const Json& reply);
 // "can lose 2 members", with no line break.
 std::string describe_protection(unsigned can_lose);
 // "tank: healthy, can lose 2 members", with no line break.

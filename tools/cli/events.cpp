@@ -53,6 +53,7 @@ Outcome follow_events(const std::string& name) {
 }
 
 Outcome run_events(const EventsCall& call) {
+  static_cast<void>(ask_status(call.name, std::chrono::seconds(1)));
   return call.history ? print_history(call.name) : follow_events(call.name);
 }
 

@@ -26,11 +26,7 @@ std::string describe_reshape(const RequestCall<ReshapeRequest>& call, const Json
                        shape, moved, call.name, describe_protection(reply.at("can_lose")), most);
   }
   if (!call.request.wait) return fmt::format("The reshape to {} has {} to move.\n", shape, moved);
-  std::string text = fmt::format("{} is now {}.\n", call.name, shape);
-  if (reply.at("max_size") > reply.at("size")) {
-    text += fmt::format("The volume can grow to {}:\n    nmraid resize {} max\n", most, call.name);
-  }
-  return text;
+  return fmt::format("{} is now {}.\n", call.name, shape) + describe_room(call.name, reply);
 }
 
 std::string describe_scrub_counts(const RequestCall<ScrubRequest>& call, const Json& reply) {
@@ -41,8 +37,9 @@ std::string describe_scrub_counts(const RequestCall<ScrubRequest>& call, const J
                      call.request.dry_run ? " (dry run)" : "");
 }
 
-std::string describe_resize(const RequestCall<ResizeRequest>& /*call*/, const Json& reply) {
-  return fmt::format("The volume has {}.\n", format_size(reply.at("size")));
+std::string describe_resize(const RequestCall<ResizeRequest>& call, const Json& reply) {
+  return fmt::format("The volume has {}.\n", format_size(reply.at("size"))) +
+         (call.request.max && reply.at("job").is_null() ? describe_room(call.name, reply) : "");
 }
 
 std::string describe_job(const RequestCall<JobRequest>& call, const Json& reply) {

@@ -260,6 +260,7 @@ Outcome run_stop(const RequestCall<StopRequest>& call) {
 }
 
 Outcome run_restart(const RequestCall<RestartRequest>& call) {
+  excuse_older_daemon(call.name);
   const LogTail log(call.name);
   const Result<int> pid = ask_to_end(call, ask_status(call.name));
   if (!pid) return pid.error();

@@ -43,7 +43,7 @@ std::string describe_clear(const Json& reply) {
                      id.is_null() ? "all members" : "member " + to_line(id));
 }
 
-std::string describe_add(const std::string& array_name, const Json& reply) {
+std::string describe_add(const Json& reply) {
   const std::string member = member_in(reply);
   const Json& role = reply.at("role");
   if (role == "returned") return member + " is back, and gets what it missed.\n";
@@ -53,10 +53,7 @@ std::string describe_add(const std::string& array_name, const Json& reply) {
     return member + " is held in reserve." +
            (known ? " It " + describe_coverage(reply) + ".\n" : "\n");
   }
-  return fmt::format(
-      "{0} adds room. Wider stripes make the most of it:\n    nmraid reshape {1} --data N\n"
-      "With or without that, grow the volume:\n    nmraid resize {1} max\n",
-      member, array_name);
+  return member + " adds room.\n";
 }
 
 // Asks a request that offers the device at `path`, and first makes that file if it is to be made.
@@ -99,10 +96,11 @@ Outcome run_add(const AddCall& call) {
     last = *reply;
     Json& entry = added.emplace_back(Json{{"id", last.at("id")}, {"role", last.at("role")}});
     put_path(entry, "path", get_path(last, "path").value_or(""));
-    text += describe_add(call.name, last);
+    text += describe_add(last);
     done += " " + word;
   }
   last["added"] = added;
+  if (last.at("role") == "room") text += describe_room(call.name, last);
   return report_reply(call.name, call.request, last, text);
 }
 

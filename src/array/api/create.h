@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "array/api/capacity.h"
 #include "array/api/options.h"
 #include "async/task.h"
 #include "base/result.h"
@@ -27,6 +28,8 @@ struct CreateOptions {
   uint64_t log_size = 0;
   // 1 makes an array that the first release can open.
   uint32_t format = 2;
+  // Strips get larger than `strip_size` if the members are too much for them.
+  bool strips_may_grow = false;
 };
 
 struct CreateReport {
@@ -36,10 +39,18 @@ struct CreateReport {
   // The largest volume that larger or more members can give.
   uint64_t growth_limit = 0;
   unsigned can_lose = 0;
+  // All that fits today.
+  uint64_t max_size = 0;
 };
 
 // What create_array() would make of members of these sizes, or why it would refuse them.
 Result<CreateReport> plan_array(const CreateOptions& options, const std::vector<uint64_t>& sizes);
+
+// What each number of data strips that they allow would give, with the other options as they are.
+std::vector<Layout> all_layouts(CreateOptions options, const std::vector<uint64_t>& sizes);
+// The one of those that holds most, if it beats `max_size`.
+std::optional<Layout> better_layout(CreateOptions options, const std::vector<uint64_t>& sizes,
+                                    uint64_t max_size);
 
 // Labels the members, whatever they hold, and closes them.
 // The caller has checked that they may be overwritten.

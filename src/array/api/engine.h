@@ -7,6 +7,7 @@
 #include <string>
 #include <vector>
 
+#include "array/api/capacity.h"
 #include "array/api/options.h"
 #include "array/api/status.h"
 #include "async/device.h"
@@ -116,6 +117,8 @@ class Engine {
   virtual Volume& volume() = 0;
   // Does no I/O.
   virtual ArrayStatus status() const = 0;
+  // Costs more than status().
+  virtual CapacityReport capacity() const = 0;
   // Whether the last daemon ended uncleanly and its write cache was not there to take over.
   virtual bool writes_may_be_lost() const = 0;
 

@@ -67,6 +67,9 @@ struct MemberStatus {
   // The members that a spare is large enough for, and the others.
   std::vector<MemberId> stands_in_for{};
   std::vector<MemberId> too_small_for{};
+
+  // The part of it that has been handed out for stripes.
+  uint64_t used = 0;
 };
 
 struct JobStatus {

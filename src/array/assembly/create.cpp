@@ -46,7 +46,12 @@ Status check_request(const CreateOptions& options, size_t members) {
 
 Result<ArrayPlan> make_plan(const CreateOptions& options, const std::vector<uint64_t>& sizes) {
   if (const Status status = check_request(options, sizes.size()); !status) return status.error();
-  const Result<Geometry> chosen = choose_geometry(options, sizes);
+  Result<Geometry> chosen = choose_geometry(options, sizes);
+  for (CreateOptions larger = options;
+       !chosen && options.strips_may_grow && larger.strip_size < kMiB;) {
+    larger.strip_size *= 2;
+    chosen = choose_geometry(larger, sizes);
+  }
   if (!chosen) return chosen.error();
   ArrayPlan plan{*chosen, {}, {}};
   const Geometry& geometry = plan.geometry;
@@ -78,8 +83,17 @@ Result<ArrayPlan> make_plan(const CreateOptions& options, const std::vector<uint
                 "larger members or a larger --strip-size",
                 format_size(limit));
   }
-  plan.report = {"", size, geometry.stripe_size(), limit, options.shape.tolerance()};
+  plan.report = {"", size, geometry.stripe_size(), limit, options.shape.tolerance(), capacity};
   return plan;
+}
+
+std::optional<Layout> layout_of(CreateOptions options, const Shape& shape,
+                                const std::vector<uint64_t>& sizes) {
+  options.shape = shape;
+  options.size.reset();
+  const Result<ArrayPlan> plan = make_plan(options, sizes);
+  if (!plan) return {};
+  return Layout{shape, plan->report.max_size};
 }
 
 Task<> initialise(Runtime& runtime, DriveRef drive, Label label, Buffer manifest, Status& result) {
@@ -100,6 +114,27 @@ Result<CreateReport> plan_array(const CreateOptions& options, const std::vector<
   const auto plan = make_plan(options, sizes);
   if (!plan) return plan.error();
   return plan->report;
+}
+
+std::vector<Layout> all_layouts(CreateOptions options, const std::vector<uint64_t>& sizes) {
+  std::vector<Layout> layouts;
+  Shape shape = options.shape;
+  for (shape.data = 1; shape.width() <= sizes.size(); ++shape.data) {
+    if (const auto layout = layout_of(options, shape, sizes)) layouts.push_back(*layout);
+  }
+  return layouts;
+}
+
+std::optional<Layout> better_layout(CreateOptions options, const std::vector<uint64_t>& sizes,
+                                    uint64_t max_size) {
+  std::optional<Layout> best;
+  for (const Shape& shape : promising_shapes(options.shape, sizes, options.spare_room)) {
+    const std::optional<Layout> layout = layout_of(options, shape, sizes);
+    if (layout && layout->beats(max_size) && (!best || layout->max_size > best->max_size)) {
+      best = layout;
+    }
+  }
+  return best;
 }
 
 Task<Result<CreateReport>> create_array(Runtime& runtime, CreateOptions options,

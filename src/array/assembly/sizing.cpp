@@ -36,9 +36,10 @@ class Sizing {
     size_log();
     size_regions();
     if (!listable(regions_now())) {
-      return fail(Errc::refused,
-                  "{} in all is too much for strips of {}; choose a larger --strip-size",
-                  format_size(total_), format_size(options_.strip_size));
+      return fail(
+          Errc::refused, "{} in all is too much for strips of {}; {}", format_size(total_),
+          format_size(options_.strip_size),
+          options_.strip_size < kMiB ? "choose a larger --strip-size" : "make several arrays");
     }
     size_manifest();
     return geometry_;

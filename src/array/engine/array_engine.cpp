@@ -14,6 +14,7 @@
 
 #include "array/engine/array_engine.h"
 #include "array/engine/describe.h"
+#include "array/engine/seat_sizes.h"
 #include "array/jobs/upkeep.h"
 
 namespace nmraid {
@@ -179,6 +180,10 @@ ArrayStatus ArrayEngine::status() const {
     member.reason.clear();
   }
   return status;
+}
+
+CapacityReport ArrayEngine::capacity() const {
+  return capacity_of(*holder_.store);
 }
 
 std::shared_ptr<Device> ArrayEngine::device_of(MemberId id) const {

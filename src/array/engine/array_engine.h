@@ -25,6 +25,7 @@ class ArrayEngine final : public Engine {
   Task<> abandon() override;
   Volume& volume() override { return *metered_; }
   ArrayStatus status() const override;
+  CapacityReport capacity() const override;
   std::shared_ptr<Device> device_of(MemberId id) const override;
   ReadLog log_reads() override { return volume_->log_reads(); }
   bool writes_may_be_lost() const override { return custody_->writes_may_be_lost(); }

@@ -47,6 +47,11 @@ MemberStatus status_of(const Store& store, const Member& member) {
   status.damage = member.health.damage;
   status.reserve = member.spare();
   status.behind = !member.spare() && !member.gaps.empty();
+  const auto seat = std::ranges::find(store.manifest.seats, member.seat, &SeatRecord::id);
+  if (seat != store.manifest.seats.end()) {
+    const uint64_t regions = seat->regions - store.space.free_regions(seat->id);
+    status.used = regions * store.context.geometry().region_blocks * kBlockSize;
+  }
   if (!present) {
     status.reason = reason_for_absence(member);
     status.kept_out = member.kept_out();

@@ -1,12 +1,14 @@
 #include "array/placement/capacity.h"
 
 #include <algorithm>
+#include <map>
 #include <numeric>
 
 namespace nmraid {
 namespace {
 
 constexpr uint64_t kRegionsPerReserved = 160;
+constexpr size_t kPromisingShapes = 3;
 
 }  // namespace
 
@@ -35,6 +37,21 @@ uint64_t volume_capacity(const Geometry& geometry, const StripeLayout& layout, R
     count -= std::min(count, std::max(kLeastReserve, count / kRegionsPerReserved));
   const uint64_t stripes = groups_possible(regions, layout.width()) * layout.slots_per_group;
   return std::min(stripes, geometry.max_size() / geometry.stripe_size()) * geometry.stripe_size();
+}
+
+std::vector<Shape> promising_shapes(Shape shape, RegionCounts room, unsigned spare_room) {
+  std::ranges::sort(room);
+  room.resize(room.size() - std::min<size_t>(spare_room, room.size()));
+  std::multimap<uint64_t, Shape, std::greater<>> by_estimate;
+  for (shape.data = 1; shape.width() <= room.size(); ++shape.data) {
+    if (shape_problem(shape)) continue;
+    by_estimate.emplace(groups_possible(room, shape.width()) * shape.data, shape);
+  }
+  std::vector<Shape> shapes;
+  for (const auto& entry : by_estimate) {
+    if (shapes.size() < kPromisingShapes) shapes.push_back(entry.second);
+  }
+  return shapes;
 }
 
 uint64_t with_reserve(uint64_t usable) {

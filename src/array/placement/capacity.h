@@ -23,6 +23,10 @@ uint64_t groups_possible(const RegionCounts& regions, unsigned width);
 uint64_t volume_capacity(const Geometry& geometry, const StripeLayout& layout, RegionCounts regions,
                          unsigned spare_room);
 
+// Of the shapes that differ from `shape` only in their number of data strips, the few that should
+// hold most, by an estimate that builds no code. `room` is each seat's, in any unit.
+std::vector<Shape> promising_shapes(Shape shape, RegionCounts room, unsigned spare_room);
+
 // How many regions give a seat at least `usable` beyond its reserve.
 uint64_t with_reserve(uint64_t usable);
 
