@@ -274,11 +274,6 @@ Task<Status> remove_member(Store& store, MemberKey key) {
     return other != member && other->online() && (other->gaps.empty() || !member->drive);
   };
   if (member->spare() || std::ranges::any_of(store.roster.members_of(member->seat), stands_in)) {
-    if (!member->spare() && !member->replaced) {
-      for (const MemberRef& other : store.roster.members_of(member->seat)) {
-        if (other != member) other->replaced = !other->online();
-      }
-    }
     const std::vector<MemberRef> leaving = {member};
     co_await dismiss(store, lock, leaving);
     co_return store.outcome();

@@ -42,6 +42,8 @@ bool may_go(const Store& store, const SeatRecord& seat) {
 }
 
 std::optional<Chore> chore_for(const Store& store, const SeatRecord& seat) {
+  if (std::ranges::count(store.roster.members_of(seat.id), false, &Member::replaced) != 1)
+    return Chore{Kind::choose_heir, seat.id};
   if (is_contested(store, seat.id)) return Chore{Kind::settle_contest, seat.id};
   if (MemberRef member = superfluous_member(store, seat.id)) {
     return Chore{Kind::retire_member, seat.id, std::move(member)};
@@ -121,6 +123,9 @@ Task<> do_chore(Store& store, Chore chore) {
       co_return;
     case Kind::settle_contest:
       co_return co_await settle_contest(store, chore.seat);
+    case Kind::choose_heir:
+      choose_heirs(store);
+      break;
     case Kind::retire_member:
       co_return co_await retire(store, chore.member);
     case Kind::move_map:

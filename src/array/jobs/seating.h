@@ -13,6 +13,7 @@ struct Chore {
   enum class Kind : uint8_t {
     seat_spare,      // `member` takes over `seat`, whose member is lost or failing.
     settle_contest,  // A member is back, and a spare has begun to take its seat.
+    choose_heir,     // An earlier release has left the seat with no heir, or with two.
     retire_member,   // Another member of its seat is complete.
     reopen_seat,     // It was avoided and has a member again, or is leaving and is needed.
     remove_seat,     // It was leaving, and is empty.

@@ -8,7 +8,7 @@
 // `replaced`. It keeps what it holds until the other is complete, and then becomes a spare.
 //
 // Invariants:
-//   - Every seat has a member, online or not.
+//   - Every seat has exactly one member that is not marked `replaced`, online or not: its heir.
 //   - A member that was ever complete goes only when another of its seat is complete. The one
 //     exception is a member that is away, in an array that can list no more.
 //   - A disk's labels or manifests are erased only after a manifest without it is durable.
@@ -16,6 +16,7 @@
 #include "array/jobs/succession.h"
 
 #include <algorithm>
+#include <tuple>
 
 #include "array/assembly/activate.h"
 #include "array/stripes/stripe_repair.h"
@@ -73,17 +74,6 @@ Task<int64_t> lead_of_original(Store& store, Contest contest) {
   co_return lead;
 }
 
-// When a seat is down to one member, nothing is changing hands any more.
-void close_successions(Store& store) {
-  for (const SeatRecord& seat : store.manifest.seats) {
-    const auto& members = store.roster.members_of(seat.id);
-    require(!members.empty(), "every seat keeps a member");
-    if (members.size() > 1) continue;
-    members[0]->replaced = false;
-    members[0]->succession = {.kept = members[0]->succession.kept};
-  }
-}
-
 // It keeps a gap over everything, so that a read which is still under way blames it for nothing.
 Task<> make_spare(Store& store, const CommitLock& lock, MemberRef member) {
   const DriveRef drive = member->drive;
@@ -91,7 +81,7 @@ Task<> make_spare(Store& store, const CommitLock& lock, MemberRef member) {
   member->gaps = {Gap::everything()};
   member->replaced = false;
   member->succession = {};
-  close_successions(store);
+  choose_heirs(store);
   co_await store.keeper.publish(lock);
   if (store.stopped()) co_return;
   // A spare gets no manifests, so its last would in time mark it as away for too long.
@@ -166,6 +156,21 @@ Task<Status> seat_member(Store& store, MemberRef member, DriveRef drive, SeatId 
   co_return Status();
 }
 
+void choose_heirs(Store& store) {
+  const auto drawbacks = [&](const MemberRef& member) {
+    return std::tuple(!member->online(), !member->gaps.empty(), never_complete(member),
+                      !is_sound(store, *member));
+  };
+  for (const SeatRecord& seat : store.manifest.seats) {
+    const auto& members = store.roster.members_of(seat.id);
+    require(!members.empty(), "every seat keeps a member");
+    if (members.size() == 1) members[0]->succession = {.kept = members[0]->succession.kept};
+    if (std::ranges::count(members, false, &Member::replaced) == 1) continue;
+    const MemberRef heir = std::ranges::min(members, {}, drawbacks);
+    for (const MemberRef& member : members) member->replaced = member != heir;
+  }
+}
+
 bool is_sound(const Store& store, const Member& member) {
   return member.online() && !store.roster.failing(member) &&
          member.health.damage != MemberDamage::unrepairable;
@@ -216,12 +221,7 @@ Task<> retire(Store& store, MemberRef member) {
   const auto lock = co_await store.journal.lock();
   const SeatId seat = member->seat;
   if (superfluous_member(store, seat) != member) co_return;
-  // When it is the successor that goes, the replacement is off.
-  if (!member->replaced) {
-    for (const MemberRef& other : store.roster.members_of(seat)) {
-      if (other != member) other->replaced = !other->complete();
-    }
-  }
+
   co_await unseat(store, lock, member);
 }
 
@@ -230,11 +230,7 @@ Task<bool> undo_replacements(Store& store) {
   bool undone = false;
   while (const MemberRef member = successor_to_undo(store)) {
     if (store.stopped()) break;
-    std::vector<MemberRef> staying = store.roster.members_of(member->seat);
-    std::erase(staying, member);
-    const bool any_online = std::ranges::any_of(staying, &Member::online);
-    for (const MemberRef& other : staying) {
-      other->replaced = any_online && !other->online();
+    for (const MemberRef& other : store.roster.members_of(member->seat)) {
       other->succession.kept = other->online() && !is_sound(store, *other);
     }
     co_await unseat(store, lock, member);
@@ -252,7 +248,7 @@ Task<> dismiss(Store& store, const CommitLock& lock, std::vector<MemberRef> memb
     member->drive->listen({});
     drives.push_back(std::exchange(member->drive, nullptr));
   }
-  close_successions(store);
+  choose_heirs(store);
   co_await store.keeper.publish(lock);
   for (const DriveRef& drive : drives) {
     Status erased;

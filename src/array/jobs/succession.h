@@ -19,6 +19,9 @@ enum class Successor : uint8_t {
 Task<Status> seat_member(Store& store, MemberRef member, DriveRef drive, SeatId seat,
                          Successor how);
 
+// Where a seat has no heir, because that has left, or has several, the fittest member becomes it.
+void choose_heirs(Store& store);
+
 // It is online, and no spare needs to relieve it.
 bool is_sound(const Store& store, const Member& member);
 

@@ -16,6 +16,17 @@ PooledVector<DriveRef> drives_of(const Roster& roster, const Stripe& stripe, uin
   return drives;
 }
 
+void add_image(std::vector<StripImage>& images, const Roster& roster, const Stripe& stripe,
+               const DriveRef& drive, uint32_t first, const Buffer& blocks, int error) {
+  const StripeLayout& layout = stripe.layout();
+  for (const MemberRef& member : roster.members_of(stripe.slot->seat_of(first))) {
+    if (member->drive != drive) continue;
+    images.push_back({member, layout.strip_of(first), layout.table_blocks + first % layout.height,
+                      static_cast<uint32_t>(blocks.size() / kBlockSize),
+                      error == 0 ? blocks : Buffer(), error});
+  }
+}
+
 Task<> read_images(Runtime& runtime, const Slot& slot, std::vector<StripImage>& images,
                    Patience patience, Urgency urgency) {
   std::erase_if(images, [](const StripImage& image) { return !image.member->drive; });
@@ -30,7 +41,8 @@ Task<> read_images(Runtime& runtime, const Slot& slot, std::vector<StripImage>& 
   }
   co_await batch.wait();
   for (size_t i = 0; i < images.size(); ++i) {
-    if (batch.error(i) != 0) images[i].blocks = {};
+    images[i].error = batch.error(i);
+    if (images[i].error != 0) images[i].blocks = {};
   }
 }
 

@@ -44,9 +44,15 @@ struct StripImage {
   // From the start of the strip, table blocks included.
   uint32_t first = 0;
   uint32_t count = 0;
-  // Empty when the read failed.
+  // Empty when the read failed, with this errno.
   Buffer blocks;
+  int error = 0;
 };
+
+// Adds what a read of `blocks` from the stripe's block `first` on has brought from `drive`, unless
+// its member has gone since.
+void add_image(std::vector<StripImage>& images, const Roster& roster, const Stripe& stripe,
+               const DriveRef& drive, uint32_t first, const Buffer& blocks, int error);
 
 // Blocks to read along with a table that is not cached, which saves a round trip and a seek.
 struct ReadAhead {

@@ -193,7 +193,7 @@ Task<> IntentLog::append(IntentBatch batch) {
   require(writes_ != nullptr && !turn_.idle(), "an append has the turn");
   if (!current_.open() && !batch.entries.empty()) stale_ = true;
   if (!current_.open() || outdated()) {
-    stale_ = stale_ || current_.open();
+    request_renewal();
     co_return;
   }
   sealed_ = false;

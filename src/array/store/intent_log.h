@@ -60,7 +60,7 @@ class IntentLog {
   // Until this call the log that the start found stays as it is. It is renewed afterwards.
   void attach(PromisedWrites& writes);
   // With nothing promised, the next manifest closes the log.
-  void request_renewal() { stale_ = current_.open(); }
+  void request_renewal() { stale_ = stale_ || current_.open(); }
 
   // A round of appends holds the turn, and ends with flush(). It counts once settled() is true,
   // which takes a manifest when the log has to be renewed.

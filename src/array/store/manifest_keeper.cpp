@@ -81,6 +81,8 @@ Task<> ManifestKeeper::write_manifest() {
 
   IoBatch batch(context.runtime);
   for (const MemberRef& member : roster.members()) {
+    // One that is here and gets no manifest keeps its newest on the side where it is.
+    if (!member->online()) continue;
     for (const unsigned copy : {0U, 1U}) {
       roster.write(batch, *member, context.geometry().manifest_start(member->manifest_side, copy),
                    {pages});

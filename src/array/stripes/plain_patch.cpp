@@ -32,18 +32,36 @@ class PlainPatch {
   // `sources` has a drive for each strip.
   void read(IoBatch& batch, const PooledVector<DriveRef>& sources) {
     size_t used = 0;
+    reads_.reserve(layout_.width());
     for (uint32_t strip = 0; strip < layout_.width(); ++strip) {
       if (strip == layout_.shape.data) used = 0;
       used = read_strip(batch, *sources[strip], strip, used);
     }
   }
 
-  // Nothing when a block that was read is not what the table says.
-  std::optional<Patch> compute() {
+  // Whether every block that was read is what the table says.
+  bool verify() {
+    for (size_t row = 0; row < rows_.size(); ++row) {
+      if (!verify(row)) return false;
+    }
+    return true;
+  }
+
+  std::vector<StripImage> images(const Roster& roster, const IoBatch& batch,
+                                 const PooledVector<DriveRef>& sources) const {
+    std::vector<StripImage> found;
+    for (size_t i = 0; i < reads_.size(); ++i) {
+      const auto& [first, blocks] = reads_[i];
+      add_image(found, roster, stripe_, sources[layout_.strip_of(first)], first, blocks,
+                batch.error(i));
+    }
+    return found;
+  }
+
+  Patch compute() {
     Patch patch{*stripe_.table, {}, {}};
     PooledVector<uint8_t*> elements(layout_.width());
     for (size_t row = 0; row < rows_.size(); ++row) {
-      if (!verify(row)) return {};
       update_parity(cells_of(row), elements);
       for (uint32_t strip = 0; strip < layout_.width(); ++strip) {
         const Cell& cell = cells_of(row)[strip];
@@ -114,8 +132,9 @@ class PlainPatch {
       const bool goes_on = row + 1 < rows_.size() && rows_[row + 1] == rows_[row] + 1 &&
                            cells_of(row + 1)[strip].to_read;
       if (goes_on) continue;
-      batch.read(drive, start + rows_[row] + 1 - run,
-                 room.slice((used - run) * kBlockSize, run * kBlockSize), Patience::give_up);
+      const auto first = static_cast<uint32_t>(block_of(row, strip) + 1 - run);
+      reads_.push_back({first, room.slice((used - run) * kBlockSize, run * kBlockSize)});
+      batch.read(drive, start + rows_[row] + 1 - run, reads_.back().bytes, Patience::give_up);
       run = 0;
     }
     return used;
@@ -155,6 +174,8 @@ class PlainPatch {
   // In order, each with a cell for every strip.
   PooledVector<uint32_t> rows_;
   PooledVector<Cell> cells_;
+  // Each request, by its first block.
+  PooledVector<BlockWrite> reads_;
   Buffer old_data_;
   Buffer parity_;
 };
@@ -169,7 +190,8 @@ bool is_plain(const Stripe& stripe, const std::vector<BlockWrite>& writes) {
 }  // namespace
 
 Task<std::optional<Patch>> patch_plainly(Store& store, const Stripe& stripe,
-                                         const std::vector<BlockWrite>& writes) {
+                                         const std::vector<BlockWrite>& writes,
+                                         std::vector<StripImage>& images) {
   if (!is_plain(stripe, writes) || !stripe.slot->group->all_online(store.roster))
     co_return std::nullopt;
   const PooledVector<DriveRef> sources =
@@ -179,8 +201,9 @@ Task<std::optional<Patch>> patch_plainly(Store& store, const Stripe& stripe,
   IoBatch batch(store.context.runtime);
   patch.read(batch, sources);
   co_await batch.wait();
-  if (batch.first_error() != 0) co_return std::nullopt;
-  co_return patch.compute();
+  if (batch.first_error() == 0 && patch.verify()) co_return patch.compute();
+  images = patch.images(store.roster, batch, sources);
+  co_return std::nullopt;
 }
 
 }  // namespace nmraid

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <span>
 
+#include "array/stripes/stripe_fetch.h"
+#include "array/stripes/stripe_reader.h"
 #include "base/checksum.h"
 
 namespace nmraid {
@@ -51,17 +53,22 @@ Task<Buffers> read_plainly(Store& store, uint64_t number, uint32_t first, uint32
     block = end;
   }
   if (!batch.done()) co_await batch.wait();
-  if (batch.first_error() != 0 || !store.versions.current(stripe)) co_return Buffers();
-
-  bool sound = false;
-  const auto verify = [&] { sound = match(runs, &stripe->table->checksums[first]); };
+  if (!store.versions.current(stripe)) co_return Buffers();
+  bool sound = batch.first_error() == 0;
+  const auto verify = [&] { sound = sound && match(runs, &stripe->table->checksums[first]); };
   if (count >= kBlocksWorthAThread && runtime.threads() >= kThreadsToSpreadReads) {
     co_await offload(runtime, verify);
   } else {
     verify();
   }
-  if (!sound) runs.clear();
-  co_return std::move(runs);
+  if (sound) co_return std::move(runs);
+
+  std::vector<StripImage> images;
+  for (uint32_t i = 0; i < runs.size(); ++i) {
+    const uint32_t block = std::max(first, (first_strip + i) * layout.height);
+    add_image(images, store.roster, *stripe, drives[i], block, runs[i], batch.error(i));
+  }
+  co_return co_await recover_blocks(store, stripe, std::move(images), block_run(first, count));
 }
 
 }  // namespace nmraid

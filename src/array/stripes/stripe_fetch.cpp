@@ -31,7 +31,11 @@ StripeFetch::StripeFetch(Store& store, StripeRef stripe, std::vector<StripImage>
       layout_(stripe_->layout()),
       table_(*stripe_->table),
       images_(std::move(images)),
-      urgency_(urgency) {}
+      urgency_(urgency) {
+  for (const StripImage& image : images_) {
+    if (image.error == EIO) stumbled_.push_back(image.member);
+  }
+}
 
 StripeFetch::Cell& StripeFetch::cell(uint32_t block) {
   constexpr size_t kFewCells = 8;
@@ -141,6 +145,18 @@ Task<> StripeFetch::read_stored(std::vector<uint32_t> wanted) {
   }
 }
 
+Task<> StripeFetch::check_images() {
+  std::vector<uint32_t> blocks;
+  for (const StripImage& image : images_) {
+    for (uint32_t place = std::max(image.first, layout_.table_blocks);
+         place < image.first + image.count && !image.blocks.empty(); ++place) {
+      blocks.push_back(image.strip * layout_.height + place - layout_.table_blocks);
+    }
+  }
+  std::ranges::sort(blocks);
+  co_await read_stored(std::move(blocks));
+}
+
 Task<bool> StripeFetch::read(std::vector<uint32_t> blocks, Reach reach) {
   std::vector<Run> runs;
   runs.reserve(std::min<size_t>(blocks.size(), layout_.height));
@@ -179,6 +195,9 @@ Task<std::vector<StripeFetch::Run>> StripeFetch::read_runs(std::vector<Run> runs
   for (Run& run : runs) {
     if (run.error == EINPROGRESS) run.error = batch.error(submitted++);
     Source source = run.source;
+    if (run.error == EIO && run.count > 1 &&
+        !source.member->missed(stripe_->number, stripe_->entry))
+      stumbled_.push_back(source.member);
     for (uint32_t i = 0; i < run.count && run.error != 0; ++i, ++source.place) {
       if (run.error == EIO && run.count > 1) {
         singles.push_back({source, run.first + i, 1});
@@ -276,6 +295,13 @@ std::vector<uint32_t> StripeFetch::damaged() const {
 }
 
 void StripeFetch::count_errors(MemberDamage left) {
+  for (const auto& [member, counter] : errors_) std::erase(stumbled_, member);
+  // Such an error leaves no damage behind.
+  for (const MemberRef& member : std::exchange(stumbled_, {})) {
+    if (!member->drive) continue;
+    store_.roster.count_error(*member, &MemberRecord::read_errors);
+    store_.keeper.save_soon();
+  }
   for (const auto& [member, counter] : errors_) store_.roster.count_error(*member, counter, left);
   if (!errors_.empty()) store_.keeper.save_soon();
   errors_.clear();

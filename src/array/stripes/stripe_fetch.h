@@ -30,6 +30,8 @@ class StripeFetch {
   Task<Buffers> volume_contents();
   // Reads those that an up-to-date member should have, and recovers none.
   Task<> read_stored(std::vector<uint32_t> wanted);
+  // The same for all blocks of the images, so that whatever is wrong in them is counted.
+  Task<> check_images();
   // The true contents of a detached volume block, if some member has them; else empty.
   Task<Buffer> read_detached(uint32_t volume_block);
 
@@ -122,6 +124,8 @@ class StripeFetch {
   std::vector<uint32_t> cell_of_;
   std::vector<Cell> cells_;
   std::vector<std::pair<MemberRef, uint64_t MemberRecord::*>> errors_;
+  // Members that have failed a read which was then tried again, perhaps with success.
+  std::vector<MemberRef> stumbled_;
 };
 
 // Images of whole strips, from members that have them up to date, at most `limit` of them.

@@ -138,4 +138,13 @@ Task<Buffers> read_volume_blocks(Store& store, uint64_t stripe, std::vector<uint
   return read_committed_blocks(store, stripe, std::move(blocks), urgency);
 }
 
+Task<Buffers> recover_blocks(Store& store, StripeRef stripe, std::vector<StripImage> images,
+                             std::vector<uint32_t> blocks) {
+  Buffers contents;
+  const bool sound =
+      co_await try_reading(store, stripe, std::move(images), blocks, contents, Urgency::client);
+  if (!sound) contents.clear();
+  co_return contents;
+}
+
 }  // namespace nmraid

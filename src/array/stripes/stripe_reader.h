@@ -11,4 +11,9 @@ namespace nmraid {
 Task<Buffers> read_volume_blocks(Store& store, uint64_t stripe, std::vector<uint32_t> blocks,
                                  Urgency urgency = Urgency::client);
 
+// The same after `images` of this version have turned out to be wrong or incomplete. Returns no
+// buffers at all when the stripe has changed meanwhile.
+Task<Buffers> recover_blocks(Store& store, StripeRef stripe, std::vector<StripImage> images,
+                             std::vector<uint32_t> blocks);
+
 }  // namespace nmraid

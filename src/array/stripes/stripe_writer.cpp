@@ -62,9 +62,11 @@ Task<Status> patch_in_place(Store& store, StripeRef stripe, const std::vector<Bl
   std::optional<Patch> patch;
   {
     const Journal::Hold hold(store.journal);
-    patch = co_await patch_plainly(store, *stripe, writes);
+    std::vector<StripImage> images;
+    patch = co_await patch_plainly(store, *stripe, writes, images);
     if (!patch) {
-      StripeFetch fetch(store, stripe);
+      StripeFetch fetch(store, stripe, std::move(images));
+      co_await fetch.check_images();
       patch = co_await prepare_patch(store, fetch, writes);
       fetch.count_errors();
       store.damage.request_repair(stripe->number, fetch.damaged());

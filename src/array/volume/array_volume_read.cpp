@@ -59,7 +59,10 @@ Task<> ArrayVolume::read_runs(uint64_t first_block, uint32_t count, Buffers& run
   if (!prefetcher_.has(stripe) && !cache_.holds_any(stripe, first, count)) {
     const StoreRef store = holder_.store;
     runs = co_await read_plainly(*store, stripe, first, count);
-    if (!runs.empty()) co_return;
+    // What a halted store cannot give, the next one may.
+    if (!runs.empty() && (!store->stopped() || std::ranges::none_of(runs, &Buffer::empty)))
+      co_return;
+    runs.clear();
   }
   Buffers contents(count);
   if (prefetcher_.has(stripe)) co_await prefetcher_.take(stripe, first, contents);

@@ -16,6 +16,12 @@ constexpr uint64_t kTurnsOfALiveStream = 64;
 
 }  // namespace
 
+void Prefetcher::follow_store() {
+  if (source_.lock() == holder_.store) return;
+  source_ = holder_.store;
+  stripes_.clear();
+}
+
 // A read that continues none takes the place of one that is no stream yet, or no longer.
 Prefetcher::Stream& Prefetcher::stream_for(uint64_t first_block) {
   for (Stream& stream : streams_) {
@@ -42,6 +48,7 @@ void Prefetcher::note_read(uint64_t first_block, uint64_t end_block) {
 void Prefetcher::read_ahead_of(Stream& stream, uint64_t first_block) {
   const Store& store = *holder_.store;
   if (store.roster.in_memory()) return;
+  follow_store();
   const uint64_t span = store.context.geometry().stripe_blocks;
   const uint64_t most = store.context.memory.read_ahead / (span * kBlockSize);
   const uint64_t ahead = std::min(stream.blocks * kAheadFactor, most * span);
@@ -74,7 +81,9 @@ Task<> Prefetcher::fetch(uint64_t stripe, std::shared_ptr<Fetched> fetched) {
 // A write that comes during the wait is later than this read, so the older blocks will do.
 Task<> Prefetcher::take(uint64_t stripe, uint32_t first, Buffers& contents) {
   const std::shared_ptr<Fetched> fetched = stripes_.at(stripe);
+  const StoreRef store = holder_.store;
   while (!fetched->complete) co_await arrived_.wait();
+  if (store != holder_.store) co_return;
   const size_t end = std::min(first + contents.size(), fetched->blocks.size());
   const bool fresh = holder_.runtime.now() - fetched->last_use <= kLongestKept;
   for (size_t block = first; fresh && block < end; ++block)

@@ -13,7 +13,9 @@ namespace nmraid {
 
 // Reads whole stripes ahead of sequential readers, so that one reader keeps all members busy.
 //
-// Invariant: a stripe here is what a read would return now. Whoever changes one calls forget().
+// Invariant: a stripe that has() finds is what a read would return now. Whoever changes one calls
+// forget(). A commit that a halt cuts short may count all the same, and nobody calls forget() for
+// that. So nothing that was read under one store is served under the next.
 class Prefetcher {
  public:
   // Fills `contents` with the blocks from `first_block` on, and leaves lost ones empty.
@@ -27,7 +29,11 @@ class Prefetcher {
 
   // A client reads these blocks.
   void note_read(uint64_t first_block, uint64_t end_block);
-  bool has(uint64_t stripe) const { return !stripes_.empty() && stripes_.contains(stripe); }
+  bool has(uint64_t stripe) {
+    if (stripes_.empty()) return false;
+    follow_store();
+    return stripes_.contains(stripe);
+  }
   // Gives `contents` what it has of the stripe's blocks from `first`.
   Task<> take(uint64_t stripe, uint32_t first, Buffers& contents);
   void forget(uint64_t stripe) {
@@ -52,12 +58,15 @@ class Prefetcher {
     Duration last_use{};
   };
 
+  void follow_store();
   Stream& stream_for(uint64_t first_block);
   void read_ahead_of(Stream& stream, uint64_t first_block);
   Task<> fetch(uint64_t stripe, std::shared_ptr<Fetched> fetched);
 
   StoreHolder& holder_;
   Reader reader_;
+  // The store under which all of `stripes_` were asked for.
+  std::weak_ptr<Store> source_;
   Signal arrived_;
   TaskGroup reads_;
   std::array<Stream, 4> streams_;
