@@ -32,12 +32,14 @@ class Adviser {
 
   std::vector<Advice> advise() {
     if (!array_.write_problem.empty()) add("Writes fail: " + array_.write_problem + ".");
+    if (!array_.read_only && !array_.halted) on_full_members();
     if (array_.read_only) {
       on_read_only_array();
     } else if (array_.halted) {
       on_halted_array();
     } else {
       on_absent_members();
+      on_held_writes();
       on_redundancy();
       on_lost_data();
       on_sick_members();
@@ -114,15 +116,21 @@ class Adviser {
     if (failed) offer_extract("they are gone for good");
   }
 
+  void on_full_members() {
+    for (const MemberStatus& member : array_.members) {
+      if (!member.full) continue;
+      add(fmt::format(
+              "The storage under member {} is full. Free some room there, or trim the volume. "
+              "Or move the member to other storage:",
+              id_and_disk(member)),
+          "replace", id_of(member) + " NEW_MEMBER");
+    }
+  }
+
   void on_absent_members() {
     for (const MemberStatus& member : array_.members) {
       if (!is_away(member.state)) continue;
-      if (member.succeeded && !array_.write_problem.empty()) {
-        add(fmt::format("Writes wait for member {}. If it is gone for good, give up what only it "
-                        "holds:",
-                        member.id),
-            "remove", id_of(member));
-      }
+
       if (member.succeeded || (member.leaving && array_.moving)) continue;
       const std::string cause = member.reason.empty() ? "" : ": " + member.reason;
       add(fmt::format("Member {} is {}{}. {}", id_and_disk(member), name_of(member.state), cause,
@@ -130,6 +138,27 @@ class Adviser {
                                       : "If it works again, it catches up with:"),
           "add", id_of(member));
       if (member.reserve) add("Or do without this spare:", "remove", id_of(member));
+    }
+  }
+
+  void on_held_writes() {
+    for (const MemberStatus& member : array_.members) {
+      std::vector<uint64_t> offsets;
+      for (const HeldWrites& held : array_.held_writes) {
+        if (std::ranges::count(held.members, member.id) != 0) offsets.push_back(held.range.offset);
+      }
+      if (offsets.empty()) continue;
+      const std::string others =
+          offsets.size() == 1 ? "" : fmt::format(" and {} more", offsets.size() - 1);
+      add(fmt::format(
+              "Writes near volume offset {}{} wait for member {}. They would destroy data that "
+              "cannot be read without it. If it works again:",
+              offsets[0], others, id_and_disk(member)),
+          "add", id_of(member));
+      add(fmt::format("If it is gone for good, give it up. Up to {} that cannot be read now is "
+                      "then lost for good:",
+                      format_size(lost_bytes(array_))),
+          member.succeeded ? "remove" : "fail", id_of(member) + " --force");
     }
   }
 

@@ -254,7 +254,7 @@ Commands::Reply Commands::run(FailRequest request) {
   const Result<MemberStatus> member = co_await named_member(request.member);
   if (!member) co_return member.error();
   const MemberKey key = key_of(*member);
-  const Status failed = co_await engine_->fail(key);
+  const Status failed = co_await engine_->fail(key, request.force);
   if (!failed) co_return failed.error();
   co_return departure(*member, false);
 }
@@ -263,7 +263,7 @@ Commands::Reply Commands::run(RemoveRequest request) {
   const Result<MemberStatus> member = co_await named_member(request.member);
   if (!member) co_return member.error();
   const MemberKey key = key_of(*member);
-  Status result = co_await engine_->remove(key);
+  Status result = co_await engine_->remove(key, request.force);
   const Check check = [&](const ArrayStatus& now) { return check_removed(now, *member); };
   // A spare goes at once, and has no reason to wait for a reshape.
   if (result && request.wait && !check(engine_->status())) {

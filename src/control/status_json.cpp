@@ -111,6 +111,10 @@ Json status_json(const ArrayStatus& array, const ServiceStatus& service) {
   object["job_rate"] = array.job_rate;
   object["last_scrub"] = scrub_json(array.last_scrub);
   object["lost"] = ranges_json(array.lost);
+  Json& held = object["held_writes"] = Json::array();
+  for (const auto& [range, awaited] : array.held_writes) {
+    held.push_back({{"offset", range.offset}, {"length", range.length}, {"members", awaited}});
+  }
   Json& advice = object["advice"] = Json::array();
   std::vector<Advice> items = advise(array);
   items.insert(items.end(), service.advice.begin(), service.advice.end());

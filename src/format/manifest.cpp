@@ -84,6 +84,7 @@ enum class SectionTag : uint16_t {
   member_health = 1,
   succession = 2,
   rebuild_pause = 3,
+  discards = 4,
   format_2 = 100
 };
 
@@ -105,6 +106,9 @@ void section_fields(Wire& wire, SectionTag tag, Manifest& manifest) {
     case SectionTag::succession:
       for (MemberRecord& member : manifest.members) wire(member.succession);
       break;
+    case SectionTag::discards:
+      for (MemberRecord& member : manifest.members) wire(member.discarding);
+      break;
     case SectionTag::rebuild_pause:
       wire(manifest.jobs.rebuild_paused);
       break;
@@ -119,6 +123,8 @@ std::vector<SectionTag> sections_to_write(const Manifest& manifest, Hints hints)
   if (hints == Hints::kept) {
     tags = {SectionTag::member_health, SectionTag::succession, SectionTag::rebuild_pause};
   }
+  const auto discarding = [](const MemberRecord& member) { return !member.discarding.empty(); };
+  if (std::ranges::any_of(manifest.members, discarding)) tags.push_back(SectionTag::discards);
   if (manifest.division) tags.push_back(SectionTag::format_2);
   return tags;
 }
@@ -243,6 +249,11 @@ Buffer encode_manifest(const Uuid& array, const Geometry& geometry, Manifest man
     contents = manifest_to_wire(manifest, Hints::kept);
   }
   if (!fits()) contents = manifest_to_wire(manifest, Hints::left_out);
+  // Only an array with far more members than discards are sent for can get here.
+  if (!fits()) {
+    for (MemberRecord& member : manifest.members) member.discarding.clear();
+    contents = manifest_to_wire(manifest, Hints::left_out);
+  }
   require(fits(), "the manifest fits its area");
   return seal_record({PageKind::manifest, array, 0, hash64(contents)}, contents);
 }

@@ -76,6 +76,8 @@ struct MemberRecord {
   std::vector<Gap> gaps;
   MemberHealth health{};
   Succession succession{};
+  // Bytes for which a discard has been sent and not answered, or is about to be sent.
+  std::vector<ByteRange> discarding{};
 };
 
 enum class SeatUse : uint8_t {

@@ -232,8 +232,7 @@ class Shift {
   void begin_outage() {
     const auto damaged = [](const MemberStatus& it) { return it.damage != MemberDamage::none; };
     outage_met_damage_ = std::ranges::any_of(engine().status().members, damaged);
-    // A write that goes home meanwhile would make that loss permanent.
-    if (outage_met_damage_) rig_.rest();
+
     for (const MemberStatus& member : engine().status().members) {
       if (member.state != MemberState::active) continue;
       trace("{} comes loose", member.path);

@@ -28,7 +28,7 @@ class Disk::Handle : public Device {
   }
 
   void close() override {
-    if (alive()) disk_->open_ = false;
+    if (alive()) disk_->close_handle();
   }
 
  private:
@@ -60,16 +60,68 @@ Result<std::shared_ptr<Device>> Disk::open() {
   return std::shared_ptr<Device>(std::make_shared<Handle>(*this));
 }
 
+// A server goes on with the discards of a client that has left, and lets the next one in.
+void Disk::close_handle() {
+  open_ = false;
+  for (auto next = requests_.begin(); remote && next != requests_.end();) {
+    const bool discard = next->second.io.kind == IoKind::discard;
+    if (discard) abandon(next->first, next->second);
+    next = discard ? requests_.erase(next) : std::next(next);
+  }
+}
+
+void Disk::abandon(uint64_t id, Request& request) {
+  clock_->cancel(request.timer);
+  const IoKind kind = request.io.kind;
+  if (kind == IoKind::discard || (kind == IoKind::write && ailments.late_writes)) {
+    IoRequest io = request.io;
+    for (Buffer& buffer : io.buffers) buffer = Buffer::copy_of(buffer.span());
+    if (!request.outcome)
+      late_.push_back({id, std::move(io), clock_->now() + 1ms * random_.skewed(599'000)});
+  } else if (kind == IoKind::write && !request.outcome && random_.percent(50)) {
+    perform(id, request);
+  }
+  clock_->after(1us * random_.skewed(500),
+                [io = std::move(request.io), done = std::move(request.done)] { done(ENODEV); });
+}
+
 void Disk::drop_handle() {
   open_ = false;
-  for (auto& [id, request] : std::exchange(requests_, {})) {
-    clock_->cancel(request.timer);
-    if (changes_contents(request.io.kind) && !request.outcome && random_.percent(50)) {
-      perform(id, request);
-    }
-    clock_->after(1us * random_.skewed(500),
-                  [io = std::move(request.io), done = std::move(request.done)] { done(ENODEV); });
+  for (auto& [id, request] : std::exchange(requests_, {})) abandon(id, request);
+}
+
+// Only a request can tell that they have, so each request looks.
+void Disk::land_late_requests() {
+  std::erase_if(late_, [this](const LateRequest& late) {
+    if (late.due > clock_->now()) return false;
+    const bool discard = late.io.kind == IoKind::discard;
+    trace("{}: a {} at {} takes effect late", path, discard ? "discard" : "write",
+          late.io.offset / kBlockSize);
+    discard ? perform_discard(late.id, late.io) : perform_write(late.id, late.io);
+    return true;
+  });
+}
+
+bool Disk::has_late_writes() const {
+  return std::ranges::any_of(late_,
+                             [](const LateRequest& late) { return late.io.kind == IoKind::write; });
+}
+
+void Disk::land_late_writes() {
+  for (LateRequest& late : late_) {
+    if (late.io.kind == IoKind::write) late.due = {};
   }
+  land_late_requests();
+}
+
+bool Disk::find_room(uint64_t block) {
+  if (!ailments.full) freed_while_full_ = 0;
+  if (ailments.full && (!medium.holds(block) || discarded_.contains(block))) {
+    if (freed_while_full_ == 0) return false;
+    --freed_while_full_;
+  }
+  discarded_.erase(block);
+  return true;
 }
 
 void Disk::lose_power() {
@@ -109,6 +161,8 @@ void Disk::check_and_count(const IoRequest& io) {
 
 void Disk::submit(IoRequest io, Device::Completion done) {
   check_and_count(io);
+  if (on_request) on_request(io);
+  if (!open_) return done(ENODEV);
   const uint64_t id = ++last_request_;
   Request& request = requests_[id] = {std::move(io), std::move(done)};
   if (request.io.kind == IoKind::flush) {
@@ -118,7 +172,8 @@ void Disk::submit(IoRequest io, Device::Completion done) {
   }
   if (hung_) return;
   // A request takes effect at either end of its time.
-  if (request.io.kind != IoKind::flush && random_.percent(50)) {
+  const bool slow = request.io.kind == IoKind::discard && discard_latency > 0s;
+  if (request.io.kind != IoKind::flush && !slow && random_.percent(50)) {
     request.outcome = perform(id, request);
     if (!spinning && random_.percent(3)) return complete(id);
   }
@@ -127,6 +182,7 @@ void Disk::submit(IoRequest io, Device::Completion done) {
 
 void Disk::schedule(uint64_t id, Request& request) {
   Duration delay = ailments.extra_latency;
+  if (request.io.kind == IoKind::discard) delay += discard_latency;
   if (spinning) {
     delay += spinning_delay(request.io);
   } else {
@@ -165,6 +221,7 @@ void Disk::complete(uint64_t id) {
 
 int Disk::perform(uint64_t id, const Request& request) {
   const IoRequest& io = request.io;
+  land_late_requests();
   if (random_.percent(ailments.busy)) return EAGAIN;
   const int error = io.kind == IoKind::read    ? perform_read(io)
                     : io.kind == IoKind::write ? perform_write(id, io)
@@ -200,7 +257,7 @@ int Disk::perform_write(uint64_t id, const IoRequest& io) {
   }
   for (const Buffer& buffer : io.buffers) {
     for (size_t at = 0; at < buffer.size(); at += kBlockSize, ++block) {
-      if (ailments.full && !medium.holds(block)) return ENOSPC;
+      if (!find_room(block)) return ENOSPC;
       if (!failing || random_.percent(50)) medium.write(block, buffer.data() + at, id);
     }
   }
@@ -213,7 +270,9 @@ int Disk::perform_discard(uint64_t id, const IoRequest& io) {
   const Buffer garbage = Buffer::allocate(kBlockSize);
   std::memset(garbage.data(), 0xdc, kBlockSize);
   for (uint64_t at = io.offset; at < io.offset + io.length; at += kBlockSize) {
-    if (medium.holds(at / kBlockSize)) medium.write(at / kBlockSize, garbage.data(), id);
+    if (!medium.holds(at / kBlockSize)) continue;
+    medium.write(at / kBlockSize, garbage.data(), id);
+    if (discarded_.insert(at / kBlockSize).second && ailments.full) ++freed_while_full_;
   }
   return 0;
 }

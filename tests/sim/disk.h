@@ -2,6 +2,7 @@
 
 #include <map>
 #include <memory>
+#include <set>
 #include <string>
 
 #include "async/device.h"
@@ -18,7 +19,9 @@ struct Ailments {
   unsigned misdirected_writes = 0;
   // Of EAGAIN.
   unsigned busy = 0;
-  // Writes to blocks that were never written get ENOSPC.
+  // Writes under way when the handle dies take effect up to ten minutes later.
+  bool late_writes = false;
+  // Writes to blocks that take no room yet get ENOSPC, except as far as discards have freed some.
   bool full = false;
   // As under a file system that allocates late: a flush gets ENOSPC, and loses the writes.
   bool full_at_flush = false;
@@ -49,13 +52,22 @@ class Disk {
   bool in_use() const;
   uint64_t times_opened() const { return handle_; }
 
-  // The open handle dies with its requests. Each write under way lands or does not.
+  // The open handle dies with its requests. Each write under way lands or does not, and a discard
+  // may take effect up to ten minutes later.
   void drop_handle();
   // The same, and what was not flushed is at the mercy of chance.
   void lose_power();
+  // Whether writes of a dead handle have yet to take effect, and making them do so now.
+  bool has_late_writes() const;
+  void land_late_writes();
   // Requests wait, and take effect when the disk wakes.
   void hang() { hung_ = true; }
   void wake();
+  // The engine learns of it only with its next request.
+  void unplug() {
+    plugged_in = false;
+    lose_power();
+  }
   bool hung() const { return hung_; }
 
   const std::string path;
@@ -63,6 +75,7 @@ class Disk {
   uint32_t sector_size = 512;
   bool remote = false;
   bool spinning = false;
+  Duration discard_latency{};
   bool plugged_in = true;
   // It is a failure when the engine writes to it.
   bool untouchable = false;
@@ -71,6 +84,8 @@ class Disk {
   Ailments ailments;
   Medium medium;
   Counts counts;
+  // Sees each request before anything becomes of it.
+  std::function<void(const IoRequest&)> on_request;
 
  private:
   class Handle;
@@ -84,6 +99,17 @@ class Disk {
     Runtime::TimerId timer = 0;
   };
 
+  // Of a handle that has died.
+  struct LateRequest {
+    uint64_t id;
+    IoRequest io;
+    Duration due;
+  };
+
+  void close_handle();
+  void abandon(uint64_t id, Request& request);
+  void land_late_requests();
+  bool find_room(uint64_t block);
   void submit(IoRequest io, Device::Completion done);
   void check_and_count(const IoRequest& io);
   void schedule(uint64_t id, Request& request);
@@ -106,6 +132,9 @@ class Disk {
   bool hung_ = false;
   uint64_t last_request_ = 0;
   std::map<uint64_t, Request> requests_;
+  std::vector<LateRequest> late_;
+  std::set<uint64_t> discarded_;
+  uint64_t freed_while_full_ = 0;
   std::optional<uint64_t> head_;
   Duration busy_until_{};
 };

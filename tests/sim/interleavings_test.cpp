@@ -18,11 +18,6 @@ constexpr Rig::Options kSmall{.shape = {CodeKind::rs, 2, 1},
 constexpr Load kFillBy64K{.writes = true, .request = 64 * kKiB};
 constexpr Load kCheckBy64K{.request = 64 * kKiB};
 
-void unplug(Disk& disk) {
-  disk.plugged_in = false;
-  disk.drop_handle();
-}
-
 Buffer block_of(uint8_t byte) {
   return Buffer::copy_of(std::vector<uint8_t>(kBlockSize, byte));
 }
@@ -59,7 +54,7 @@ TEST(Interleaving, AHaltedCacheDoesNotOverwriteWhatAnotherDaemonWrote) {
   Rig rig(kSmall);
   Clock& clock = rig.machine.clock;
   ASSERT_TRUE(clock.run("a write", rig.machine.volume().write(0, block_of(1))));
-  for (Disk* disk : rig.machine.disks()) unplug(*disk);
+  for (Disk* disk : rig.machine.disks()) disk->unplug();
   ASSERT_FALSE(clock.run("a flush", rig.machine.volume().flush()));
 
   for (Disk* disk : rig.machine.disks()) disk->plugged_in = true;

@@ -55,18 +55,12 @@ TEST(Regression, ExtractGoesOnWithoutAMemberThatFailsMeanwhile) {
   }
 }
 
-// The array learns of it only with its next request.
-void unplug_unnoticed(Disk& disk) {
-  disk.plugged_in = false;
-  disk.lose_power();
-}
-
 TEST(Regression, ARemovalIsCalledOffWhenTheArrayTurnsOutToNeedTheMember) {
   Rig rig(small({CodeKind::rs, 2, 1}));
   rig.run(kFill);
   rig.add(rig.blank_disk());
   rig.fail(3);
-  unplug_unnoticed(rig.disk(1));
+  rig.disk(1).unplug();
   ASSERT_TRUE(rig.machine.clock.run("remove", rig.engine().remove(rig.id_of(0))));
   rig.restart();
   rig.wait_for_jobs();
@@ -82,8 +76,8 @@ TEST(Regression, AReshapeThatTurnsOutToLackMembersLeavesTheArrayInUse) {
   Rig rig(small({CodeKind::rs, 2, 2}));
   Clock& clock = rig.machine.clock;
   rig.run(kFill);
-  unplug_unnoticed(rig.disk(2));
-  unplug_unnoticed(rig.disk(3));
+  rig.disk(2).unplug();
+  rig.disk(3).unplug();
   ASSERT_TRUE(clock.run("reshape", rig.engine().reshape(Shape{CodeKind::rs, 3, 1}, false)));
   const Status moved = clock.run("a reshape", rig.engine().wait_for_jobs());
   ASSERT_FALSE(moved);
@@ -475,19 +469,10 @@ TEST_F(BlockedWrite, ACacheThatHasShrunkAsksForItsMemoryAndLosesNothing) {
   }
 }
 
-// The write has waited for so long that the array refuses others.
-class LostTable : public BlockedWrite {
- protected:
-  void SetUp() override {
-    ASSERT_NO_FATAL_FAILURE(BlockedWrite::SetUp());
-    clock.run_for(15s);
-    const Status refused = clock.run("a write", rig.machine.volume().write(0, new_bytes));
-    ASSERT_FALSE(refused);
-    EXPECT_NE(refused.error().message.find("absent member"), std::string::npos);
-  }
-};
+using LostTable = BlockedWrite;
 
 TEST_F(LostTable, TheRestOfTheStripeComesBackWithTheMember) {
+  clock.run_for(15s);
   away->plugged_in = true;
   rig.add(*away);
   expect_the_write_to_land();
@@ -496,7 +481,9 @@ TEST_F(LostTable, TheRestOfTheStripeComesBackWithTheMember) {
 
 TEST_F(LostTable, RemovingTheMemberGivesTheRestUp) {
   rig.add(rig.blank_disk());
-  ASSERT_TRUE(clock.run("remove", rig.engine().remove(away_id)));
+  clock.run_for(15s);
+  ASSERT_FALSE(clock.run("remove", rig.engine().remove(away_id)));
+  ASSERT_TRUE(clock.run("remove", rig.engine().remove(away_id, true)));
   expect_the_write_to_land();
   EXPECT_FALSE(clock.run("a read", rig.machine.volume().read(second)));
 }
@@ -545,6 +532,10 @@ TEST(Regression, AWriteForAMemberThatIsAwayDoesNotLeanOnRottenParity) {
       ASSERT_TRUE(clock.run("fail", rig.engine().fail(row->at(data).member)));
     }
     rig.write(0, row_data.slice(0, kBlockSize));
+    // Else the write would wait for them.
+    for (const size_t data : {0, 2}) {
+      ASSERT_TRUE(clock.run("fail", rig.engine().fail(row->at(data).member, true)));
+    }
     rig.rest();
     EXPECT_TRUE(rig.holds(0, row_data.slice(0, kBlockSize))) << rotten;
   }

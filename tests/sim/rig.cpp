@@ -95,6 +95,27 @@ Buffer Rig::read(ByteRange range) {
   return found;
 }
 
+Status Rig::trim(ByteRange range) {
+  return machine.clock.run("a trim", machine.volume().zero(range, Volume::Zeroing::release));
+}
+
+std::vector<RowBlock> Rig::row(uint64_t offset) {
+  const auto found = machine.clock.run("locate", engine().locate(offset));
+  demand_success(found, "locate");
+  return *found;
+}
+
+void Rig::damage(const RowBlock& block, Damage how) {
+  disk_of(block).medium.damage(block.offset / kBlockSize, how, random_);
+}
+
+MemberStatus Rig::member(const Disk& disk) {
+  const std::vector<MemberStatus> members = engine().status().members;
+  const auto found = std::ranges::find(members, disk.path, &MemberStatus::path);
+  demand(found != members.end(), "{} is not listed", disk.path);
+  return *found;
+}
+
 bool Rig::holds(uint64_t offset, const Buffer& data) {
   return std::ranges::equal(read({offset, data.size()}).span(), data.span());
 }
@@ -117,13 +138,12 @@ Status Rig::resize(std::optional<uint64_t> size) {
   return status;
 }
 
-MemberId Rig::id_of(size_t member) {
-  const std::vector<MemberStatus> members = engine().status().members;
-  return std::ranges::find(members, disk(member).path, &MemberStatus::path)->id;
+MemberId Rig::id_of(size_t index) {
+  return member(disk(index)).id;
 }
 
-void Rig::fail(size_t member) {
-  demand_success(machine.clock.run("fail", engine().fail(id_of(member))), "fail");
+void Rig::fail(size_t index) {
+  demand_success(machine.clock.run("fail", engine().fail(id_of(index))), "fail");
 }
 
 void Rig::add(Disk& disk) {
@@ -139,8 +159,8 @@ double Rig::wait_for_jobs() {
 
 Counts Rig::take_counts() {
   Counts sum;
-  for (Disk* member : machine.disks()) {
-    const Counts counts = std::exchange(member->counts, {});
+  for (Disk* each : machine.disks()) {
+    const Counts counts = std::exchange(each->counts, {});
     sum.reads += counts.reads;
     sum.read_bytes += counts.read_bytes;
     sum.writes += counts.writes;

@@ -22,6 +22,9 @@ inline Buffer filled(uint8_t byte, uint64_t size = kBlockSize) {
   return buffer;
 }
 
+// A volume of 1 MiB, with strips of four blocks.
+inline constexpr uint64_t kSmallStrip = 16 * kKiB;
+
 // A running array for tests that follow a script. Every read is checked.
 class Rig {
  public:
@@ -49,6 +52,12 @@ class Rig {
   void write(uint64_t offset, const Buffer& data);
   void flush();
   Buffer read(ByteRange range);
+  Status trim(ByteRange range);
+  // The blocks that are coded with the one at `offset`, data first.
+  std::vector<RowBlock> row(uint64_t offset);
+  void damage(const RowBlock& block, Damage how = Damage::bad_sector);
+  Disk& disk_of(const RowBlock& block) { return *machine.find(block.path); }
+  MemberStatus member(const Disk& disk);
   bool holds(uint64_t offset, const Buffer& data);
   // Waits until nothing is pending.
   void rest();
@@ -56,8 +65,8 @@ class Rig {
   void restart();
   // Cuts data off if need be.
   Status resize(std::optional<uint64_t> size);
-  MemberId id_of(size_t member);
-  void fail(size_t member);
+  MemberId id_of(size_t index);
+  void fail(size_t index);
   void add(Disk& disk);
   Disk& blank_disk();
   // Returns how many seconds that took.
@@ -79,5 +88,13 @@ class Rig {
   // Each block of the volume is one byte, repeated.
   std::vector<uint8_t> contents_;
 };
+
+inline Rig::Options small_array(unsigned data, unsigned parity) {
+  return {.shape = {CodeKind::rs, data, parity},
+          .size = kMiB,
+          .memory = 8 * kMiB,
+          .strip_size = kSmallStrip,
+          .member_size = 32 * kMiB};
+}
 
 }  // namespace nmraid::sim

@@ -131,8 +131,12 @@ class Engine {
   // The caller has checked that a device with no label may be overwritten.
   virtual Task<Result<AddReport>> add(Candidate candidate, AddOptions options) = 0;
   virtual Task<Status> replace(MemberKey old_member, Candidate candidate, bool force) = 0;
-  virtual Task<Status> fail(MemberKey member) = 0;
-  virtual Task<Status> remove(MemberKey member) = 0;
+  // With `give_up`, writes no longer wait for the lost blocks that the member could bring back.
+  virtual Task<Status> fail(MemberKey member, bool give_up) = 0;
+  Task<Status> fail(MemberKey member) { return fail(std::move(member), false); }
+  // Without `give_up`, it refuses an absent member that could bring lost blocks back.
+  virtual Task<Status> remove(MemberKey member, bool give_up) = 0;
+  Task<Status> remove(MemberKey member) { return remove(std::move(member), false); }
   // Resets the error counts of one member, or of all.
   virtual Task<Status> clear_errors(std::optional<MemberKey> member) = 0;
   // Reads from the member, so that an idle array finds out if its disk has gone.

@@ -70,6 +70,8 @@ struct MemberStatus {
 
   // The part of it that has been handed out for stripes.
   uint64_t used = 0;
+  // The storage under it has no room for a write.
+  bool full = false;
 };
 
 struct JobStatus {
@@ -113,6 +115,14 @@ struct OldShape {
 struct ReleasedDisk {
   std::string uuid;
   std::string path;
+};
+
+// Writes that stay in the write cache, because sending them home would destroy lost blocks that an
+// absent member could bring back.
+struct HeldWrites {
+  // The stripe that they lie in.
+  ByteRange range;
+  std::vector<MemberId> members;
 };
 
 struct ArrayStatus {
@@ -173,6 +183,7 @@ struct ArrayStatus {
   uint64_t pending = 0;
   // Flushed writes may be missing, because part of the intent log cannot be read.
   bool intent_log_incomplete = false;
+  std::vector<HeldWrites> held_writes{};
   // Nothing while the array takes no writes.
   std::optional<RunRecord> run;
 };

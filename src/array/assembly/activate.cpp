@@ -3,7 +3,7 @@
 //   2. Copy the last commit header to all members, since it may have reached only some.
 //   3. Begin a new epoch.
 //   4. Send the logged blocks home, and checkpoint.
-//   5. Take back the members that have returned, now that the log is empty.
+//   5. Take back the members that have returned, with what their own logs still hold.
 //   6. Finish an upgrade that was cut short.
 //   7. Move the intent log into the write cache, and begin a new one.
 //
@@ -14,9 +14,11 @@
 
 #include <algorithm>
 
+#include "array/assembly/stranded_log.h"
 #include "array/assembly/upgrade.h"
 #include "array/members/election.h"
 #include "array/stripes/stripe_fetch.h"
+#include "array/stripes/stripe_repair.h"
 
 namespace nmraid {
 namespace {
@@ -47,6 +49,9 @@ Task<> spread_last_header(Store& store, const Replayed& replayed) {
 }
 
 Task<> send_home(Store& store, StripeRef stripe) {
+  // A member that is away may have these blocks in its log, and lack their header.
+  if (stripe->entry.commit == store.journal.last_commit())
+    co_await check_logged_rows(store, stripe->number);
   std::vector<uint32_t> blocks;
   for (const LoggedBlock& logged : stripe->logged) {
     const SeatId seat = stripe->slot->seat_of(logged.block);
@@ -101,6 +106,17 @@ void make_active(Store& store, Member& member) {
   }
 }
 
+Status may_return(const Store& store, const MemberRef& member, const Survey& survey,
+                  bool even_if_ejected) {
+  if (member->drive || store.roster.find(member->uuid) != member) {
+    return fail(Errc::busy, "{} is no longer away", member->title());
+  }
+  if (member->presence == Presence::ejected && !even_if_ejected) {
+    return fail(Errc::refused, "{} was failed by the admin", member->title());
+  }
+  return member->spare() ? Status() : check_size(*survey.drive, size_for_seat(store, member->seat));
+}
+
 Task<> recover_members(const Loaded& loaded) {
   Store& store = *loaded.store;
   const auto lock = co_await store.journal.lock();
@@ -121,7 +137,10 @@ Task<> recover_members(const Loaded& loaded) {
   co_await store.keeper.publish(lock);
   co_await send_all_home(store);
   co_await store.journal.checkpoint(lock);
-
+  for (const Survey& survey : loaded.surveys) {
+    const MemberRef member = store.roster.find(survey.label.member);
+    if (member->drive == survey.drive) co_await rescue_stranded_log(store, member, survey);
+  }
   for (const MemberRef& member : store.roster.members()) {
     member->restart_rebuild();
     if (!member->drive || member->presence == Presence::active || store.stopped()) continue;
@@ -156,20 +175,18 @@ Task<> join_member(Store& store, const CommitLock& lock, MemberRef member, Drive
 }
 
 Task<Status> take_back(Store& store, MemberRef member, Survey survey, bool even_if_ejected) {
+  if (Status status = may_return(store, member, survey, even_if_ejected); !status) co_return status;
+  survey.drive->wait_for_space(false);
+  {
+    // The commit that it dropped out of may still be under way.
+    const auto lock = co_await store.journal.lock();
+  }
+  co_await rescue_stranded_log(store, member, survey);
   {
     const auto lock = co_await store.journal.lock();
     co_await store.journal.checkpoint(lock);
-    if (member->drive || store.roster.find(member->uuid) != member) {
-      co_return fail(Errc::busy, "{} is no longer away", member->title());
-    }
-    if (member->presence == Presence::ejected && !even_if_ejected) {
-      co_return fail(Errc::refused, "{} was failed by the admin", member->title());
-    }
-    if (!member->spare()) {
-      const Status fits = check_size(*survey.drive, size_for_seat(store, member->seat));
-      if (!fits) co_return fits;
-    }
-    survey.drive->wait_for_space(false);
+    if (Status status = may_return(store, member, survey, even_if_ejected); !status)
+      co_return status;
     const Status labelled = co_await mend_labels(store, survey);
     if (!labelled) co_return labelled;
     add_own_gaps(*member, survey, false);

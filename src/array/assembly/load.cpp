@@ -92,8 +92,10 @@ Task<> attach_members(Store& store, std::vector<Survey>& surveys, const LoadOpti
     store.roster.attach(member, survey.drive);
     member->manifest_side = survey.manifest ? survey.manifest_side ^ 1 : 0;
   }
-  // From here on only the labels matter.
-  for (Survey& survey : surveys) survey.manifest.reset();
+  // Only a member that returns needs its own manifest again.
+  for (Survey& survey : surveys) {
+    if (store.roster.find(survey.label.member)->online()) survey.manifest.reset();
+  }
 }
 
 Task<> count_slots(Loaded& loaded, uint64_t first, bool& consistent) {
@@ -183,8 +185,8 @@ Task<Result<Loaded>> load_once(Runtime& runtime, Signal& wake, LoadOptions optio
       elect(std::move(*surveys), {options.name, options.uuid, options.read_only, options.recall});
   if (!election) co_return election.error();
 
-  Context context{runtime, election->members[0].label, MemoryPlan(options.memory), options.on_event,
-                  options.leaves_of_a_small_map};
+  Context context{runtime,          election->members[0].label,    MemoryPlan(options.memory),
+                  options.on_event, options.leaves_of_a_small_map, options.discard};
   Loaded loaded;
   loaded.store = std::make_shared<Store>(context, election->manifest, election->promise, wake);
   loaded.surveys = std::move(election->members);

@@ -21,6 +21,7 @@ struct LoadOptions {
   std::set<std::string> welcome;
   RecallArray recall;
   uint64_t leaves_of_a_small_map = kLeavesOfASmallMap;
+  bool discard = false;
   // The write cache that this daemon holds, which has all that its intent log has; or 0.
   uint64_t own_cache_id = 0;
 };

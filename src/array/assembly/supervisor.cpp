@@ -33,7 +33,7 @@ bool awaited(const Store& store, const Member& member) {
          (!member.kept_out() || store.pressure.wants_move());
 }
 
-std::vector<MemberRef> awaited_members(const Store& store) {
+std::vector<MemberRef> members_to_look_for(const Store& store) {
   std::vector<MemberRef> members = store.roster.members();
   std::erase_if(members, [&](const MemberRef& member) { return !awaited(store, *member); });
   return members;
@@ -123,7 +123,7 @@ Task<std::vector<DriveRef>> Supervisor::open_absent(bool all) {
 
 Task<> Supervisor::reconnect() {
   const StoreRef store = holder_.store;
-  const std::vector<MemberRef> wanted = awaited_members(*store);
+  const std::vector<MemberRef> wanted = members_to_look_for(*store);
   const std::vector<DriveRef> drives = co_await open_absent(false);
   for (const DriveRef& drive : drives) {
     if (!store->writable()) break;

@@ -15,6 +15,7 @@
 #include "array/engine/array_engine.h"
 #include "array/engine/describe.h"
 #include "array/engine/seat_sizes.h"
+#include "array/jobs/discarding.h"
 #include "array/jobs/upkeep.h"
 
 namespace nmraid {
@@ -35,7 +36,8 @@ ArrayEngine::ArrayEngine(Runtime& runtime, DeviceOpener& opener, const ArrayOpti
                     options.force,
                     {},
                     options.recall,
-                    options.leaves_of_a_small_map},
+                    options.leaves_of_a_small_map,
+                    options.discard},
       holder_(runtime, std::min(options.member_timeout, kLongestGrace)),
       supervisor_(holder_, opener, load_options_, options.member_timeout),
       background_(runtime) {}
@@ -95,7 +97,7 @@ Task<Status> ArrayEngine::open(std::vector<Candidate> candidates) {
   background_.start(keep_manifest(holder_));
   background_.start(keep_log_short(holder_));
   background_.start(keep_repairing(holder_));
-  if (options_.discard) background_.start(keep_discarding(holder_));
+  background_.start(keep_discarding(holder_));
   background_.start(jobs_->run());
   background_.start(supervisor_.run(std::move(*loaded), *custody_));
   while (holder_.store->condition.starting() && !holder_.store->roster.out_of_space()) {
@@ -108,7 +110,8 @@ Task<Status> ArrayEngine::open(std::vector<Candidate> candidates) {
 Task<> ArrayEngine::halt_when_full(const bool& finished) {
   while (!finished) {
     Store& store = *holder_.store;
-    if (store.roster.out_of_space() || store.pressure.starving())
+    if (store.roster.stuck_without_room() || store.pressure.starving() ||
+        (store.roster.out_of_space() && !store.writable()))
       store.halt(store.problem().message);
     co_await holder_.wake.wait();
   }

@@ -32,8 +32,8 @@ class ArrayEngine final : public Engine {
 
   Task<Result<AddReport>> add(Candidate candidate, AddOptions options) override;
   Task<Status> replace(MemberKey old_member, Candidate candidate, bool force) override;
-  Task<Status> fail(MemberKey member) override;
-  Task<Status> remove(MemberKey member) override;
+  Task<Status> fail(MemberKey member, bool give_up) override;
+  Task<Status> remove(MemberKey member, bool give_up) override;
   Task<Status> clear_errors(std::optional<MemberKey> member) override;
   Task<> probe_member(MemberKey key) override;
   void member_gone(MemberId id, std::string reason) override;

@@ -63,6 +63,7 @@ MemberStatus status_of(const Store& store, const Member& member) {
   status.writes = member.drive->traffic(IoKind::write);
   status.flushes = member.drive->traffic(IoKind::flush);
   status.slow = store.roster.slow(member);
+  status.full = member.drive->out_of_space();
   return status;
 }
 
@@ -148,10 +149,13 @@ ArrayStatus status_of(const Store& store) {
   for (const MemberRef& member : store.roster.members()) {
     // One that is gone and has a successor is kept only in case it brings lost blocks back.
     // While writes wait for it, the admin has to decide.
-    const bool hidden = !store.pressure.starving() && member->replaced && !member->drive &&
+    const bool hidden = store.pressure.held().empty() && member->replaced && !member->drive &&
                         has_successor(store, *member) &&
                         (!store.damage.lost().empty() || member->presence == Presence::missing);
     (hidden ? status.replaced : status.members).push_back(status_of(store, *member));
+  }
+  for (const auto& [stripe, members] : store.pressure.held()) {
+    status.held_writes.push_back({store.range_of(stripe), members});
   }
   describe_places(store, status);
   describe_unfinished_work(store, status);

@@ -9,12 +9,9 @@ namespace nmraid {
 
 Task<Result<ArrayEngine::Command>> ArrayEngine::begin_command() {
   for (;;) {
-    // Adding room or shrinking is how an admin helps writes that wait for a slot.
-    const bool only_starving = holder_.store->writable() && !holder_.store->roster.out_of_space();
-    if (!only_starving || holder_.stopping) {
-      const Status status = co_await holder_.wait_until_ready();
-      if (!status) co_return status.error();
-    }
+    // Commands are how an admin helps the writes that wait, so those must not keep them out.
+    const Status status = co_await holder_.wait_until_writable();
+    if (!status) co_return status.error();
     Semaphore::Permit turn = co_await jobs_->turn();
     if (holder_.store->writable() && !holder_.stopping)
       co_return Command{holder_.store, std::move(turn)};
@@ -82,6 +79,7 @@ Task<Result<AddReport>> ArrayEngine::add(Candidate candidate, AddOptions options
 
 Task<Status> ArrayEngine::replace(MemberKey old_member, Candidate candidate, bool force) {
   const DriveRef drive = make_drive(std::move(candidate));
+  const Dismissal dismissal(*holder_.store, old_member);
   const auto command = co_await begin_command();
   Status status;
   if (command) {
@@ -94,16 +92,22 @@ Task<Status> ArrayEngine::replace(MemberKey old_member, Candidate candidate, boo
   co_return status;
 }
 
-Task<Status> ArrayEngine::fail(MemberKey member) {
+Task<Status> ArrayEngine::fail(MemberKey member, bool give_up) {
+  const Dismissal dismissal(*holder_.store, member);
   const auto command = co_await begin_command();
-  if (!command) co_return command.error();
-  co_return co_await fail_member(*command->store, member);
+  if (command) co_return co_await fail_member(*command->store, member, give_up);
+  // Another full member holds up the manifest, and the admin must get to fail that one too.
+  const MemberRef dropped = dismissal.dropped();
+  if (!dropped || give_up || command.error().code != Errc::no_space) co_return command.error();
+  dropped->presence = Presence::ejected;
+  co_return Status();
 }
 
-Task<Status> ArrayEngine::remove(MemberKey member) {
+Task<Status> ArrayEngine::remove(MemberKey member, bool give_up) {
+  const Dismissal dismissal(*holder_.store, member);
   const auto command = co_await begin_sizing_command();
   if (!command) co_return command.error();
-  const Status status = co_await remove_member(*command->store, member);
+  const Status status = co_await remove_member(*command->store, member, give_up);
   if (status) jobs_->wake();
   co_return status;
 }
@@ -153,7 +157,7 @@ Task<Status> ArrayEngine::rebuild() {
 
 Task<Status> ArrayEngine::scrub(bool dry_run) {
   const Status drained = co_await write_back_->drain();
-  if (!drained) co_return drained;
+  if (!drained && drained.error().code != Errc::refused) co_return drained;
   const auto command = co_await begin_command();
   if (!command) co_return command.error();
   const JobsRecord& jobs = command->store->manifest.jobs;
@@ -220,6 +224,7 @@ Task<Result<std::vector<RowBlock>>> ArrayEngine::locate(uint64_t volume_offset) 
     const uint64_t stripe = volume_offset / holder_.store->context.geometry().stripe_size();
     Status status = co_await write_back_->drain(stripe, stripe + 1);
     const StoreRef store = holder_.store;
+    if (!status && status.error().code == Errc::refused) status = {};
     if (status && !store->journal.empty()) status = co_await store->journal.checkpoint();
     if (!status) co_return status.error();
   }

@@ -165,10 +165,20 @@ SeatId choose_seat(const Store& store, std::vector<SeatId> seats, const Drive& d
   return seats.empty() ? smallest : seats.front();
 }
 
+Error price_of_giving_up(const Store& store, const Member& member) {
+  uint64_t bytes = 0;
+  for (const ByteRange range : store.damage.lost().ranges()) bytes += range.length;
+  return fail(
+      Errc::refused,
+      "{} cannot be read now, and {} may hold it. Once that member is removed, this data is "
+      "lost for good. Bring it back with 'nmraid add {} {}', or give the data up with --force",
+      format_size(bytes), member.title(), store.context.label.name, member.id);
+}
+
 Error lacks_room(const Store& store, uint64_t capacity) {
   return fail(Errc::refused,
               "the other members hold {}, and the volume needs {} more; add a member first, or "
-              "shrink the volume with 'nmraid resize {} {}'",
+              "shrink the file system on it, and only then the volume, with 'nmraid resize {} {}'",
               format_size(capacity), format_size(store.manifest.size - capacity),
               store.context.label.name, capacity);
 }
@@ -186,6 +196,18 @@ Result<MemberRef> member_for(const Store& store, const MemberKey& key) {
   }
   return fail(Errc::not_found, "there is no member {}; 'nmraid status {}' lists them", key.id,
               store.context.label.name);
+}
+
+Dismissal::Dismissal(Store& store, const MemberKey& key) {
+  const Result<MemberRef> found = member_for(store, key);
+  if (!found || !(*found)->drive) return;
+  member_ = *found;
+  ++member_->dismissals;
+  store.drop_full_members_on_their_way_out();
+}
+
+Dismissal::~Dismissal() {
+  if (member_) --member_->dismissals;
 }
 
 Status check_expected(const Drive& drive, const MemberRef& found, const AddOptions& options) {
@@ -243,7 +265,7 @@ Task<Status> replace_member(Store& store, MemberKey key, DriveRef drive, bool fo
   co_return Status();
 }
 
-Task<Status> fail_member(Store& store, MemberKey key) {
+Task<Status> fail_member(Store& store, MemberKey key, bool give_up) {
   const Result<MemberRef> found = member_for(store, key);
   if (!found) co_return found.error();
   const MemberRef& member = *found;
@@ -251,25 +273,27 @@ Task<Status> fail_member(Store& store, MemberKey key) {
   // So that it has as little as possible to catch up on, should it come back.
   co_await store.journal.checkpoint(lock);
   if (store.stopped()) co_return store.problem();
-  const int margin =
-      std::min(store.space.margin(SeatHealth::damaged, member.get()),
-               store.space.margin_after_move(SeatHealth::damaged, {.member_gone = member.get()}));
-  if ((margin < 0 || store.map.out_of_reach(member.get())) && member->online()) {
+  if (member->online() && !store.can_do_without(*member)) {
     co_return fail(Errc::refused,
                    "without {} data would be unreadable; restore the redundancy first, or use "
                    "'nmraid replace'",
                    member->title());
   }
   store.roster.drop(*member, Presence::ejected, "the admin has failed it");
+  if (give_up && !member->spare()) store.roster.give_up(*member);
   co_await store.keeper.publish(lock);
   co_return store.outcome();
 }
 
-Task<Status> remove_member(Store& store, MemberKey key) {
+Task<Status> remove_member(Store& store, MemberKey key, bool give_up) {
   const Result<MemberRef> found = member_for(store, key);
   if (!found) co_return found.error();
   const MemberRef& member = *found;
   const auto lock = co_await store.journal.lock();
+  // While the array refuses writes, its refusal has named the price.
+  if (may_hold_lost_blocks(store, *member) && !give_up && !store.pressure.starving()) {
+    co_return price_of_giving_up(store, *member);
+  }
   const auto stands_in = [&](const MemberRef& other) {
     return other != member && other->online() && (other->gaps.empty() || !member->drive);
   };
@@ -296,6 +320,7 @@ Task<Status> remove_member(Store& store, MemberKey key) {
   const uint64_t capacity = store.space.capacity(shape, 0, {member->seat});
   if (capacity < store.manifest.size) co_return lacks_room(store, capacity);
   if (store.manifest.jobs.wanted_size > capacity) store.keeper.want_size(0);
+  if (may_hold_lost_blocks(store, *member)) store.roster.give_up(*member);
   start_draining(store, member->seat, SeatUse::leaving);
   co_await store.keeper.publish(lock);
   co_return store.outcome();

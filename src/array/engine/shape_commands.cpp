@@ -38,11 +38,12 @@ Result<ReshapeReport> plan_reshape(const Store& store, const Shape& shape) {
   }
   const uint64_t capacity = store.space.capacity(shape, 0);
   if (capacity < manifest.size) {
-    return fail(Errc::refused,
-                "as {} these members hold {}, and the volume needs {} more; add a member first, or "
-                "shrink the volume with 'nmraid resize {} {}'",
-                to_string(shape), format_size(capacity), format_size(manifest.size - capacity),
-                name, capacity);
+    return fail(
+        Errc::refused,
+        "as {} these members hold {}, and the volume needs {} more; add a member first, or "
+        "shrink the file system on it, and only then the volume, with 'nmraid resize {} {}'",
+        to_string(shape), format_size(capacity), format_size(manifest.size - capacity), name,
+        capacity);
   }
   ReshapeReport report{shape, manifest.size,
                        std::max(manifest.size, store.space.capacity(shape, manifest.spare_room)),

@@ -34,6 +34,14 @@ class Job {
   virtual Progress progress() const = 0;
 };
 
+// A step that lacked room leaves its stripes to the next, and ends with this pause.
+inline constexpr Duration kPauseWithoutRoom = std::chrono::milliseconds(500);
+
+template <typename Outcome>
+bool lacked_room(const Outcome& outcome) {
+  return !outcome && outcome.error().code == Errc::no_space;
+}
+
 using StripeWork = std::function<Task<>(uint64_t stripe)>;
 
 // Begins them in order, with at most `at_once` waiting for the members, and returns when all end.

@@ -40,6 +40,7 @@ Task<> check_pages(Store& store, MemberRef member, unsigned copy,
   for (const StripeMap::Page& page : bad) {
     const Buffer good = co_await store.map.read_page(page);
     written = written && !good.empty();
+    if (good.empty()) findings.unreadable_pages.push_back(page.block);
     if (!good.empty()) store.roster.write(writes, *member, start + page.block, {good});
   }
   co_await writes.wait();
@@ -114,6 +115,20 @@ Task<Findings> check_map(Store& store, std::vector<MemberRef> members, CheckMode
     co_await check_homes(store, members, store.manifest.map_homes, pages, mode, findings);
   }
   co_return findings;
+}
+
+Task<Status> fill_map(Store& store, std::vector<MemberRef> members) {
+  const Findings findings = co_await check_map(store, std::move(members), CheckMode::fill);
+  if (findings.unreadable_pages.empty() || store.stopped()) co_return Status();
+  const auto lock = co_await store.journal.lock();
+  bool restored = true;
+  for (const uint64_t block : findings.unreadable_pages) {
+    restored = store.map.rewrite_from_memory(block) && restored;
+  }
+  co_await store.journal.checkpoint(lock);
+  if (restored) co_return Status();
+  co_return fail(Errc::io,
+                 "no member here can read part of the map; bring back the members that are away");
 }
 
 Task<> move_map_on(Store& store) {

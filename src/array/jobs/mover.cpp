@@ -67,12 +67,13 @@ Status Mover::begin_pass(const Disorder& disorder) {
                 "some stripes stay where they are, because they have lost blocks that a missing "
                 "member could still complete; add it again, or overwrite the lost ranges, and "
                 "repeat the command");
-  } else if (++futile_passes_ > most_futile_passes(store_.manifest.seats.size())) {
+  } else if (!met_discards_ &&
+             ++futile_passes_ > most_futile_passes(store_.manifest.seats.size())) {
     return fail(Errc::no_space,
                 "there is no room left to move stripes to; add a member or shrink the volume, and "
                 "repeat the command");
   }
-  held_back_ = false;
+  held_back_ = met_discards_ = false;
   store_.allocator.set_draining(groups_to_drain(store_, futile_passes_));
   cursor_ = 0;
   return {};
@@ -92,6 +93,7 @@ Task<Status> Mover::finish() {
 
 Task<Result<size_t>> Mover::step(size_t limit) {
   if (cursor_ == kAllStripes) {
+    if (met_discards_) co_await sleep_for(store_.context.runtime, kPauseWithoutRoom);
     // A slot that was handed out before the last pass may not have reached the map in time for it.
     co_await store_.gate.wait_for_holders();
     store_.allocator.set_draining({});
@@ -117,7 +119,10 @@ Task<Result<size_t>> Mover::step(size_t limit) {
   if (!stripes) co_return stripes.error();
   const StripeWork move = [this](uint64_t stripe) { return move_stripe(stripe); };
   co_await work_on_stripes(store_.context.runtime, *stripes, move, limit);
-  co_return stripes->size();
+  if (!std::exchange(lacked_room_, false)) co_return stripes->size();
+  cursor_ = stripes->front();
+  co_await sleep_for(store_.context.runtime, kPauseWithoutRoom);
+  co_return 0;
 }
 
 Task<StripeContents> Mover::read_contents(StripeRef stripe, std::vector<StripImage> images) {
@@ -155,15 +160,17 @@ Task<> Mover::move_stripe(uint64_t number) {
     if (store_.stopped()) co_return;
     for (const uint32_t block : contents.lost)
       store_.damage.note_lost(store_.range_of(number, block, 1));
-    const bool final = co_await all_members_answer(store_, *stripe->slot, visit.arrivals);
+    const bool final = co_await all_members_answer(store_, *stripe, visit.arrivals);
     held_back_ = held_back_ || !final;
     if (!final) co_return;
   }
   const auto slot = store_.allocator.allocate(Allocator::Purpose::move);
+  met_discards_ = met_discards_ || store_.allocator.met_discards();
   if (!slot) co_return;
-  // A failure has halted the store, which ends the job.
-  static_cast<void>(
-      co_await place_stripe(store_, number, *slot, std::move(contents), std::move(visit.memory)));
+  // Any other failure has halted the store, which ends the job.
+  const Status placed =
+      co_await place_stripe(store_, number, *slot, std::move(contents), std::move(visit.memory));
+  lacked_room_ = lacked_room_ || lacked_room(placed);
 }
 
 }  // namespace nmraid

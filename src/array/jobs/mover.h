@@ -50,6 +50,9 @@ class Mover final : public Job {
   unsigned futile_passes_ = 0;
   // A stripe stayed because a member that is away could still complete it.
   bool held_back_ = false;
+  bool lacked_room_ = false;
+  // Discards have kept this pass from the slots that it wanted, so it may be futile.
+  bool met_discards_ = false;
 };
 
 }  // namespace nmraid

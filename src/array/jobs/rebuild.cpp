@@ -48,18 +48,20 @@ std::vector<Rebuild::Target> Rebuild::find_targets() const {
   return targets;
 }
 
-Task<> Rebuild::prepare(std::vector<Target> targets) {
+Task<Status> Rebuild::prepare(std::vector<Target> targets) {
   std::erase_if(targets, [](const Target& target) { return target.member->map_rebuilt; });
-  if (targets.empty()) co_return;
+  if (targets.empty()) co_return Status();
   // A change that began before a member joined has left it out, and may not be in the map yet.
   co_await store_.gate.wait_for_holders();
   std::vector<MemberRef> members;
   members.reserve(targets.size());
   for (const Target& target : targets) members.push_back(target.member);
-  co_await check_map(store_, std::move(members), CheckMode::fill);
+  const Status filled = co_await fill_map(store_, std::move(members));
+  if (!filled) co_return filled;
   for (const Target& target : targets) {
     if (target.present()) target.member->map_rebuilt = true;
   }
+  co_return Status();
 }
 
 Task<Status> Rebuild::count_done(uint64_t cursor) {
@@ -75,7 +77,8 @@ Task<Status> Rebuild::count_done(uint64_t cursor) {
 Task<Result<size_t>> Rebuild::step(size_t limit) {
   const std::vector<Target> targets = find_targets();
   note_targets(targets);
-  co_await prepare(targets);
+  const Status prepared = co_await prepare(targets);
+  if (!prepared) co_return prepared.error();
   uint64_t cursor = kAllStripes;
   for (const Target& target : targets) cursor = std::min(cursor, target.member->rebuilt_to);
   const StripeMap::Filter stale = [&](uint64_t stripe, const MapEntry& entry) {
@@ -87,6 +90,10 @@ Task<Result<size_t>> Rebuild::step(size_t limit) {
   if (!stripes) co_return stripes.error();
   const StripeWork rebuild = [&](uint64_t stripe) { return rebuild_stripe(stripe, targets); };
   co_await work_on_stripes(store_.context.runtime, *stripes, rebuild);
+  if (std::exchange(lacked_room_, false)) {
+    co_await sleep_for(store_.context.runtime, kPauseWithoutRoom);
+    co_return 0;
+  }
   for (const Target& target : targets) {
     // One whose rebuild was restarted meanwhile has its map to do again.
     if (!target.present() || !target.member->map_rebuilt) continue;
@@ -171,6 +178,7 @@ Task<> Rebuild::write_strips(StripeFetch& fetch, const std::vector<Strip>& strip
   const Stripe& stripe = fetch.stripe();
   const Buffer table = encode_table(store_.context.array(), *stripe.table, stripe.entry.table_hash);
   IoBatch batch(store_.context.runtime);
+  batch.give_up_without_room();
   for (const Strip& strip : strips) {
     std::vector<BlockWrite> writes;
     for (uint32_t i = 0; i < stripe.layout().height; ++i) {
@@ -192,6 +200,7 @@ Task<> Rebuild::write_strips(StripeFetch& fetch, const std::vector<Strip>& strip
   }
   turn.release();
   co_await batch.wait();
+  lacked_room_ = lacked_room_ || batch.lacked_room();
 }
 
 Task<> Rebuild::rebuild_stripe(uint64_t number, const std::vector<Target>& targets) {
@@ -228,8 +237,8 @@ Task<> Rebuild::rebuild_stripe(uint64_t number, const std::vector<Target>& targe
   if (complete) co_return store_.damage.request_repair(number, fetch.damaged());
   // The repair cannot be left to the background. Once the gap is closed, salvage would take the old
   // bytes in the places that stayed unwritten for damaged copies of the lost blocks.
-  // A failure has halted the store.
-  static_cast<void>(co_await repair_blocks(store_, fetch, fetch.damaged()));
+  const auto mended = co_await repair_blocks(store_, fetch, fetch.damaged());
+  lacked_room_ = lacked_room_ || lacked_room(mended);
 }
 
 }  // namespace nmraid

@@ -41,7 +41,7 @@ class Rebuild final : public Job {
 
   std::vector<Target> find_targets() const;
   void note_targets(const std::vector<Target>& targets);
-  Task<> prepare(std::vector<Target> targets);
+  Task<Status> prepare(std::vector<Target> targets);
   Task<Status> count_done(uint64_t cursor);
   std::vector<Strip> stale_strips(const Stripe& stripe, const std::vector<Target>& targets) const;
   std::vector<StripImage> sources(const Stripe& stripe, const std::vector<Target>& targets) const;
@@ -59,6 +59,7 @@ class Rebuild final : public Job {
   uint64_t counted_to_ = 0;
   // Whether the last stripe was full enough to make reading whole strips ahead worthwhile.
   bool dense_ = false;
+  bool lacked_room_ = false;
 };
 
 }  // namespace nmraid

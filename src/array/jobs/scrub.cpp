@@ -92,6 +92,10 @@ Task<Result<size_t>> Scrub::step(size_t limit) {
   const StripeWork check = [&](uint64_t stripe) { return check_stripe(stripe, findings); };
   co_await work_on_stripes(store_.context.runtime, *stripes, check);
   note_unchecked_members();
+  if (std::exchange(lacked_room_, false)) {
+    co_await sleep_for(store_.context.runtime, kPauseWithoutRoom);
+    co_return 0;
+  }
 
   ScrubRecord found{.damaged_blocks = findings.damaged, .repaired_blocks = findings.repaired};
   for (const uint64_t stripe : *stripes) found.checked += store_.range_of(stripe).length;
@@ -144,6 +148,7 @@ Task<> Scrub::mend_rows(uint64_t number, std::vector<BlockWrite> writes, Finding
     patch.table.checksums[block] = block_checksum(bytes.data());
   const Status status = co_await commit_patch(store_, *stripe, std::move(patch));
   if (status) findings.repaired += writes.size();
+  lacked_room_ = lacked_room_ || lacked_room(status);
 }
 
 Task<> Scrub::check_stripe(uint64_t number, Findings& findings) {
@@ -173,6 +178,7 @@ Task<> Scrub::check_stripe(uint64_t number, Findings& findings) {
   } else if (repairs) {
     const auto mended = co_await repair_blocks(store_, fetch, stored);
     if (mended) findings.repaired += *mended;
+    lacked_room_ = lacked_room_ || lacked_room(mended);
   }
 }
 

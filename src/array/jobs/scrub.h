@@ -35,6 +35,7 @@ class Scrub final : public Job {
 
   Store& store_;
   const JobsRecord& state_;
+  bool lacked_room_ = false;
 };
 
 }  // namespace nmraid

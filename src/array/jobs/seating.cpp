@@ -22,8 +22,9 @@ using Kind = Chore::Kind;
 MemberRef smallest_spare_for(const Store& store, SeatId seat) {
   MemberRef best;
   for (const MemberRef& member : store.roster.members()) {
-    if (member->spare() && member->drive && member->size >= size_for_seat(store, seat) &&
-        (!best || member->size < best->size)) {
+    // A late discard from its last seat could hit what the rebuild writes.
+    if (member->spare() && member->drive && member->discarding.empty() &&
+        member->size >= size_for_seat(store, seat) && (!best || member->size < best->size)) {
       best = member;
     }
   }
@@ -83,6 +84,10 @@ std::optional<Chore> relief_for(const Store& store, const SeatRecord& seat) {
 }
 
 Task<> remove_seat(Store& store, SeatId seat) {
+  // The mover has just read every leaf. One that it found only in memory may have its last copy on
+  // the member that is away.
+  if (!store.roster.online(seat))
+    static_cast<void>(co_await fill_map(store, store.roster.members()));
   const auto lock = co_await store.journal.lock();
   co_await store.journal.checkpoint(lock);
   if (!may_go(store, seat_record(store, seat))) co_return;

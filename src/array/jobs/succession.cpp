@@ -200,6 +200,11 @@ bool gives_way(const Store& store, const Member& member) {
          std::ranges::any_of(store.roster.members_of(member.seat), takes_over);
 }
 
+bool may_hold_lost_blocks(const Store& store, const Member& member) {
+  const bool lacking = !store.damage.lost().empty() || !store.pressure.held().empty();
+  return lacking && !member.drive && !member.spare() && !member.holds_nothing_of(0);
+}
+
 MemberRef superfluous_member(const Store& store, SeatId seat) {
   const auto& members = store.roster.members_of(seat);
   const bool successor_ready = std::ranges::any_of(
@@ -207,7 +212,7 @@ MemberRef superfluous_member(const Store& store, SeatId seat) {
   const bool any_ready = std::ranges::any_of(members, &Member::complete);
   for (const MemberRef& member : members) {
     // One that is away is kept for as long as it might bring lost blocks back.
-    if (!member->drive && !store.damage.lost().empty()) continue;
+    if (may_hold_lost_blocks(store, *member)) continue;
     if (member->replaced ? successor_ready : any_ready && !member->drive) return member;
   }
   return nullptr;

@@ -33,6 +33,9 @@ Task<> settle_contest(Store& store, SeatId seat);
 // It has lost the contest, so the rebuild spends no time on it.
 bool gives_way(const Store& store, const Member& member);
 
+// It is away, and blocks cannot be read that it might bring back.
+bool may_hold_lost_blocks(const Store& store, const Member& member);
+
 // A member that the seat no longer needs, or null.
 MemberRef superfluous_member(const Store& store, SeatId seat);
 Task<> retire(Store& store, MemberRef member);

@@ -6,9 +6,6 @@ namespace nmraid {
 
 using namespace std::chrono_literals;
 
-namespace {
-
-// Until a second passes without a commit, or for `longest`.
 Task<> wait_for_lull(StoreHolder& holder, const Store& store, Duration longest) {
   for (Duration waited{}; waited < longest; waited += 1s) {
     const uint64_t commit = store.journal.last_commit();
@@ -16,8 +13,6 @@ Task<> wait_for_lull(StoreHolder& holder, const Store& store, Duration longest) 
     if (commit == store.journal.last_commit()) break;
   }
 }
-
-}  // namespace
 
 Task<> keep_manifest(StoreHolder& holder) {
   std::optional<Duration> due;
@@ -47,28 +42,6 @@ Task<> keep_log_short(StoreHolder& holder) {
     }
     co_await wait_for_lull(holder, *store, 10s);
     if (!store->journal.empty()) static_cast<void>(co_await store->journal.checkpoint());
-  }
-}
-
-Task<> keep_discarding(StoreHolder& holder) {
-  // What is left after this stays allocated until it is used again.
-  constexpr Duration kTimeAtAStop = 500ms;
-  while (!holder.stopping) {
-    const StoreRef store = holder.store;
-    if (!store->writable() || !store->roster.has_unused_room()) {
-      co_await holder.wake.wait();
-      continue;
-    }
-    co_await wait_for_lull(holder, *store, 30s);
-    while (!holder.stopping && store->roster.has_unused_room()) {
-      co_await store->roster.discard_unused();
-      co_await yield(holder.runtime);
-    }
-  }
-  const StoreRef store = holder.store;
-  const Duration end = holder.runtime.now() + kTimeAtAStop;
-  while (store->writable() && store->roster.has_unused_room() && holder.runtime.now() < end) {
-    co_await store->roster.discard_unused();
   }
 }
 

@@ -24,6 +24,7 @@ struct Context {
   MemoryPlan memory;
   EventSink on_event;
   uint64_t leaves_of_a_small_map = kLeavesOfASmallMap;
+  bool discard = false;
   // By member id, for events. An entry outlasts its member, since the last event is about that.
   std::shared_ptr<Disks> disks = std::make_shared<Disks>();
 

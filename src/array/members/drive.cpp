@@ -15,6 +15,8 @@ using namespace std::chrono_literals;
 constexpr Duration kTick = 100ms;
 constexpr Duration kLeastPatience = 300ms;
 constexpr uint64_t kTicksBetweenRetries = 10;
+// Whoever has found no room tries again each second, and so keeps the verdict alive.
+constexpr uint64_t kTicksOfAShortage = 25;
 // What a disk can sort by itself.
 constexpr unsigned kBackgroundDepth = 32;
 // A client's read may have to wait for all of those, so there are fewer for a while after one.
@@ -55,22 +57,17 @@ void Drive::submit(IoRequest&& request, Patience patience, Device::Completion&& 
   ticket->bytes = total_size(ticket->request.buffers);
   ticket->done.swap(done);
   if (kind != IoKind::read) ++writes_pending_;
+  if (kind == IoKind::discard) ++discards_at_device_;
   if (kind == IoKind::read && urgency == Urgency::client)
     shallow_until_tick_ = ticks_ + kTicksAfterClients;
-  if (kind == IoKind::write) unused_.reuse({ticket->request.offset, ticket->bytes});
-  // Clients' writes go to the intent log, which is never discarded.
-  const bool urgent = urgency == Urgency::client && (kind == IoKind::read || !fua_at_device_);
-  const bool at_once =
-      urgent || kind == IoKind::flush || (queued_.empty() && may_issue(*ticket, 0));
+  const bool urgent = urgency == Urgency::client &&
+                      (kind == IoKind::read || (!fua_at_device_ && !awaits_discard(*ticket)));
+  const bool at_once = urgent || kind == IoKind::flush || kind == IoKind::discard ||
+                       (queued_.empty() && may_issue(*ticket, 0));
   auto& list = at_once ? pending_ : queued_;
   list.splice(list.end(), spare_, ticket);
   if (at_once) return issue(ticket);
   issue_queued();
-}
-
-void Drive::discard_unused(Device::Completion done) {
-  const ByteRange range = unused_.begin_discard();
-  submit({IoKind::discard, range.offset, {}, range.length}, Patience::wait, std::move(done));
 }
 
 unsigned* Drive::in_flight_count(const Pending& pending) {
@@ -78,11 +75,20 @@ unsigned* Drive::in_flight_count(const Pending& pending) {
   return pending.kind() == IoKind::flush ? nullptr : &background_in_flight_;
 }
 
+bool Drive::awaits_discard(const Pending& pending) const {
+  const auto covers = [&](const Pending& other) {
+    return other.kind() == IoKind::discard &&
+           other.request.offset < pending.request.offset + pending.bytes &&
+           pending.request.offset < other.request.offset + other.request.length;
+  };
+  return discards_at_device_ > 0 && pending.kind() == IoKind::write &&
+         std::ranges::any_of(pending_, covers);
+}
+
 // `burst` is how many may be at the device beside a client's request.
 bool Drive::may_issue(const Pending& pending, unsigned burst) const {
   const bool collides =
-      pending.kind() == IoKind::write &&
-      (fua_at_device_ || unused_.being_discarded({pending.request.offset, pending.bytes}));
+      pending.kind() == IoKind::write && (fua_at_device_ || awaits_discard(pending));
   // A disk that has reads to do as well takes several times as long to empty its cache.
   const auto awaited_flush = [](const Pending& other) {
     return other.kind() == IoKind::flush && other.urgency == Urgency::client;
@@ -105,7 +111,7 @@ void Drive::issue_queued() {
 }
 
 void Drive::issue(Ticket ticket) {
-  ticket->parked = false;
+  ticket->parked = ticket->short_of_space = false;
   ticket->serial = ++last_serial_;
   ticket->started = runtime_.now();
   ticket->started_tick = ticks_;
@@ -134,10 +140,7 @@ void Drive::complete(Ticket ticket, int error) {
     return;
   }
   if (ticket->serial <= horizon_) progress_tick_ = ticks_;
-  if (ticket->kind() == IoKind::discard) {
-    unused_.end_discard(error == 0);
-    return finish(ticket, error);
-  }
+  if (ticket->kind() == IoKind::discard) return finish(ticket, error);
   account(*ticket, error);
   // If it is sent again, that is beside other writes.
   if (std::exchange(ticket->request.fua, false)) fua_at_device_ = false;
@@ -178,13 +181,13 @@ void Drive::account(const Pending& pending, int error) {
 void Drive::finish(Ticket ticket, int error) {
   Device::Completion done;
   done.swap(ticket->done);
-  const bool space_again = ticket->short_of_space && --short_of_space_ == 0;
+  if (ticket->kind() == IoKind::discard) --discards_at_device_;
   if (ticket->overdue) --overdue_;
   if (ticket->kind() != IoKind::read) --writes_pending_;
   ticket->request.buffers = Buffers();
   // The device may still answer a request that a closed drive has ended. It gets no new ones.
   spare_.splice(spare_.begin(), pending_, ticket);
-  if (space_again && listener_.on_space) listener_.on_space();
+
   if (done) done(error);
 }
 
@@ -220,16 +223,67 @@ void Drive::probe(size_t attempt) {
 
 // A probe that began before a write failed may have read the disk just before it was unplugged.
 void Drive::confirm_shortage() {
-  const bool was_short = out_of_space();
-  bool unconfirmed = false;
+  const auto vouched = [this](const Pending& pending) {
+    return pending.parked && !pending.short_of_space && pending.probes_before < probes_;
+  };
+  const auto unconfirmed = [](const Pending& it) { return it.parked && !it.short_of_space; };
+  const auto self = shared_from_this();
+  bool full = false;
   for (Pending& pending : pending_) {
-    if (!pending.parked || pending.short_of_space) continue;
-    pending.short_of_space = pending.probes_before < probes_;
-    short_of_space_ += pending.short_of_space ? 1 : 0;
-    unconfirmed = unconfirmed || !pending.short_of_space;
+    if (vouched(pending)) full = pending.short_of_space = true;
   }
-  if (!was_short && out_of_space() && listener_.on_space) listener_.on_space();
-  if (unconfirmed) start_probe();
+  if (full) {
+    draw_emergency_room();
+    note_full();
+  }
+  const auto refused = [](const Pending& it) {
+    return it.short_of_space && it.patience == Patience::give_up;
+  };
+  for (Ticket ticket; (ticket = std::ranges::find_if(pending_, refused)) != pending_.end();) {
+    finish(ticket, ENOSPC);
+  }
+  if (std::ranges::any_of(pending_, unconfirmed)) start_probe();
+}
+
+void Drive::note_full() {
+  if (!open_) return;
+  full_until_tick_ = ticks_ + kTicksOfAShortage;
+  arm();
+  if (const auto on_space = listener_.on_space) on_space();
+}
+
+bool Drive::stuck_without_room() const {
+  return !emergency_.busy() && std::ranges::any_of(pending_, [](const Pending& pending) {
+    return pending.short_of_space && pending.patience == Patience::wait &&
+           pending.urgency == Urgency::background;
+  });
+}
+
+void Drive::draw_emergency_room() {
+  uint64_t least = UINT64_MAX;
+  for (const Pending& pending : pending_) {
+    if (pending.short_of_space && pending.patience == Patience::wait)
+      least = std::min(least, pending.bytes);
+  }
+  const auto range = least == UINT64_MAX ? std::nullopt : emergency_.draw(least);
+  if (!range) return;
+  submit({IoKind::discard, range->offset, {}, range->length}, Patience::wait, [this](int error) {
+    emergency_.end_draw(error == 0);
+    if (error == 0) return retry(true);
+    note_full();
+  });
+}
+
+// Until this has succeeded, the drive keeps counting as full.
+void Drive::refill_emergency_room() {
+  if (!wait_for_space_ || std::ranges::any_of(pending_, &Pending::parked)) return;
+  const auto range = emergency_.refill();
+  if (!range) return;
+  submit({IoKind::write, range->offset, {Buffer::shared_zeros(range->length)}}, Patience::give_up,
+         [this](int error) {
+           emergency_.end_refill(error == 0);
+           if (error == 0) refill_emergency_room();
+         });
 }
 
 void Drive::give_up(const Error& error) {
@@ -298,18 +352,22 @@ void Drive::tick() {
                         std::chrono::duration<double>(timeout_).count()));
   }
   note_overdue_reads();
-  std::vector<Ticket> retries;
   const bool room_due = wait_for_space_ && ticks_ % kTicksBetweenRetries == 0;
+  retry(room_due);
+  if (room_due) refill_emergency_room();
+  if (const auto on_space = listener_.on_space; on_space && ticks_ == full_until_tick_) on_space();
+  if (open_ && (!pending_.empty() || out_of_space())) arm();
+}
+
+void Drive::retry(bool also_parked) {
+  std::vector<Ticket> retries;
   for (auto ticket = pending_.begin(); ticket != pending_.end(); ++ticket) {
-    if (ticket->deferred || (ticket->parked && ticket->short_of_space && room_due)) {
-      retries.push_back(ticket);
-    }
+    if (ticket->deferred || (ticket->short_of_space && also_parked)) retries.push_back(ticket);
   }
   for (const Ticket ticket : retries) {
-    if (!open_ || (room_due && !wait_for_space_)) break;
+    if (!open_ || (also_parked && !wait_for_space_)) break;
     ticket->deferred ? send(ticket) : issue(ticket);
   }
-  if (!pending_.empty()) arm();
 }
 
 Status check_size(const Drive& drive, uint64_t needed) {

@@ -7,13 +7,15 @@
 #include <string>
 
 #include "array/api/options.h"
+#include "array/members/emergency_room.h"
 #include "array/members/unused_room.h"
 #include "async/device.h"
 #include "async/runtime.h"
 
 namespace nmraid {
 
-// Whether a read may end early, with ETIME, because the drive is much slower than it used to be.
+// Whether a request may end early: a read with ETIME, because the drive is much slower than it used
+// to be, and a write with ENOSPC, because the drive is full.
 enum class Patience : uint8_t { wait, give_up };
 
 // Whether a client waits for the request. Such a request goes to the device at once. The others
@@ -21,13 +23,13 @@ enum class Patience : uint8_t { wait, give_up };
 enum class Urgency : uint8_t { background, client };
 
 // An open device under watch. It is given up when it makes no progress for as long as the timeout,
-// or fails a write. A write that finds no room is tried again until there is some.
+// or fails a write. A patient write that finds no room is tried again until there is some.
 class Drive : public std::enable_shared_from_this<Drive> {
  public:
   struct Listener {
     // The drive has closed itself. Called before any request learns of it.
     std::function<void(const Error&)> on_failure;
-    // out_of_space() has changed.
+    // out_of_space() or stuck_without_room() may have changed.
     std::function<void()> on_space;
   };
 
@@ -47,14 +49,16 @@ class Drive : public std::enable_shared_from_this<Drive> {
   // While false, a write that finds no room ends with ENOSPC, as do those that are waiting.
   void wait_for_space(bool wait);
   UnusedRoom& unused_room() { return unused_; }
-  // Discards the next range of unused_room(), which is waiting().
-  void discard_unused(Device::Completion done);
+  EmergencyRoom& emergency_room() { return emergency_; }
 
   const std::string& path() const { return path_; }
   const Device& device() const { return *device_; }
   const std::shared_ptr<Device>& shared_device() const { return device_; }
   bool is_open() const { return open_; }
-  bool out_of_space() const { return short_of_space_ > 0; }
+  // A write has found no room within the last seconds.
+  bool out_of_space() const { return ticks_ < full_until_tick_; }
+  // A write that others may queue behind waits for room, and the emergency room is no help.
+  bool stuck_without_room() const;
   bool writing() const { return writes_pending_ > 0; }
   // A read is taking far too long right now.
   bool stuck() const { return overdue_ > 0; }
@@ -100,6 +104,7 @@ class Drive : public std::enable_shared_from_this<Drive> {
 
   unsigned* in_flight_count(const Pending& pending);
   bool all_flushed() const { return writes_flushed_ == writes_done_; }
+  bool awaits_discard(const Pending& pending) const;
   bool may_issue(const Pending& pending, unsigned burst) const;
   void issue_queued();
   void issue(Ticket ticket);
@@ -111,6 +116,10 @@ class Drive : public std::enable_shared_from_this<Drive> {
   void start_probe();
   void probe(size_t attempt);
   void confirm_shortage();
+  void note_full();
+  void draw_emergency_room();
+  void refill_emergency_room();
+  void retry(bool also_parked);
   void arm();
   void tick();
   Duration since(uint64_t tick) const;
@@ -128,6 +137,8 @@ class Drive : public std::enable_shared_from_this<Drive> {
   // Ended ones, whose memory is used again.
   std::list<Pending> spare_;
   UnusedRoom unused_;
+  EmergencyRoom emergency_;
+  unsigned discards_at_device_ = 0;
   unsigned background_in_flight_ = 0;
   unsigned urgent_in_flight_ = 0;
   uint64_t shallow_until_tick_ = 0;
@@ -147,7 +158,7 @@ class Drive : public std::enable_shared_from_this<Drive> {
   Runtime::TimerId timer_ = 0;
   uint64_t ticks_ = 0;
   unsigned overdue_ = 0;
-  unsigned short_of_space_ = 0;
+  uint64_t full_until_tick_ = 0;
   unsigned writes_pending_ = 0;
   // Starts ahead, since a crashed daemon may have left writes unflushed.
   uint64_t writes_done_ = 1;

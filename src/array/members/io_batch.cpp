@@ -20,10 +20,8 @@ size_t IoBatch::submit(Drive& drive, IoRequest&& request, Patience patience) {
   return number;
 }
 
-size_t IoBatch::discard_unused(Drive& drive) {
-  const size_t number = submitted_;
-  drive.discard_unused(completion());
-  return number;
+size_t IoBatch::discard(Drive& drive, ByteRange range) {
+  return submit(drive, {IoKind::discard, range.offset, {}, range.length}, Patience::wait);
 }
 
 size_t IoBatch::read(Drive& drive, uint64_t block, const Buffer& buffer, Patience patience) {
@@ -36,7 +34,7 @@ size_t IoBatch::read_bytes(Drive& drive, uint64_t offset, const Buffer& buffer) 
 
 size_t IoBatch::write(Drive& drive, uint64_t block, Buffers buffers) {
   return submit(drive, {IoKind::write, block * kBlockSize, std::move(buffers), 0, flush_follows_},
-                Patience::wait);
+                write_patience_);
 }
 
 size_t IoBatch::flush(Drive& drive) {
@@ -45,6 +43,10 @@ size_t IoBatch::flush(Drive& drive) {
 
 Task<> IoBatch::wait() {
   while (outstanding_ > 0) co_await done_.wait();
+}
+
+bool IoBatch::lacked_room() const {
+  return std::ranges::any_of(errors_, [](const auto& it) { return it.second == ENOSPC; });
 }
 
 int IoBatch::error(size_t request) const {

@@ -15,6 +15,8 @@ class IoBatch {
 
   // The caller flushes each drive after the one write that it gets.
   void expect_flush() { flush_follows_ = true; }
+  // The caller can do without its writes, so one that finds no room ends with ENOSPC.
+  void give_up_without_room() { write_patience_ = Patience::give_up; }
 
   // These return the request's number, counting from 0.
   size_t read(Drive& drive, uint64_t block, const Buffer& buffer,
@@ -22,12 +24,13 @@ class IoBatch {
   size_t read_bytes(Drive& drive, uint64_t offset, const Buffer& buffer);
   size_t write(Drive& drive, uint64_t block, Buffers buffers);
   size_t flush(Drive& drive);
-  size_t discard_unused(Drive& drive);
+  size_t discard(Drive& drive, ByteRange range);
 
   bool done() const { return outstanding_ == 0; }
   Task<> wait();
   // 0 or an errno.
   int error(size_t request) const;
+  bool lacked_room() const;
   int first_error() const { return errors_.empty() ? 0 : errors_.begin()->second; }
 
  private:
@@ -37,6 +40,7 @@ class IoBatch {
   Signal done_;
   Urgency urgency_;
   bool flush_follows_ = false;
+  Patience write_patience_ = Patience::wait;
   // Of the requests that have failed, by their numbers.
   std::map<size_t, int> errors_;
   size_t submitted_ = 0;

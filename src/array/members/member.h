@@ -29,6 +29,10 @@ struct Member : MemberRecord {
   bool weighed = false;
   // Why it was last dropped, since the store was loaded.
   std::string drop_reason;
+  // When `discarding` can no longer take effect, if nobody answers.
+  Duration discards_lapse_at{};
+  // How many commands that are to take it out are under way.
+  unsigned dismissals = 0;
 
   bool spare() const { return seat == kNoSeat; }
   bool online() const { return drive && presence == Presence::active && !spare(); }
@@ -42,6 +46,8 @@ struct Member : MemberRecord {
   bool missed(uint64_t stripe, const MapEntry& entry) const;
   bool surely_missed(uint64_t stripe, const MapEntry& entry) const;
   bool holds_nothing_of(uint64_t stripe) const;
+  // It is away, and might bring blocks of the stripe back.
+  bool awaited_for(uint64_t stripe) const { return !online() && !holds_nothing_of(stripe); }
   void add_gap(const Gap& gap);
   void close_gaps_before(uint64_t stripe);
   void restart_rebuild();

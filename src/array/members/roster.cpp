@@ -34,6 +34,7 @@ void Roster::insert(const MemberRef& member) {
 
 void Roster::erase(const MemberRef& member) {
   std::erase(members_, member);
+  ++changes_;
   if (!member->spare()) std::erase(seats_.at(member->seat), member);
   needs_epoch_ = true;
 }
@@ -62,6 +63,7 @@ void Roster::attach(const MemberRef& member, DriveRef drive) {
   member->weighed = false;
   member->drive->wait_for_space(!sealed_);
   member->drive->unused_room().forget();
+  member->drive->emergency_room().allow(context_.discard);
   // A drive outlives the roster when it passes to the next store.
   const std::weak_ptr<Member> weak = member;
   const std::weak_ptr<Roster*> self = self_;
@@ -107,6 +109,13 @@ void Roster::drop(Member& member, Presence presence, const std::string& reason) 
   if (drive) drive->close();
 }
 
+void Roster::give_up(Member& member) {
+  require(!member.drive, "only a member that is away is given up");
+  member.gaps = {Gap::everything()};
+  ++changes_;
+  needs_epoch_ = true;
+}
+
 void Roster::note_released(const Member& member) {
   if (released_.size() == Manifest::kMaxMembers) released_.erase(released_.begin());
   released_.push_back({to_string(member.uuid), member.path});
@@ -134,6 +143,12 @@ bool Roster::online(SeatId seat) const {
 bool Roster::out_of_space() const {
   return std::ranges::any_of(members_, [](const MemberRef& member) {
     return member->drive && member->drive->out_of_space();
+  });
+}
+
+bool Roster::stuck_without_room() const {
+  return std::ranges::any_of(members_, [](const MemberRef& member) {
+    return member->drive && member->drive->stuck_without_room();
   });
 }
 
@@ -204,26 +219,31 @@ void Roster::write_all(IoBatch& batch, uint64_t block, const Buffers& buffers) c
   for (const MemberRef& member : members_) write(batch, *member, block, buffers);
 }
 
-void Roster::note_unused(SeatId seat, uint64_t block, uint64_t count) const {
+void Roster::note_unused(SeatId seat, ByteRange range) const {
   for (const MemberRef& member : members_of(seat)) {
-    if (member->online())
-      member->drive->unused_room().add({block * kBlockSize, count * kBlockSize});
+    if (context_.discard && member->online()) member->drive->unused_room().add(range);
   }
+}
+
+void Roster::note_reused(SeatId seat, ByteRange range) const {
+  for (const MemberRef& member : members_of(seat)) {
+    if (member->drive) member->drive->unused_room().reuse(range);
+  }
+}
+
+bool Roster::discarding(SeatId seat, ByteRange range) const {
+  for (const MemberRef& member : members_of(seat)) {
+    for (const ByteRange other : member->discarding) {
+      if (range.offset < other.end() && other.offset < range.end()) return true;
+    }
+  }
+  return false;
 }
 
 bool Roster::has_unused_room() const {
   return !sealed_ && std::ranges::any_of(members_, [](const MemberRef& member) {
-    return member->online() && member->drive->unused_room().waiting();
+    return member->online() && member->discarding.empty() && !member->drive->unused_room().empty();
   });
-}
-
-Task<> Roster::discard_unused() const {
-  IoBatch batch(context_.runtime);
-  for (const MemberRef& member : members_) {
-    if (sealed_ || !member->online() || !member->drive->unused_room().waiting()) continue;
-    batch.discard_unused(*member->drive);
-  }
-  co_await batch.wait();
 }
 
 Task<> Roster::flush_all() const {

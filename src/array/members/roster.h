@@ -9,6 +9,9 @@
 
 namespace nmraid {
 
+// A discard that nobody has answered may take effect for this long.
+inline constexpr Duration kLongestDiscard = std::chrono::minutes(10);
+
 // What a seat can be relied on for.
 enum class SeatHealth : uint8_t {
   complete,  // A member with a drive missed nothing.
@@ -64,6 +67,7 @@ class Roster {
   SeatHealth health(SeatId seat, const Member* without = nullptr) const;
   bool online(SeatId seat) const;
   bool out_of_space() const;
+  bool stuck_without_room() const;
   // Whether all that are here keep their blocks in memory, and so never seek.
   bool in_memory() const;
   // Whether reads should go around it.
@@ -75,6 +79,11 @@ class Roster {
   // `left` is what the member is known to hold from now on, if the error stays unrepaired.
   void count_error(Member& member, uint64_t MemberRecord::* counter,
                    MemberDamage left = MemberDamage::none);
+
+  // Rises whenever a member comes, goes or is given up.
+  uint64_t changes() const { return arrivals_ + departures_ + changes_; }
+  // Whatever only this absent member holds may be overwritten from now on.
+  void give_up(Member& member);
 
   // Whether the members or their regions differ from those in the last manifest.
   bool needs_epoch() const { return needs_epoch_; }
@@ -91,11 +100,12 @@ class Roster {
   void write_all(IoBatch& batch, uint64_t block, const Buffers& buffers) const;
   Task<> flush_all() const;
 
-  // No start, after any crash, can need these blocks of the seat again.
-  void note_unused(SeatId seat, uint64_t block, uint64_t count) const;
+  // No start, after any crash, can need these bytes of the seat again.
+  void note_unused(SeatId seat, ByteRange range) const;
+  void note_reused(SeatId seat, ByteRange range) const;
+  // Whether a discard may yet hit any of them.
+  bool discarding(SeatId seat, ByteRange range) const;
   bool has_unused_room() const;
-  // Discards one range on each member that has any.
-  Task<> discard_unused() const;
 
  private:
   void drive_failed(Member& member, const Error& error);
@@ -110,6 +120,7 @@ class Roster {
   bool needs_epoch_ = false;
   uint64_t arrivals_ = 0;
   uint64_t departures_ = 0;
+  uint64_t changes_ = 0;
   std::vector<ReleasedDisk> released_;
   bool sealed_ = false;
 };

@@ -1,17 +1,14 @@
 #pragma once
 
 #include <algorithm>
-#include <cstdint>
+#include <vector>
 
 #include "base/range_set.h"
 #include "base/size.h"
 
 namespace nmraid {
 
-// The ranges of one drive that hold nothing any more, and have not been discarded yet. No I/O.
-//
-// Invariant: no discard can hit a later write. A write takes its range out of the set, and waits
-// for a discard of that range that has begun.
+// The ranges of one drive that lie in no slot any more, and have not been discarded yet. No I/O.
 class UnusedRoom {
  public:
   // What does not fit is forgotten, and stays allocated until it is used again.
@@ -22,32 +19,30 @@ class UnusedRoom {
     if (!ranges_.empty()) ranges_.erase(range);
   }
   void forget() { ranges_ = {}; }
+  bool empty() const { return ranges_.empty(); }
 
-  // Whether a discard can begin.
-  bool waiting() const { return !ranges_.empty() && going_.length == 0; }
-  ByteRange begin_discard() {
-    going_ = ranges_.first_from(0);
-    going_.length = std::min(going_.length, kLargestDiscard);
-    ranges_.erase(going_);
-    return going_;
+  // Takes the first ranges out, up to both limits.
+  std::vector<ByteRange> take(size_t most_ranges, uint64_t most_bytes) {
+    std::vector<ByteRange> taken;
+    while (!ranges_.empty() && taken.size() < most_ranges && most_bytes > 0) {
+      ByteRange range = ranges_.first_from(0);
+      range.length = std::min(range.length, most_bytes);
+      most_bytes -= range.length;
+      ranges_.erase(range);
+      taken.push_back(range);
+    }
+    return taken;
   }
-  // A drive that has refused one gets no more.
-  void end_discard(bool accepted) {
-    going_ = {};
-    supported_ = accepted;
-    if (!accepted) forget();
-  }
-  bool being_discarded(ByteRange range) const {
-    return range.offset < going_.end() && going_.offset < range.end();
+  // A drive that has refused a discard gets no more.
+  void give_up() {
+    supported_ = false;
+    forget();
   }
 
  private:
   static constexpr size_t kMostRanges = 8192;
-  // Some SSDs serve nothing else meanwhile.
-  static constexpr uint64_t kLargestDiscard = 128 * kMiB;
 
   RangeSet ranges_;
-  ByteRange going_;
   bool supported_ = true;
 };
 

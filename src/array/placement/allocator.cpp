@@ -27,6 +27,25 @@ RegionCounts less_one_each(RegionCounts free, const std::vector<SeatId>& seats) 
 }  // namespace
 
 std::optional<Slot> Allocator::allocate(Purpose purpose) {
+  std::vector<SlotId> passed;
+  std::optional<Slot> slot = take_next(purpose);
+  for (; slot && discarding(*slot); slot = take_next(purpose)) passed.push_back(slot->id());
+  for (const SlotId id : passed) space_.release(id);
+  met_discards_ = !passed.empty();
+  for (uint32_t strip = 0; slot && strip < slot->layout().width(); ++strip) {
+    roster_.note_reused(slot->seat(strip), slot->bytes_of(strip));
+  }
+  return slot;
+}
+
+bool Allocator::discarding(const Slot& slot) const {
+  for (uint32_t strip = 0; strip < slot.layout().width(); ++strip) {
+    if (roster_.discarding(slot.seat(strip), slot.bytes_of(strip))) return true;
+  }
+  return false;
+}
+
+std::optional<Slot> Allocator::take_next(Purpose purpose) {
   if (purpose != Purpose::move && space_.free_slots() <= kept_room() &&
       room(space_.free_regions(SeatUse::leaving)) <= kept_room()) {
     return {};

@@ -22,8 +22,11 @@ class Allocator {
   Allocator(const Context& context, const Roster& roster, const Manifest& manifest, Space& space)
       : context_(context), roster_(roster), manifest_(manifest), space_(space) {}
 
-  // Hands slots out in order, so that a stream stays sequential.
+  // Hands slots out in order, so that a stream stays sequential, and none that a discard may yet
+  // hit.
   std::optional<Slot> allocate(Purpose purpose);
+  // Whether the last call has passed over such slots. If it found no other, waiting will help.
+  bool met_discards() const { return met_discards_; }
   // Marks these groups as draining, and no others.
   void set_draining(const std::vector<uint64_t>& ids);
 
@@ -48,6 +51,8 @@ class Allocator {
     uint64_t slots = 0;
   };
 
+  std::optional<Slot> take_next(Purpose purpose);
+  bool discarding(const Slot& slot) const;
   const Group* pick_group(Purpose purpose);
   const Group* find_group(Rank wanted, uint32_t least_free) const;
   const Group* make_lasting_group(Rank worst);
@@ -69,6 +74,7 @@ class Allocator {
   uint64_t current_group_ = 0;
   Rank current_rank_ = Rank::good;
   uint32_t next_index_ = 0;
+  bool met_discards_ = false;
 };
 
 }  // namespace nmraid

@@ -151,6 +151,15 @@ void Space::release(SlotId slot) {
   groups_.erase(found);
 }
 
+void Space::vacate(SlotId id) {
+  const std::optional<Slot> slot = find(id);
+  if (!slot) return;
+  for (uint32_t strip = 0; strip < slot->layout().width(); ++strip) {
+    roster_.note_unused(slot->seat(strip), slot->bytes_of(strip));
+  }
+  release(id);
+}
+
 bool Space::misplaced(const Group& group) const {
   return group.shape != manifest_.shape || std::ranges::any_of(group.regions, [&](Region region) {
            return use_of(region.seat) != SeatUse::open;

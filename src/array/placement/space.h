@@ -49,6 +49,10 @@ struct Slot {
     return strip_start(layout().strip_of(block)) + layout().table_blocks + block % layout().height;
   }
 
+  ByteRange bytes_of(uint32_t strip) const {
+    return {strip_start(strip) * kBlockSize, layout().strip_blocks() * kBlockSize};
+  }
+
  private:
   size_t column(uint32_t strip) const { return (strip + index) % layout().width(); }
 };
@@ -93,6 +97,8 @@ class Space {
   bool has_regions_at_hand() const;
   Slot take(SlotId slot);
   void release(SlotId slot);
+  // Releases a slot that has been written to, whose room the members may have back.
+  void vacate(SlotId slot);
 
   bool misplaced(const Group& group) const;
   Group::Rank rank(const Group& group) const;

@@ -122,6 +122,15 @@ Task<Result<std::vector<uint64_t>>> StripeMap::next_written(uint64_t& cursor, ui
   co_return stripes;
 }
 
+bool StripeMap::rewrite_from_memory(uint64_t block) {
+  const uint64_t directory = block / 2 / (kDirectoryEntries + 1);
+  const uint64_t place = block / 2 % (kDirectoryEntries + 1);
+  if (place == 0) return directories_.at(directory).to_rewrite = true;
+  const LeafRef cached = leaves_.find(directory * kDirectoryEntries + place - 1);
+  if (cached) leaves_.put(cached->number, cached, kLeafCost, true);
+  return cached != nullptr;
+}
+
 MapHomes StripeMap::wanted_homes() const {
   const uint64_t leaves =
       divide_up(manifest_.size, context_.geometry().stripe_size() * kLeafEntries);
@@ -196,7 +205,7 @@ Task<std::vector<MapRoot>> StripeMap::write_changes() {
   }
   std::vector<MapRoot> roots;
   for (auto& [number, directory] : directories_) {
-    if (changed_directories.contains(number)) {
+    if (std::exchange(directory.to_rewrite, false) || changed_directories.contains(number)) {
       const Buffer page = encode_directory(context_.array(), number, directory.leaves);
       directory.ref = make_ref(page, side_of(directory.ref) ^ 1);
       pages.emplace_back(directory_block(number, side_of(directory.ref)), page);

@@ -69,6 +69,9 @@ class StripeMap {
   // From any member that has it; empty when none has.
   Task<Buffer> read_page(Page page);
 
+  // Has the next checkpoint write the page at this block anew. False when it is not in memory.
+  bool rewrite_from_memory(uint64_t block);
+
   // The homes that the seats, the shape and the size call for.
   MapHomes wanted_homes() const;
   bool wants_other_homes() const { return wanted_homes() != manifest_.map_homes; }
@@ -83,6 +86,7 @@ class StripeMap {
   struct Directory {
     PageRef ref = 0;
     DirectoryEntries leaves{};
+    bool to_rewrite = false;
     std::vector<bool> in_use = std::vector<bool>(kDirectoryEntries);
   };
 

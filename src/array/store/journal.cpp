@@ -25,6 +25,7 @@ constexpr Duration kLongestHold = std::chrono::milliseconds(400);
 constexpr Duration kCheckpointTime = std::chrono::milliseconds(400);
 constexpr uint64_t kLeastCheckpoint = 32;
 constexpr size_t kPatchesOfASweep = 8;
+constexpr size_t kRowChecksAtOnce = 16;
 
 }  // namespace
 
@@ -73,6 +74,7 @@ Task<Status> Journal::commit(StagedChange& staged) {
   const auto held = co_await lock();
   if (!staged.finished) co_await gather();
   while (!staged.finished) co_await commit_batch(held);
+  if (staged.refusal && !parts_.condition.stopped()) co_return *staged.refusal;
   if (!staged.committed) co_return parts_.condition.outcome();
   co_return Status();
 }
@@ -106,6 +108,8 @@ bool Journal::place_in_log(StagedChange& staged, uint32_t room) {
 // Takes the waiting changes that fit the log, and gives their blocks places in it.
 Journal::Batch Journal::take_batch() {
   const LogAreas room = areas();
+  // Patches that were turned back have left their places unused.
+  if (empty()) std::ranges::fill(log_blocks_, 0);
   Batch batch;
   uint64_t header_size = kEmptyCommitSize;
   for (; !queue_.empty(); queue_.pop_front()) {
@@ -121,12 +125,16 @@ Journal::Batch Journal::take_batch() {
 
 Task<> Journal::commit_batch(const CommitLock& lock) {
   Batch batch;
+  uint64_t departures = 0;
   if (!parts_.condition.stopped()) {
     batch = take_batch();
     require(!batch.empty() || !empty(), "any one change fits an empty log");
     if (batch.empty()) co_return co_await checkpoint(lock);
-    co_await write_log(batch);
+    const bool had_room = co_await write_log(batch);
     co_await settle(lock);
+    turn_back(batch, had_room);
+    if (batch.empty()) co_return;
+    departures = parts_.roster.departures();
     const Duration began = parts_.context.runtime.now();
     co_await write_header(batch);
     co_await settle(lock);
@@ -139,13 +147,37 @@ Task<> Journal::commit_batch(const CommitLock& lock) {
     ++last_commit_;
     for (StagedChange* staged : batch) apply(*staged);
     committed_.notify();
+    if (departures != parts_.roster.departures()) co_await check_rows(batch, lock);
     co_await write_home(batch);
   }
   for (StagedChange* staged : batch) staged->finished = true;
   if (checkpoint_due()) co_await checkpoint(lock);
 }
 
-Task<> Journal::write_log(const Batch& batch) {
+void Journal::turn_back(Batch& batch, bool had_room) const {
+  std::erase_if(batch, [&](StagedChange* staged) {
+    if (staged->overwrites.empty()) return false;
+    if (!had_room) {
+      staged->refusal = fail(Errc::no_space, "a member has no room for the redo log");
+    } else if (staged->departures && staged->departures != parts_.roster.departures()) {
+      staged->refusal = fail(Errc::busy, "a member has dropped out meanwhile");
+    }
+    return staged->finished = staged->refusal.has_value();
+  });
+}
+
+Task<> Journal::check_rows(const Batch& batch, const CommitLock& lock) {
+  TaskGroup checks(parts_.context.runtime);
+  for (const StagedChange* staged : batch) {
+    if (staged->check_rows) checks.start(staged->check_rows());
+    co_await checks.join(kRowChecksAtOnce);
+  }
+  co_await checks.join();
+  if (parts_.keeper.unsaved()) co_await parts_.keeper.publish(lock);
+}
+
+// False when a member had no room.
+Task<bool> Journal::write_log(const Batch& batch) {
   // The blocks of one seat have consecutive places.
   struct Run {
     uint32_t position = 0;
@@ -162,6 +194,7 @@ Task<> Journal::write_log(const Batch& batch) {
     }
   }
   IoBatch io(parts_.context.runtime);
+  io.give_up_without_room();
   for (size_t seat = 0; seat < runs.size(); ++seat) {
     auto& [position, blocks] = runs[seat];
     if (blocks.empty()) continue;
@@ -169,6 +202,7 @@ Task<> Journal::write_log(const Batch& batch) {
                              std::move(blocks));
   }
   co_await io.wait();
+  co_return !io.lacked_room();
 }
 
 Task<> Journal::write_header(const Batch& batch) {
@@ -202,16 +236,6 @@ Task<> Journal::settle(const CommitLock& lock) {
   if (parts_.roster.needs_epoch()) co_await parts_.keeper.publish(lock);
 }
 
-void Journal::vacate(SlotId id) {
-  const std::optional<Slot> slot = parts_.space.find(id);
-  if (!slot) return;
-  for (uint32_t strip = 0; strip < slot->layout().width(); ++strip) {
-    parts_.roster.note_unused(slot->seat(strip), slot->strip_start(strip),
-                              slot->layout().strip_blocks());
-  }
-  parts_.space.release(id);
-}
-
 void Journal::apply(StagedChange& staged) {
   const StripeChange& change = staged.change;
   const SlotId old_slot = staged.leaf->entry(change.stripe).slot;
@@ -226,7 +250,7 @@ void Journal::apply(StagedChange& staged) {
   }
   parts_.map.set(staged.leaf, change.stripe, entry);
   // Replay honours only a stripe's last slot, so no old patch can hit this one's next tenant.
-  if (old_slot != change.slot) vacate(old_slot);
+  if (old_slot != change.slot) parts_.space.vacate(old_slot);
   staged.committed = true;
   if (staged.on_durable) staged.on_durable();
 }
@@ -319,7 +343,6 @@ Task<> Journal::checkpoint(const CommitLock& lock) {
   parts_.versions.mark_all_clean();
   co_await parts_.keeper.publish(lock);
   header_pages_ = 0;
-  std::ranges::fill(log_blocks_, 0);
   if (parts_.roster.has_unused_room()) parts_.wake.notify();
 }
 

@@ -24,15 +24,24 @@ struct StagedChange {
   std::vector<BlockWrite> overwrites;
   // Called as soon as the change would survive a power cut.
   std::function<void()> on_durable;
+  // For a patch that changes parity: Roster::departures() before its first read. If a member goes
+  // before the log has its blocks, its old ones may be all that covers an unseen bad sector.
+  std::optional<uint64_t> departures;
+  // Reads the patched rows, and lists what is lost. Called when a member has dropped out that has
+  // the logged blocks and may lack the header, so that only this list leads back to them.
+  std::function<Task<>()> check_rows;
+
   bool finished = false;
   bool committed = false;
+  // Why it was turned back, having changed nothing: `no_space` or `busy`.
+  std::optional<Error> refusal;
 };
 
 // Makes changes durable. docs/design.md gives the crash reasoning.
 //
 // A commit writes the logged blocks and flushes, writes its header and flushes, and only then lets
 // the blocks go home. So a header that is found anywhere vouches for all that it names.
-// Every failure here has halted the store.
+// Every failure here has halted the store, except that a patch can be turned back.
 class Journal {
  public:
   struct Parts {
@@ -101,10 +110,12 @@ class Journal {
   bool place_in_log(StagedChange& staged, uint32_t room);
   Batch take_batch();
   Task<> commit_batch(const CommitLock& lock);
-  Task<> write_log(const Batch& batch);
+  Task<bool> write_log(const Batch& batch);
+  void turn_back(Batch& batch, bool had_room) const;
+  Task<> check_rows(const Batch& batch, const CommitLock& lock);
   Task<> write_header(const Batch& batch);
   Task<> settle(const CommitLock& lock);
-  void vacate(SlotId id);
+
   void apply(StagedChange& staged);
   bool writes_by_halves(const StripeLayout& layout) const;
   void write_table(IoBatch& io, const Stripe& stripe, std::optional<unsigned> half);

@@ -23,7 +23,9 @@ Store::Store(Context store_context, const Manifest& newest, Promise promise, Sig
       journal({context, roster, condition, keeper, space, map, versions, gate, wake}) {
   roster.set_checkpoint(manifest.checkpoint.commit);
   for (const MemberRecord& record : newest.members) {
-    roster.insert(std::make_shared<Member>(Member{record}));
+    const auto member = std::make_shared<Member>(Member{record});
+    member->discards_lapse_at = context.runtime.now() + kLongestDiscard;
+    roster.insert(member);
   }
   for (const GroupRecord& group : newest.groups) space.load_group(group);
   damage.restore_list(newest.lost);
@@ -39,7 +41,9 @@ Error Store::problem() const {
   if (pressure.starving()) return pressure.refusal();
   for (const MemberRef& member : roster.members()) {
     if (!member->drive || !member->drive->out_of_space()) continue;
-    return fail(Errc::no_space, "the storage under {} is full; free some room there",
+    return fail(Errc::no_space,
+                "the storage under {} is full; free some room there, trim the volume, or fail or "
+                "replace that member",
                 member->title());
   }
   return fail(Errc::busy, "the array is starting");
@@ -64,8 +68,28 @@ void Store::member_dropped() {
   space_changed();
 }
 
+bool Store::can_do_without(const Member& member) const {
+  const int margin =
+      std::min(space.margin(SeatHealth::damaged, &member),
+               space.margin_after_move(SeatHealth::damaged, {.member_gone = &member}));
+  return margin >= 0 && !map.out_of_reach(&member);
+}
+
+// The command that is to take it out has to write to it first, and would wait for ever. Where
+// others are full too, and metadata still fits, dropping it would only cost redundancy.
+void Store::drop_full_members_on_their_way_out() {
+  const auto full = [](const MemberRef& it) { return it->drive && it->drive->out_of_space(); };
+  for (const MemberRef& member : roster.members()) {
+    if (member->dismissals == 0 || !full(member) || stopped() || !can_do_without(*member)) continue;
+    if (member->drive->stuck_without_room() || std::ranges::count_if(roster.members(), full) == 1) {
+      roster.drop(*member, Presence::failed, "the storage under it is full");
+    }
+  }
+}
+
 void Store::space_changed() {
   wake.notify();
+  drop_full_members_on_their_way_out();
   const bool was_short = std::exchange(short_of_space_, roster.out_of_space());
   if (was_short == short_of_space_ || stopped()) return;
   if (short_of_space_) return context.emit(LogLevel::error, EventKind::no_space, problem().message);

@@ -31,6 +31,8 @@ class Store {
   bool accepts_writes() const {
     return writable() && !pressure.starving() && !roster.out_of_space();
   }
+  // Writable, and no commit is stuck for lack of room.
+  bool commits() const { return writable() && !roster.stuck_without_room(); }
   void halt(std::string why) { condition.halt(std::move(why)); }
   // Why writes fail.
   Error problem() const;
@@ -43,6 +45,10 @@ class Store {
   void cap_can_lose(std::optional<unsigned> most) { can_lose_cap_ = most; }
   // Some stripe, or part of the map, lies on too few members that are here and up to date.
   bool lacks_members() const;
+  // Whether all data would stay readable, and a move could end.
+  bool can_do_without(const Member& member) const;
+  void drop_full_members_on_their_way_out();
+
   StoreProgress progress() const { return {keeper.settled_epoch(), journal.last_commit()}; }
   LogAreas log_areas() const { return manifest.log_areas(context.geometry()); }
   uint64_t stripes() const { return divide_up(manifest.size, context.geometry().stripe_size()); }

@@ -16,8 +16,8 @@ Task<> StoreHolder::pause(Duration delay) {
   while (!stopping && runtime.now() < end) co_await wake.wait_for(end - runtime.now());
 }
 
-Task<Status> StoreHolder::wait_until_ready() {
-  for (unsigned halts = 0; !ready();) {
+Task<Status> StoreHolder::wait_until(bool (Store::*usable)() const) {
+  for (unsigned halts = 0; stopping || !(*store.*usable)();) {
     if (stopping) co_return fail(Errc::stopping, "the array is stopping");
     const StoreRef current = store;
     if (current->condition.starting() && !current->roster.out_of_space()) {

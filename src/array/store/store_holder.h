@@ -15,7 +15,10 @@ struct StoreHolder {
 
   bool ready() const { return !stopping && store->accepts_writes(); }
   // Waits through a start, and through a halt for as long as its grace lasts.
-  Task<Status> wait_until_ready();
+  Task<Status> wait_until_ready() { return wait_until(&Store::accepts_writes); }
+  // The same for what needs no room, and so need not mind the writes that wait for some.
+  Task<Status> wait_until_writable() { return wait_until(&Store::commits); }
+  Task<Status> wait_until(bool (Store::*usable)() const);
   // Waits for the successor of a halted store. False when the grace has run out.
   Task<bool> outlast(StoreRef halted);
   // Sleeps, unless the array stops first.

@@ -27,11 +27,17 @@ void WritePressure::WaitingWrite::blocked(Obstacle obstacle, Error refusal, Dura
   const bool slots_move =
       std::exchange(placed_, pressure_.placed_) != pressure_.placed_ || pressure_.placing_ > 0;
   const bool mover_works = move_wanted && !pressure_.move_deferred_ && pressure_.job_at_work_;
-  if ((slots_move || mover_works) && obstacle != Obstacle::member) last_progress_ = now;
+  if ((slots_move || mover_works) && obstacle != Obstacle::member && obstacle != Obstacle::discard)
+    last_progress_ = now;
   const bool starves = now - last_progress_ > kPatience;
   if (starves) pressure_.refusal_ = std::move(refusal);
   set(wanting_, pressure_.wanting_slots_, now - without_room_since_ >= kWaitBeforeMoving);
   set(starving_, pressure_.starving_, starves);
+}
+
+void WritePressure::WaitingWrite::stand_aside(Duration now) {
+  without_room_since_ = last_progress_ = now;
+  end();
 }
 
 void WritePressure::WaitingWrite::end() {

@@ -1,7 +1,10 @@
 #pragma once
 
+#include <map>
 #include <utility>
+#include <vector>
 
+#include "array/api/status.h"
 #include "async/sync.h"
 #include "base/result.h"
 
@@ -9,9 +12,12 @@ namespace nmraid {
 
 // Why a stripe cannot be written yet.
 enum class Obstacle : uint8_t {
-  commit,  // The next commit frees a slot for it.
-  room,    // No slot is free until the mover has made room.
-  member,  // Writing now would give up data that an absent member still has.
+  commit,     // The next commit frees a slot for it.
+  room,       // No slot is free until the mover has made room.
+  member,     // Writing now would give up data that an absent member still has.
+  space,      // The storage under a member is full.
+  discard,    // The only free slots are those that a discard may yet hit.
+  departure,  // A member has gone since the change was worked out. It can be tried again at once.
 };
 
 // What clients' writes and the mover must know of each other when slots run short. No I/O.
@@ -44,6 +50,8 @@ class WritePressure {
     ~WaitingWrite() { end(); }
     // A try has met `obstacle`. Clients get `refusal` if this write starves.
     void blocked(Obstacle obstacle, Error refusal, Duration now, bool move_wanted);
+    // It waits, and that is no reason to refuse others.
+    void stand_aside(Duration now);
     void end();
 
    private:
@@ -84,6 +92,12 @@ class WritePressure {
   void defer_move(bool deferred) { move_deferred_ = deferred; }
 
   bool move_deferred() const { return move_deferred_; }
+  // The stripes whose writes wait for absent members, with those members.
+  using Held = std::map<uint64_t, std::vector<MemberId>>;
+  const Held& held() const { return held_; }
+  void hold(uint64_t stripe, std::vector<MemberId> members) { held_[stripe] = std::move(members); }
+  void release(uint64_t stripe) { held_.erase(stripe); }
+
   bool wants_move() const { return wanting_slots_ > 0; }
   bool slots_coming_free() const { return vacating_ > 0; }
   // How many stripes need a slot, when `used` slots are taken.
@@ -100,6 +114,7 @@ class WritePressure {
   unsigned wanting_slots_ = 0;
   unsigned starving_ = 0;
   Error refusal_;
+  Held held_;
   bool move_deferred_ = false;
   bool job_at_work_ = false;
 };

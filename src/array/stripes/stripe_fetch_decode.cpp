@@ -8,6 +8,42 @@
 
 namespace nmraid {
 
+namespace {
+
+constexpr unsigned kMostSalvagesWithoutStrips = 16;
+
+// Where a row has several blocks on each strip, some of them may be found without the others. Then
+// one more damaged strip can mislead the search, and hide what it finds while that strip's member
+// is away. So it also tries without one strip, and without two.
+void salvage_without_strips(const StripeLayout& layout, std::vector<Remnant>& remnants,
+                            const ElementCheck& check) {
+  const auto strip_of = [&](uint32_t strip) {
+    return std::span(remnants).subspan(size_t{strip} * layout.depth, layout.depth);
+  };
+  const auto damaged = [&](uint32_t strip) {
+    return std::ranges::any_of(
+        strip_of(strip), [](const Remnant& it) { return !it.verified && it.sectors_read != 0; });
+  };
+  const std::vector<Remnant> as_read = remnants;
+  unsigned tries = 0;
+  for (uint32_t distance = 0; distance < layout.width(); ++distance) {
+    for (uint32_t first = 0; first + distance < layout.width(); ++first) {
+      if (!damaged(first) || !damaged(first + distance)) continue;
+      if (++tries > kMostSalvagesWithoutStrips) return;
+      for (const uint32_t strip : {first, first + distance}) {
+        for (Remnant& remnant : strip_of(strip)) {
+          if (!remnant.verified) remnant.sectors_read = 0;
+        }
+      }
+      salvage_row(*layout.code, remnants, kBlockSize, check);
+      for (size_t i = 0; i < remnants.size(); ++i)
+        remnants[i].sectors_read = as_read[i].sectors_read;
+    }
+  }
+}
+
+}  // namespace
+
 // Lists in `reads`, in order, what must be read for `wanted` and for the plans returned.
 std::vector<StripeFetch::Decoding> StripeFetch::plan(const std::vector<uint32_t>& wanted,
                                                      Reach reach,
@@ -122,6 +158,7 @@ Task<> StripeFetch::salvage(uint32_t row) {
   Buffers room(count);
   std::vector<Remnant> remnants(count);
   bool any_piece = false;
+  static const uint32_t kOfZeros = block_checksum(Buffer::shared_zeros(kBlockSize).data());
   for (unsigned element = 0; element < count; ++element) {
     if (has(blocks[element])) {
       remnants[element] = {bytes(blocks[element]).data(), 0xff, true};
@@ -130,7 +167,10 @@ Task<> StripeFetch::salvage(uint32_t row) {
     const Cell state = cell(blocks[element]);
     room[element] = Buffer::zeroed(kBlockSize);
     remnants[element].bytes = room[element].data();
-    if (state.unreadable.member) {
+    if (table_.checksums[blocks[element]] == kOfZeros) {
+      // Damage often leaves zeros, so a search would find this block only by chance.
+      remnants[element] = {room[element].data(), 0xff, true};
+    } else if (state.unreadable.member) {
       remnants[element].sectors_read = co_await read_sectors(state.unreadable, room[element]);
     } else if (!state.bytes.empty()) {
       std::copy_n(state.bytes.data(), kBlockSize, room[element].data());
@@ -139,9 +179,11 @@ Task<> StripeFetch::salvage(uint32_t row) {
     any_piece = any_piece || remnants[element].sectors_read != 0;
   }
   if (!any_piece) co_return;
-  salvage_row(*layout_.code, remnants, kBlockSize, [&](unsigned element, const uint8_t* contents) {
+  const ElementCheck check = [&](unsigned element, const uint8_t* contents) {
     return block_checksum(contents) == table_.checksums[blocks[element]];
-  });
+  };
+  salvage_row(*layout_.code, remnants, kBlockSize, check);
+  if (layout_.depth > 1) salvage_without_strips(layout_, remnants, check);
   for (unsigned element = 0; element < count; ++element) {
     if (room[element].empty() || !remnants[element].verified) continue;
     cell(blocks[element]).bytes = room[element];

@@ -92,12 +92,21 @@ class PatchBuilder {
     return fetch_.get(std::move(blocks));
   }
 
-  // A block whose member is away lives in the parity alone, which must then not lean on data that
-  // nobody has looked at, or that is lost.
+  // An update by the difference looks at no other data. But if a member that is away misses it, its
+  // old block may be what the rest of the row needs. And a block whose member is away lives in the
+  // parity alone, which must then not lean on data that nobody has looked at.
   bool allows_difference(const RowChange& row) const {
-    return code_.systematic() && std::ranges::all_of(row.writes, [&](const BlockWrite& write) {
-             return store_.roster.online(fetch_.stripe().slot->seat_of(write.block));
-           });
+    const Stripe& stripe = fetch_.stripe();
+    const auto awaited = [&](uint32_t block) {
+      return std::ranges::any_of(
+          store_.roster.members_of(stripe.slot->seat_of(block)),
+          [&](const MemberRef& it) { return it->awaited_for(stripe.number); });
+    };
+    const auto reaches_member = [&](const BlockWrite& write) {
+      return store_.roster.online(stripe.slot->seat_of(write.block)) && !awaited(write.block);
+    };
+    return code_.systematic() && std::ranges::all_of(row.writes, reaches_member) &&
+           std::ranges::none_of(row.parity, awaited);
   }
 
   bool have(const std::vector<uint32_t>& blocks) const {
@@ -177,6 +186,7 @@ class PatchBuilder {
         set(row.parity[i], block_at(room, i));
       } else {
         set(row.parity[i], {}, Table::kUnknown);
+        patch_.incomplete = true;
       }
     }
   }
@@ -208,6 +218,7 @@ class PatchBuilder {
       } else if (volume_block) {
         patch_.table.set_detached(*volume_block, true);
         patch_.detached.push_back(*volume_block);
+        patch_.incomplete = true;
         complete = false;
       }
     }

@@ -14,6 +14,11 @@ struct Patch {
   std::vector<BlockWrite> writes;
   // Volume blocks that could not be read, and that parity no longer covers.
   std::vector<uint32_t> detached;
+  // Some block of a patched row could not be had. An absent member might have brought it back,
+  // and no longer can once this is committed.
+  bool incomplete = false;
+  // As in StagedChange.
+  std::optional<uint64_t> departures{};
 };
 
 // Works out the patch for `writes` of volume blocks, given in order, reading as little as it can.

@@ -30,8 +30,15 @@ Task<Result<uint64_t>> reattach(Store& store, StripeFetch& fetch) {
   if (found.empty()) co_return 0;
   const StripeRef current = co_await store.versions.get(stripe.number);
   if (!current || !current->table) co_return 0;
+  const uint64_t arrivals = store.roster.arrivals();
+  const uint64_t departures = store.roster.departures();
   StripeFetch again(store, current);
   Patch patch = co_await prepare_patch(store, again, found);
+  if (patch.incomplete) {
+    const bool final = co_await all_members_answer(store, *current, arrivals);
+    if (!final) co_return 0;
+  }
+  patch.departures = departures;
   const Status status = co_await commit_patch(store, *current, std::move(patch));
   if (!status) co_return status.error();
   for (const BlockWrite& write : found) {
@@ -86,9 +93,37 @@ Task<> review_losses(Store& store, StripeFetch& fetch) {
   }
 }
 
-Task<bool> all_members_answer(Store& store, Slot slot, uint64_t arrivals) {
+std::vector<MemberId> awaited_members(const Roster& roster, const Stripe& stripe) {
+  std::vector<MemberId> ids;
+  for (const Region& region : stripe.slot->group->regions) {
+    for (const MemberRef& member : roster.members_of(region.seat)) {
+      if (member->awaited_for(stripe.number)) ids.push_back(member->id);
+    }
+  }
+  std::ranges::sort(ids);
+  return ids;
+}
+
+Task<> check_logged_rows(Store& store, uint64_t number) {
+  const StripeRef stripe = store.versions.cached(number);
+  if (!stripe || awaited_members(store.roster, *stripe).empty()) co_return;
+  const StripeLayout& layout = stripe->layout();
+  std::vector<bool> patched(layout.rows());
+  for (const LoggedBlock& logged : stripe->logged) patched[layout.row_of(logged.block)] = true;
+  std::vector<uint32_t> blocks = block_run(layout.first_data_block(), layout.volume_blocks);
+  std::erase_if(blocks, [&](uint32_t block) { return !patched[layout.row_of(block)]; });
+  StripeFetch fetch(store, stripe);
+  co_await fetch.get(blocks);
+  for (const uint32_t block : blocks) {
+    if (fetch.has(block) || store.stopped()) continue;
+    store.damage.note_lost(store.range_of(number, *layout.volume_block_of(block), 1));
+  }
+  store.damage.request_repair(number, fetch.damaged());
+}
+
+Task<bool> all_members_answer(Store& store, const Stripe& stripe, uint64_t arrivals) {
   std::vector<MemberRef> members;
-  for (const Region& region : slot.group->regions) {
+  for (const Region& region : stripe.slot->group->regions) {
     std::ranges::copy(store.roster.members_of(region.seat), std::back_inserter(members));
   }
   for (const MemberRef& member : members) {
@@ -99,7 +134,7 @@ Task<bool> all_members_answer(Store& store, Slot slot, uint64_t arrivals) {
     }
   }
   if (store.roster.arrivals() != arrivals) co_return false;
-  co_return std::ranges::all_of(members, &Member::online);
+  co_return awaited_members(store.roster, stripe).empty();
 }
 
 Task<> repair_stripe(Store& store, uint64_t number, std::vector<uint32_t> suspects) {

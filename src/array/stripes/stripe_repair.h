@@ -8,16 +8,23 @@ namespace nmraid {
 
 // Rewrites through the log those of `suspects` that are damaged and can be recovered, and reads
 // them back. Also takes detached blocks back into parity when a good copy has turned up.
-// Returns how many blocks it has mended. The caller holds the stripe's lock.
+// Returns how many blocks it has mended, or `no_space`. The caller holds the stripe's lock.
 Task<Result<uint64_t>> repair_blocks(Store& store, StripeFetch& fetch,
                                      std::vector<uint32_t> suspects);
 
 // Brings the list of lost blocks up to date for the whole stripe. The caller holds its lock.
 Task<> review_losses(Store& store, StripeFetch& fetch);
 
-// Whether every member of the slot has been here since Roster::arrivals() was `arrivals`, so that
-// none can bring what reads since then have missed. Only then may lost blocks leave their slot.
-Task<bool> all_members_answer(Store& store, Slot slot, uint64_t arrivals);
+// The members of the stripe's slot that are away, and might bring its lost blocks back.
+std::vector<MemberId> awaited_members(const Roster& roster, const Stripe& stripe);
+
+// Whether there are none, and none has come since Roster::arrivals() was `arrivals`. Only then may
+// blocks that reads since then have missed be given up.
+Task<bool> all_members_answer(Store& store, const Stripe& stripe, uint64_t arrivals);
+
+// Reads the rows of the stripe's logged blocks, and lists what is lost of them. Takes no lock, so
+// the caller keeps commits out.
+Task<> check_logged_rows(Store& store, uint64_t stripe);
 
 // Takes the lock, and repairs what a read has found damaged.
 Task<> repair_stripe(Store& store, uint64_t stripe, std::vector<uint32_t> suspects);

@@ -20,11 +20,36 @@ Task<Status> commit(Store& store, StagedChange& staged) {
   co_return co_await store.journal.commit(staged);
 }
 
-// Each strip leaves with its table in front, in as few requests as its blocks allow.
-Task<> write_strips(Store& store, const Slot& slot, const Buffer& table, Buffers blocks,
-                    Semaphore::Permit turn) {
+Error no_room() {
+  return fail(Errc::no_space, "the storage under a member is full");
+}
+
+WriteOutcome wait_for(Obstacle obstacle) {
+  return {.obstacle = obstacle};
+}
+
+WriteOutcome outcome_of(const Status& status) {
+  if (status) return {.committed = true};
+  if (status.error().code == Errc::no_space) return wait_for(Obstacle::space);
+  return status.error().code == Errc::busy ? wait_for(Obstacle::departure) : WriteOutcome();
+}
+
+// The list of lost blocks keeps the absent members in the array.
+WriteOutcome hold(Store& store, const Stripe& stripe, const std::vector<uint32_t>& lost) {
+  std::vector<MemberId> members = awaited_members(store.roster, stripe);
+  if (members.empty() || store.stopped()) return wait_for(Obstacle::departure);
+  for (const uint32_t block : lost) store.damage.note_lost(store.range_of(stripe.number, block, 1));
+  store.pressure.hold(stripe.number, std::move(members));
+  return wait_for(Obstacle::member);
+}
+
+// Each strip leaves with its table in front, in as few requests as its blocks allow. False when a
+// member had no room.
+Task<bool> write_strips(Store& store, const Slot& slot, const Buffer& table, Buffers blocks,
+                        Semaphore::Permit turn) {
   const StripeLayout& layout = slot.layout();
   IoBatch batch(store.context.runtime);
+  batch.give_up_without_room();
   for (uint32_t strip = 0; strip < layout.width(); ++strip) {
     Buffers run = table_blocks_of(layout, table, strip);
     uint64_t start = slot.strip_start(strip);
@@ -42,6 +67,7 @@ Task<> write_strips(Store& store, const Slot& slot, const Buffer& table, Buffers
   blocks = {};
   turn.release();
   co_await batch.wait();
+  co_return !batch.lacked_room();
 }
 
 // In blocks: what a patch reads, and the parity that it computes.
@@ -55,28 +81,38 @@ uint64_t memory_for_patch(const Store& store, const Stripe& stripe, uint64_t wri
   return writes + 2 * rows * layout.shape.parity * layout.depth + layout.table_pages;
 }
 
-Task<Status> patch_in_place(Store& store, StripeRef stripe, const std::vector<BlockWrite>& writes,
-                            std::function<void()> on_durable) {
+Task<WriteOutcome> patch_in_place(Store& store, StripeRef stripe,
+                                  const std::vector<BlockWrite>& writes,
+                                  std::function<void()> on_durable) {
   auto memory = co_await store.gate.memory(
       stripe->number, memory_for_patch(store, *stripe, writes.size()) * kBlockSize);
+  const uint64_t arrivals = store.roster.arrivals();
+  const uint64_t departures = store.roster.departures();
   std::optional<Patch> patch;
   {
-    const Journal::Hold hold(store.journal);
+    const Journal::Hold gathering(store.journal);
     std::vector<StripImage> images;
     patch = co_await patch_plainly(store, *stripe, writes, images);
     if (!patch) {
       StripeFetch fetch(store, stripe, std::move(images));
       co_await fetch.check_images();
       patch = co_await prepare_patch(store, fetch, writes);
-      fetch.count_errors();
+      // Trying a held write again says nothing new about the members.
+      if (!store.pressure.held().contains(stripe->number)) fetch.count_errors();
       store.damage.request_repair(stripe->number, fetch.damaged());
     }
   }
+  if (patch->incomplete) {
+    const bool final = co_await all_members_answer(store, *stripe, arrivals);
+    if (!final) co_return hold(store, *stripe, patch->detached);
+  }
+  patch->departures = departures;
   const StripeLayout& layout = stripe->layout();
   const size_t in_cache =
       layout.code->systematic() ? std::min(writes.size(), patch->writes.size()) : 0;
   memory.keep_only((patch->writes.size() - in_cache + layout.table_pages) * kBlockSize);
-  co_return co_await commit_patch(store, *stripe, std::move(*patch), std::move(on_durable));
+  co_return outcome_of(
+      co_await commit_patch(store, *stripe, std::move(*patch), std::move(on_durable)));
 }
 
 // What a commit says of a patch's table, when that is less than all of it.
@@ -115,21 +151,13 @@ Route choose_route(const std::vector<BlockWrite>& writes, bool whole, bool writt
   return whole && !pinned ? Route::relocate : Route::patch;
 }
 
-WriteOutcome outcome_of(const Status& status) {
-  return {.committed = static_cast<bool>(status)};
-}
-
-WriteOutcome wait_for(Obstacle obstacle) {
-  return {.obstacle = obstacle};
-}
-
 // With no table, a stripe can be written only to a new slot, which gives up its other blocks.
 Task<bool> may_leave_slot(Store& store, StripeRef stripe, size_t blocks_written,
                           uint64_t arrivals) {
   if (!stripe->slot || blocks_written * kBlockSize >= store.range_of(stripe->number).length) {
     co_return true;
   }
-  co_return co_await all_members_answer(store, *stripe->slot, arrivals);
+  co_return co_await all_members_answer(store, *stripe, arrivals);
 }
 
 Task<Status> write_to_new_slot(Store& store, uint64_t number, Slot slot, bool others_lost,
@@ -184,8 +212,13 @@ Task<Status> place_stripe(Store& store, uint64_t stripe, Slot slot, StripeConten
     if (on_durable) on_durable();
   };
   const Buffer pages = encode_table(store.context.array(), *table, staged.change.table_hash);
-  co_await write_strips(store, slot, pages, std::move(blocks), std::move(turn));
+  const bool had_room =
+      co_await write_strips(store, slot, pages, std::move(blocks), std::move(turn));
   memory.release();
+  if (!had_room && !store.stopped()) {
+    store.space.vacate(slot.id());
+    co_return no_room();
+  }
   co_return co_await commit(store, staged);
 }
 
@@ -219,8 +252,12 @@ Task<Status> commit_patch(Store& store, const Stripe& stripe, Patch patch,
     (unused ? direct : staged.overwrites).push_back(std::move(write));
   }
   IoBatch batch(store.context.runtime);
+  batch.give_up_without_room();
   write_to_homes(store.roster, batch, *stripe.slot, direct);
   co_await batch.wait();
+  if (batch.lacked_room() && !store.stopped()) co_return no_room();
+  staged.departures = patch.departures;
+  if (patch.departures) staged.check_rows = [&] { return check_logged_rows(store, stripe.number); };
   co_return co_await commit(store, staged);
 }
 
@@ -235,7 +272,7 @@ Task<WriteOutcome> write_volume_blocks(Store& store, uint64_t number,
     if (on_durable) on_durable();
   };
   // The patches of one sweep share a commit, however long each takes over its reads.
-  std::optional<Journal::Hold> hold(std::in_place, store.journal);
+  std::optional<Journal::Hold> gathering(std::in_place, store.journal);
   const LeafRef leaf = co_await store.map.leaf(number);
   if (!leaf) co_return outcome_of(unreadable_map(store, number));
   const bool written = leaf->entry(number).written();
@@ -243,7 +280,7 @@ Task<WriteOutcome> write_volume_blocks(Store& store, uint64_t number,
   const auto old_slot = store.space.find(leaf->entry(number).slot);
   const bool pinned = old_slot && !pin_strips(store.roster, *old_slot).kept.empty();
   const Route route = choose_route(writes, whole, written, pinned);
-  if (route != Route::patch) hold.reset();
+  if (route != Route::patch) gathering.reset();
   if (route == Route::discard) co_return outcome_of(co_await discard_stripe(store, number));
 
   std::optional<Slot> slot;
@@ -255,14 +292,14 @@ Task<WriteOutcome> write_volume_blocks(Store& store, uint64_t number,
   if (!slot && route != Route::place) {
     const uint64_t arrivals = store.roster.arrivals();
     const StripeRef stripe = co_await store.versions.get(number);
-    hold.reset();
-    if (stripe->table)
-      co_return outcome_of(co_await patch_in_place(store, stripe, writes, durable));
+    gathering.reset();
+    if (stripe->table) co_return co_await patch_in_place(store, stripe, writes, durable);
     const bool may_leave = co_await may_leave_slot(store, stripe, writes.size(), arrivals);
-    if (!may_leave) co_return wait_for(Obstacle::member);
+    if (!may_leave) co_return hold(store, *stripe, block_run(0, stripe->layout().volume_blocks));
   }
   if (!slot) slot = store.allocator.allocate(Allocator::Purpose::first_write);
-  if (!slot) co_return wait_for(Obstacle::room);
+  if (!slot)
+    co_return wait_for(store.allocator.met_discards() ? Obstacle::discard : Obstacle::room);
 
   WritePressure::Placement placement(store.pressure, written);
   const std::function<void()> placed = [&] {

@@ -6,7 +6,8 @@
 #include "array/stripes/stripe_patch.h"
 
 // The ways to change a stripe. The caller holds its lock. Each returns after the commit, and a
-// failure means that the store has halted.
+// failure means that the store has halted, unless it is `no_space` or `busy`: then nothing has
+// changed.
 
 namespace nmraid {
 

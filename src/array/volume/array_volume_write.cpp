@@ -14,7 +14,9 @@ Task<Status> ArrayVolume::put_blocks(uint64_t first_block, uint64_t count, const
   const auto turn = co_await admission_.acquire();
   while (count > 0) {
     const bool whole = first_block % stripe_blocks() == 0 && count >= stripe_blocks();
-    if (!holder_.ready() || !write_back_.has_room(whole)) {
+    const bool admitted = holder_.ready() ? write_back_.has_room(whole)
+                                          : bytes == nullptr && write_back_.takes_zeros();
+    if (!admitted) {
       const Status status = co_await write_back_.wait_for_room(whole);
       if (!status) co_return status;
     }
@@ -108,15 +110,16 @@ Task<Status> ArrayVolume::release(ByteRange range, bool to_the_end) {
   const ByteRange head{range.offset, first * stripe_size() - range.offset};
   const ByteRange tail{end * stripe_size(),
                        range.end() - std::min(range.end(), end * stripe_size())};
-  Status status = co_await put(head, nullptr);
-  if (status) status = co_await put(tail, nullptr);
-  if (!status) co_return status;
+  // The whole stripes come first: they need no room, and may give back what the ends need.
+  Status status;
   for (unsigned attempt = 0; attempt < kHaltsToOutlast; ++attempt) {
-    status = co_await holder_.wait_until_ready();
+    status = co_await holder_.wait_until_writable();
     if (!status) break;
     status = co_await discard_stripes(holder_.store, first, end);
     if (status) break;
   }
+  if (status) status = co_await put(head, nullptr);
+  if (status) status = co_await put(tail, nullptr);
   co_return status;
 }
 

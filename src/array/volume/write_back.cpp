@@ -9,6 +9,7 @@
 
 #include "array/volume/write_back.h"
 
+#include <fmt/ranges.h>
 #include <algorithm>
 
 #include "array/stripes/stripe_writer.h"
@@ -27,16 +28,25 @@ constexpr unsigned kTicksToLog = 4;
 constexpr unsigned kTicksToHome = 60;
 constexpr uint64_t kLoneWritesOfAHabit = 4;
 
-Error refusal_for(Obstacle obstacle, uint64_t offset) {
-  if (obstacle == Obstacle::commit) return fail(Errc::busy, "slots are about to come free");
+constexpr Duration kRetryOfAHeldWrite = 1min;
+
+Error refusal_for(const Store& store, Obstacle obstacle, uint64_t stripe) {
   if (obstacle == Obstacle::room) {
     return fail(Errc::no_space, "no slot is free until stripes have moved");
   }
+  if (obstacle == Obstacle::discard) {
+    return fail(
+        Errc::no_space,
+        "the free slots wait for discards that were never answered; try again in ten minutes");
+  }
+  if (obstacle != Obstacle::member) return fail(Errc::busy, "slots are about to come free");
+  const std::vector<MemberId>& members = store.pressure.held().at(stripe);
   return fail(
       Errc::io,
       "a write near volume offset {} would destroy data that only an absent member can give; "
-      "bring that member back, or give the data up: add a blank member, and remove the absent one",
-      offset);
+      "bring back member {}, or give that data up for good with 'nmraid fail {} {} --force'",
+      store.range_of(stripe).offset, fmt::join(members, " or "), store.context.label.name,
+      members.front());
 }
 
 }  // namespace
@@ -51,7 +61,8 @@ WriteBack::WriteBack(StoreHolder& holder, WriteCache& cache)
                      }),
       work_(holder.runtime),
       progress_(holder.runtime),
-      pace_(holder, cache) {}
+      pace_(holder, cache),
+      scout_(holder.runtime, 1) {}
 
 void WriteBack::look_again() {
   worth_looking_ = true;
@@ -73,13 +84,13 @@ Task<> WriteBack::run() {
 
 void WriteBack::start_work(TaskGroup& tasks) {
   const StoreRef store = holder_.store;
-  while (whole_running_ + blocked_ < kMaxWriteBacks && store->writable()) {
+  while (whole_running_ + blocked_for_a_while() < kMaxWriteBacks && store->writable()) {
     const auto stripe = cache_.claim_whole();
     if (!stripe) break;
     tasks.start(write_whole(store, *stripe));
   }
   if (!cache_.empty() && !ageing_) tasks.start(age_writes());
-  if (sweeping_ || blocked_ >= kMaxWriteBacks) return;
+  if (sweeping_ || blocked_for_a_while() >= kMaxWriteBacks) return;
   WriteCache::Claim batch = claim_sweep();
   if (!batch.stripes.empty()) tasks.start(sweep(store, std::move(batch), tasks));
 }
@@ -109,8 +120,8 @@ WriteCache::Claim WriteBack::claim(WriteCache::Choice choice) {
 // fills most of the cache between two, and a commit waits for the stripes that are on their way.
 void WriteBack::gather_streams() {
   Journal& journal = holder_.store->journal;
-  const bool patient = waiting_ + blocked_ == 0 && !sweeping_ && journal.overhead() > 2ms &&
-                       !holder_.store->roster.in_memory();
+  const bool patient = waiting_ + blocked_for_a_while() == 0 && !sweeping_ &&
+                       journal.overhead() > 2ms && !holder_.store->roster.in_memory();
   const bool room = whole_running_ > 0 && cache_.blocks() < cache_.capacity() / 8 * 7;
   journal.expect_changes(!patient ? 0 : room ? kMaxWriteBacks : whole_running_);
 }
@@ -207,6 +218,8 @@ Task<std::optional<Obstacle>> WriteBack::try_write_back(Store& store, uint64_t s
   if (!writes.empty()) {
     outcome = co_await write_volume_blocks(store, stripe, std::move(writes), on_durable);
   }
+  if (outcome.obstacle != Obstacle::member || store.stopped() || holder_.stopping)
+    store.pressure.release(stripe);
   if (outcome.obstacle && !store.stopped() && !holder_.stopping) {
     cache_.thaw(stripe);
     co_return outcome.obstacle;
@@ -224,11 +237,21 @@ Task<> WriteBack::wait_and_retry(StoreRef store, uint64_t stripe, Obstacle obsta
   work_.notify();
   WritePressure::WaitingWrite waiting(store->pressure, holder_.runtime.now());
   for (std::optional<Obstacle> next = obstacle; next;) {
-    waiting.blocked(*next, refusal_for(*next, store->range_of(stripe).offset),
-                    holder_.runtime.now(), store->manifest.jobs.moving);
+    const Duration now = holder_.runtime.now();
+    const bool passes = next == Obstacle::space || next == Obstacle::departure ||
+                        (next == Obstacle::discard && !winding_down_);
+    if (passes) {
+      waiting.stand_aside(now);
+    } else if (next != Obstacle::member) {
+      waiting.blocked(*next, refusal_for(*store, *next, stripe), now, store->manifest.jobs.moving);
+    }
+    if (next == Obstacle::space) {
+      next = co_await retry_without_space(*store, stripe);
+      continue;
+    }
     if (next == Obstacle::member) {
-      co_await holder_.pause(WritePressure::kWaitBeforeMoving);
-    } else {
+      co_await wait_for_members(*store, stripe, waiting);
+    } else if (next != Obstacle::departure) {
       co_await store->journal.wait_for_commit(WritePressure::kWaitBeforeMoving);
     }
     next = co_await try_write_back(*store, stripe);
@@ -238,11 +261,50 @@ Task<> WriteBack::wait_and_retry(StoreRef store, uint64_t stripe, Obstacle obsta
   work_.notify();
 }
 
+// A held write is safe in the intent log, and others go on beside it. It starves only if a flush
+// needs its commit, or if such writes fill the cache. Returns when it is worth another try.
+Task<> WriteBack::wait_for_members(Store& store, uint64_t stripe,
+                                   WritePressure::WaitingWrite& waiting) {
+  const auto situation = [&] {
+    return std::pair(store.roster.changes(), cache_.last_ticket_of(stripe));
+  };
+  const auto before = situation();
+  const Duration end = holder_.runtime.now() + kRetryOfAHeldWrite;
+  progress_.notify();
+  const auto away = [&](MemberId id) {
+    const MemberRef member = store.roster.find(id);
+    return member && member->awaited_for(stripe);
+  };
+  while (situation() == before && holder_.runtime.now() < end && !store.stopped() &&
+         !holder_.stopping && std::ranges::all_of(store.pressure.held().at(stripe), away)) {
+    const uint64_t commit = store.journal.last_commit();
+    co_await holder_.pause(kAgeTick);
+    const bool in_the_way = cache_.unlogged_since(stripe) <= intent_writer_.demanded() ||
+                            (!has_room(false) && commit == store.journal.last_commit());
+    if (in_the_way) {
+      waiting.blocked(Obstacle::member, refusal_for(store, Obstacle::member, stripe),
+                      holder_.runtime.now(), false);
+    } else {
+      waiting.stand_aside(holder_.runtime.now());
+    }
+  }
+}
+
+Task<std::optional<Obstacle>> WriteBack::retry_without_space(Store& store, uint64_t stripe) {
+  const auto turn = co_await scout_.acquire();
+  if (scout_failed_ && !store.stopped()) co_await holder_.pause(WritePressure::kWaitBeforeMoving);
+  const std::optional<Obstacle> obstacle = co_await try_write_back(store, stripe);
+  scout_failed_ = obstacle == Obstacle::space;
+  co_return obstacle;
+}
+
 Task<> WriteBack::write_or_halt(StoreRef store, uint64_t stripe) {
   const std::optional<Obstacle> obstacle = co_await try_write_back(*store, stripe);
   if (!obstacle) co_return;
   cache_.finish(stripe, false);
-  if (obstacle == Obstacle::commit) co_return;
+  store->pressure.release(stripe);
+  if (obstacle == Obstacle::commit || obstacle == Obstacle::departure) co_return;
+  if (obstacle == Obstacle::space) co_return co_await sleep_for(holder_.runtime, kAgeTick);
   store->halt(
       "the intent log holds writes that fit neither the write cache nor their stripes yet; "
       "start with all members, and with as much --memory as before");
@@ -297,13 +359,21 @@ Task<Status> WriteBack::drain(uint64_t first_stripe, uint64_t end_stripe) {
   ++waiting_;
   look_again();
   Status status;
+  Status passed;
   while (status && next < end_stripe) {
+    if (holder_.store->pressure.held().contains(next)) {
+      passed = Error{Errc::refused, refusal_for(*holder_.store, Obstacle::member, next).message};
+      next = cache_.next_stripe_through(next + 1, ticket);
+      continue;
+    }
     status = co_await holder_.wait_until_ready();
-    if (status && cache_.next_stripe_through(next, ticket) < end_stripe) co_await progress_.wait();
+    const bool waits = cache_.next_stripe_through(next, ticket) == next &&
+                       !holder_.store->pressure.held().contains(next);
+    if (status && waits) co_await progress_.wait();
     next = cache_.next_stripe_through(next, ticket);
   }
   --waiting_;
-  co_return next >= end_stripe ? Status() : status;
+  co_return next >= end_stripe ? passed : status;
 }
 
 Task<> WriteBack::drain_within(Duration limit) {

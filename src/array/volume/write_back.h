@@ -28,9 +28,15 @@ class WriteBack {
   // Whether the cache takes a whole stripe now, or a part of one.
   bool has_room(bool whole) const { return !cache_.full() && (whole || !pace_.at_limit()); }
   Task<Status> wait_for_room(bool whole);
+  // Whether zeros may enter the cache although other writes are refused. They come with the trims
+  // that give room back.
+  bool takes_zeros() const {
+    return !holder_.stopping && holder_.store->commits() && has_room(false);
+  }
   // Makes the writes so far durable.
   Task<Status> flush();
   // Commits the writes so far to these stripes, for those who look at the map. It can take minutes.
+  // It passes over those that wait for an absent member, and then ends with `refused`.
   Task<Status> drain(uint64_t first_stripe = 0, uint64_t end_stripe = kAllStripes);
   // Commits writes for as long as there is hope of emptying the cache within `limit`.
   Task<> drain_within(Duration limit);
@@ -55,6 +61,11 @@ class WriteBack {
   Task<> write_or_halt(StoreRef store, uint64_t stripe);
   Task<std::optional<Obstacle>> try_write_back(Store& store, uint64_t stripe);
   Task<> wait_and_retry(StoreRef store, uint64_t stripe, Obstacle obstacle);
+  Task<> wait_for_members(Store& store, uint64_t stripe, WritePressure::WaitingWrite& waiting);
+  Task<std::optional<Obstacle>> retry_without_space(Store& store, uint64_t stripe);
+  size_t blocked_for_a_while() const {
+    return blocked_ - std::min(blocked_, holder_.store->pressure.held().size());
+  }
 
   StoreHolder& holder_;
   WriteCache& cache_;
@@ -62,6 +73,9 @@ class WriteBack {
   Signal work_;
   Signal progress_;
   SweepPace pace_;
+  // While a member is full, one stripe at a time tries for room.
+  Semaphore scout_;
+  bool scout_failed_ = false;
   // Writes up to this ticket are to go home now.
   uint64_t home_through_ = 0;
   // The last ticket, once it has been the last for a while.

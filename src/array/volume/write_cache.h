@@ -73,6 +73,11 @@ class WriteCache final : public PromisedWrites {
   // Every write gets the next ticket.
   uint64_t last_ticket() const { return last_ticket_; }
   bool durable_through(uint64_t ticket) const;
+  // Of a stripe that is claimed and not frozen: its last write, and the first that the log lacks.
+  uint64_t last_ticket_of(uint64_t stripe) const { return stripes_.at(stripe).dirty.last; }
+  uint64_t unlogged_since(uint64_t stripe) const {
+    return stripes_.at(stripe).dirty.unlogged_since;
+  }
 
   // Claims stripes to write back. A claim ends with finish().
   std::optional<uint64_t> claim_whole();

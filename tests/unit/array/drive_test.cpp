@@ -183,25 +183,28 @@ TEST_F(DriveTest, ThatHasNoLinkYetKeepsTheOneRememberedForItsSerialNumber) {
   }
 }
 
-TEST_F(DriveTest, ADiscardNeverHitsALaterWrite) {
-  drive_->unused_room().add({0, 10 * kBlockSize});
-  submit(IoKind::write, 4);
-  device_->answer();
-  drive_->discard_unused([](int) {});
-  EXPECT_EQ(device_->requests.at(0).first.length, 4 * kBlockSize);
-  submit(IoKind::write, 2);
-  EXPECT_EQ(device_->requests.size(), 1);
-  device_->answer();
-  EXPECT_EQ(device_->requests.at(0).first.kind, IoKind::write);
+TEST_F(DriveTest, AWriteWaitsForADiscardOfItsRangeAlsoWhenAClientWaitsForIt) {
+  for (const Urgency urgency : {Urgency::background, Urgency::client}) {
+    drive_->submit({IoKind::discard, 0, {}, 4 * kBlockSize}, Patience::wait, [](int) {});
+    submit(IoKind::write, 4, urgency);
+    submit(IoKind::write, 2, urgency);
+    ASSERT_EQ(device_->requests.size(), 2);
+    device_->answer(1);
+    ASSERT_EQ(device_->requests.size(), 1);
+    device_->answer();
+    EXPECT_EQ(device_->requests.at(0).first.offset, 2 * kBlockSize);
+    device_->answer();
+  }
 }
 
-TEST_F(DriveTest, ARefusedDiscardIsTheLast) {
-  drive_->unused_room().add({0, kGiB});
-  drive_->discard_unused([](int) {});
-  device_->answer(0, EOPNOTSUPP);
-  drive_->unused_room().add({0, kBlockSize});
-  EXPECT_FALSE(drive_->unused_room().waiting());
+TEST_F(DriveTest, ThatHangsAfterItWasFullNoLongerCountsAsFull) {
+  submit(IoKind::write, 1);
+  device_->answer(0, ENOSPC);
+  device_->answer();
+  ASSERT_TRUE(drive_->out_of_space());
+  clock_.run_for(3s);
   EXPECT_TRUE(drive_->is_open());
+  EXPECT_FALSE(drive_->out_of_space());
 }
 
 }  // namespace

@@ -1,0 +1,151 @@
+// Nothing that the array does by itself destroys what an absent member could bring back.
+
+#include <gtest/gtest.h>
+
+#include <algorithm>
+
+#include "sim/editor.h"
+#include "sim/report.h"
+#include "sim/rig.h"
+
+namespace nmraid::sim {
+
+namespace {
+
+using namespace std::chrono_literals;
+
+// A stripe of 4+2, whose first row has a bad sector that nobody has seen.
+class UnseenBadSector : public testing::TestWithParam<uint32_t> {
+ protected:
+  static constexpr uint64_t kStripe = 4 * kSmallStrip;
+
+  static Rig::Options options() {
+    Rig::Options chosen = small_array(4, 2);
+    chosen.format = GetParam();
+    return chosen;
+  }
+
+  void SetUp() override {
+    rig.run({.writes = true});
+    row = rig.row(0);
+    hidden = rig.read({0, kBlockSize});
+    rig.damage(row[0]);
+  }
+
+  void hold_a_write() {
+    for (const size_t parity : {4, 5}) rig.engine().member_gone(row[parity].member, "unplugged");
+    rig.write(kSmallStrip, filled(7));
+    clock.run_for(30s);
+    const std::vector<HeldWrites> held = rig.engine().status().held_writes;
+    ASSERT_EQ(held.size(), 1);
+    EXPECT_EQ(held[0].range.length, kStripe);
+    EXPECT_TRUE(
+        std::ranges::is_permutation(held[0].members, std::array{row[4].member, row[5].member}));
+  }
+
+  Rig rig{options()};
+  Clock& clock = rig.machine.clock;
+  std::vector<RowBlock> row;
+  Buffer hidden;
+};
+
+INSTANTIATE_TEST_SUITE_P(Formats, UnseenBadSector, testing::Values(1, 2));
+
+TEST_P(UnseenBadSector, AWriteWaitsUntilAMemberIsBack) {
+  ASSERT_NO_FATAL_FAILURE(hold_a_write());
+  // Only without an intent log is it in the way of others.
+  const Status other = clock.run("a write", rig.machine.volume().write(kStripe, filled(8)));
+  EXPECT_EQ(static_cast<bool>(other), GetParam() == 2);
+  EXPECT_EQ(static_cast<bool>(clock.run("a flush", rig.machine.volume().flush())), GetParam() == 2);
+  EXPECT_TRUE(rig.trim({2 * kStripe, kStripe}));
+  rig.add(rig.disk_of(row[4]));
+  rig.rest();
+  EXPECT_TRUE(rig.engine().status().held_writes.empty());
+  EXPECT_TRUE(rig.holds(0, hidden));
+  EXPECT_TRUE(rig.holds(kSmallStrip, filled(7)));
+}
+
+TEST_P(UnseenBadSector, TheAdminCanGiveTheMembersUp) {
+  ASSERT_NO_FATAL_FAILURE(hold_a_write());
+  for (const bool give_up : {false, true}) {
+    for (const size_t parity : {4, 5}) {
+      ASSERT_TRUE(clock.run("fail", rig.engine().fail(row[parity].member, give_up)));
+    }
+    clock.run_for(5s);
+    EXPECT_EQ(rig.engine().status().held_writes.empty(), give_up);
+  }
+  rig.restart();
+  EXPECT_TRUE(rig.holds(kSmallStrip, filled(7)));
+  EXPECT_FALSE(clock.run("a read", rig.machine.volume().read({0, kBlockSize})));
+}
+
+TEST_P(UnseenBadSector, OverwritingTheLostBlockEndsTheWait) {
+  for (const size_t parity : {4, 5}) rig.engine().member_gone(row[parity].member, "unplugged");
+  rig.write(kSmallStrip, filled(7));
+  clock.run_for(5s);
+  ASSERT_EQ(rig.engine().status().held_writes.size(), 1);
+  rig.write(0, filled(9));
+  rig.rest();
+  EXPECT_TRUE(rig.engine().status().lost.empty());
+}
+
+// The patch reads only the old block and the parity. Its members go before the log has it, before
+// they have its header, or before it is home.
+TEST(AbsentMembers, ThatGoAtAnyMomentOfAPatchBringBackAnUnseenBadSector) {
+  for (const bool power_cut : {false, true}) {
+    for (uint64_t steps = 0; steps < 110; ++steps) {
+      Rig::Options options = small_array(4, 2);
+      options.format = 1;
+      Rig rig(options);
+      Clock& clock = rig.machine.clock;
+      rig.write(0, filled(1, 4 * kSmallStrip));
+      const std::vector<RowBlock> row = rig.row(0);
+      rig.damage(row[0]);
+      rig.write(kSmallStrip, filled(7));
+      std::optional<Status> flushed;
+      Clock::launch(rig.machine.volume().flush(), flushed);
+      clock.run_steps(steps);
+      for (const size_t parity : {4, 5}) rig.disk_of(row[parity]).unplug();
+      if (power_cut) {
+        rig.machine.crash(Crash::power_cut);
+        ASSERT_TRUE(rig.machine.start());
+      }
+      clock.run_for(20s);
+      ASSERT_TRUE(clock.run("limit", rig.engine().limit_jobs(0)));
+      for (const size_t parity : {4, 5}) {
+        rig.disk_of(row[parity]).plugged_in = true;
+        rig.add(rig.disk_of(row[parity]));
+      }
+      clock.run_for(5s);
+      ASSERT_TRUE(clock.run("a read", rig.machine.volume().read({0, kBlockSize})))
+          << power_cut << " " << steps;
+      ASSERT_TRUE(rig.holds(0, filled(1)));
+    }
+  }
+}
+
+TEST(AbsentMembers, TakeNoPageOfTheMapWithThemWhenTheyAreReplaced) {
+  Rig rig(small_array(2, 1));
+  rig.run({.writes = true});
+  rig.restart();
+  rig.fail(0);
+  const Geometry geometry = Editor(rig.machine).label().geometry;
+  Random random(1);
+  for (const size_t member : {1, 2}) {
+    Medium& medium = rig.disk(member).medium;
+    for (uint64_t block = geometry.map_start(0); block < geometry.header_start(0); ++block) {
+      if (medium.holds(block)) medium.damage(block, Damage::garbage, random);
+    }
+  }
+  rig.add(rig.blank_disk());
+  rig.wait_for_jobs();
+  ASSERT_EQ(rig.engine().status().members.size(), 3);
+  rig.disk(0).plugged_in = false;
+  rig.restart();
+  EXPECT_FALSE(rig.engine().status().read_only);
+  rig.run({});
+}
+
+}  // namespace
+
+}  // namespace nmraid::sim
