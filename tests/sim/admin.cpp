@@ -27,7 +27,8 @@ Admin::Admin(World& world, Clients& clients, Saboteur& saboteur, uint64_t member
       random_(world.random.fork()),
       repertoire_{Command::take_back},
       member_size_(member_size),
-      remote_share_(random_.pick<unsigned>({0, 0, 50, 100})) {
+      remote_share_(random_.pick<unsigned>({0, 0, 50, 100})),
+      discard_latency_(1ms * random_.pick<unsigned>({0, 5, 200, 2000})) {
   const auto share = random_.pick<unsigned>({15, 40, 40, 100});
   for (uint8_t command = 0; command <= static_cast<uint8_t>(Command::steer_job); ++command) {
     if (random_.percent(share)) repertoire_.push_back(static_cast<Command>(command));
@@ -39,6 +40,7 @@ Disk& Admin::new_disk(uint64_t size) {
   Disk& disk = machine_->new_disk(size);
   member_size_ = std::max(member_size_, size);
   disk.remote = random_.percent(remote_share_);
+  disk.discard_latency = discard_latency_;
   disk.sector_size = random_.percent(20) ? 4096 : 512;
   disk.regions_offset = machine_->disks().front()->regions_offset;
   return disk;
@@ -49,13 +51,44 @@ Disk& Admin::blank_disk() {
 }
 
 void Admin::launch() {
-  if (alone_ || commands_ >= kMostCommandsAtOnce || saboteur_->in_outage()) return;
-  const Command command = random_.pick(repertoire_);
-  const bool alone =
-      command == Command::fail || command == Command::reshape || command == Command::resize;
-  if (alone && commands_ > 0) return;
-  alone_ = alone;
-  machine_->spawn_caller(give(command));
+  if (commands_ >= kMostCommandsAtOnce || saboteur_->in_outage()) return;
+  machine_->spawn_caller(give(random_.pick(repertoire_)));
+}
+
+// A reshape to the rw code has the most to take back.
+void Admin::hesitate() {
+  if (commands_ > 0 || saboteur_->in_outage()) return;
+  const Shape present = engine().status().shape;
+  Shape other = random_shape(random_, present.width());
+  const Shape secret{CodeKind::rw, present.data, present.parity, 1};
+  if (!shape_problem(secret) && random_.percent(80)) other = secret;
+  machine_->spawn_caller(give_reshape(other));
+  machine_->clock.run_steps(random_.skewed(32) - 1);
+  machine_->spawn_caller(give_reshape(present));
+}
+
+Task<> Admin::give_reshape(Shape shape) {
+  ++commands_;
+  const Status status = co_await reshape(shape);
+  trace("the reshape {}", status ? "is recorded" : "fails: " + status.error().message);
+  --commands_;
+}
+
+void Admin::end_outage() {
+  if (!saboteur_->in_outage()) return;
+  Clock& clock = machine_->clock;
+  // The array has gone on without those that are local, and their blocks may be needed.
+  for (unsigned rounds = saboteur_->end_outage() ? 0 : 3; rounds < 3; ++rounds) {
+    ArrayStatus status = engine().status();
+    std::ranges::copy(status.replaced, std::back_inserter(status.members));
+    for (const MemberStatus& member : status.members) {
+      Disk* disk = machine_->find(member.path);
+      if (is_out(member) && !disk->in_use()) static_cast<void>(clock.run("add", add(disk, {})));
+    }
+    clock.run_for(3s);
+  }
+  demand_success(clients_->try_flush(), "a flush two minutes after an outage");
+  world_->calls_excused_until = clock.now();
 }
 
 Task<> Admin::give(Command command) {
@@ -64,7 +97,6 @@ Task<> Admin::give(Command command) {
   trace("the command {}", status ? "is done" : "fails: " + status.error().message);
   if (status) world_->count(Tally::admin_commands);
   --commands_;
-  alone_ = false;
 }
 
 Task<Status> Admin::perform(Command command, ArrayStatus status) {
@@ -83,19 +115,16 @@ Task<Status> Admin::perform(Command command, ArrayStatus status) {
     }
     case Command::replace:
       if (crowded) co_return skipped;
-      co_return co_await replace(key);
+      co_return co_await dismiss(command, &disk, key);
     case Command::fail:
-      if (!saboteur_->spend(disk, true)) co_return skipped;
-      trace("fail {}", disk.path);
-      co_return co_await engine().fail(key);
+    case Command::remove:
+      co_return co_await dismiss(command, &disk, key);
     case Command::report_gone:
       if (!saboteur_->spend(disk, false)) co_return skipped;
       trace("{} is reported gone", disk.path);
       engine().member_gone(member.id, "the admin says so");
       co_return Status();
-    case Command::remove:
-      trace("remove {}", disk.path);
-      co_return co_await engine().remove(key);
+
     case Command::grow_member:
       trace("{} grows", disk.path);
       disk.size += random_.skewed(512) * kBlockSize;
@@ -104,8 +133,11 @@ Task<Status> Admin::perform(Command command, ArrayStatus status) {
     case Command::scrub:
       trace("scrub");
       co_return co_await engine().scrub(random_.percent(20));
-    case Command::reshape:
-      co_return co_await reshape(status);
+    case Command::reshape: {
+      const auto seated = std::ranges::count_if(
+          status.members, [](const MemberStatus& it) { return it.state != MemberState::spare; });
+      co_return co_await reshape(random_shape(random_, static_cast<unsigned>(seated)));
+    }
     case Command::resize:
       co_return co_await resize(status);
     case Command::steer_job:
@@ -143,15 +175,32 @@ Task<Status> Admin::replace(MemberKey member) {
   co_return co_await engine().replace(member, candidate, false);
 }
 
-Task<Status> Admin::reshape(ArrayStatus status) {
-  const auto seated = std::ranges::count_if(
-      status.members, [](const MemberStatus& it) { return it.state != MemberState::spare; });
-  const Shape shape = random_shape(random_, static_cast<unsigned>(seated));
+// A member that is full, or has just been, may be dropped by any of these commands.
+Task<Status> Admin::dismiss(Command command, Disk* disk, MemberKey member) {
+  const bool fails = command == Command::fail;
+  const bool doomed = fails || world_->writes_excused_until >= machine_->clock.now();
+  if (doomed && !saboteur_->spend(*disk, true)) co_return fail(Errc::refused, "it is not given");
+  saboteur_->begin_dismissal(*disk, doomed);
+  Status status;
+  if (command == Command::replace) {
+    status = co_await replace(member);
+  } else if (fails) {
+    trace("fail {}", disk->path);
+    status = co_await engine().fail(member);
+  } else {
+    trace("remove {}", disk->path);
+    status = co_await engine().remove(member);
+  }
+  saboteur_->end_dismissal(*disk, doomed);
+  co_return status;
+}
+
+Task<Status> Admin::reshape(Shape shape) {
   if (!saboteur_->reserve_for(shape)) co_return fail(Errc::refused, "it is not given");
   trace("reshape to {}", to_string(shape));
   const bool dry_run = random_.percent(10);
   const auto report = co_await engine().reshape(shape, dry_run);
-  if (!machine_->going_down()) saboteur_->release_reserve();
+  if (!machine_->going_down()) saboteur_->release_reserve(shape);
   if (!report) co_return report.error();
   if (!dry_run) world_->count(Tally::reshapes);
   co_return Status();
@@ -166,6 +215,7 @@ Task<Status> Admin::resize(ArrayStatus status) {
     size = random_.between(size / 3, size) / kBlockSize * kBlockSize + kBlockSize;
   const bool force = random_.percent(70);
   Model& model = world_->model;
+  ++resizes_;
   co_await clients_->fence(size);
   Status outcome = fail(Errc::stopping, "the array is going down");
   if (!machine_->going_down()) {
@@ -178,14 +228,15 @@ Task<Status> Admin::resize(ArrayStatus status) {
     }
     outcome = co_await engine().resize(size, force);
   }
+  --resizes_;
   if (outcome && !machine_->crashed()) {
     const uint64_t now = machine_->volume().size();
     demand(now <= size, "the volume has not shrunk");
-    if (now == size) requested_sizes_ = {size};
+    if (now == size && resizes_ == 0) requested_sizes_ = {size};
     model.resize(now);
   }
   // Until the next start, nobody knows whether a shrink that failed has happened.
-  if (outcome || outcome.error().code == Errc::refused) clients_->lift_fence();
+  if (outcome || outcome.error().code == Errc::refused) clients_->lift_fence(size);
   co_return outcome;
 }
 
@@ -194,7 +245,7 @@ void Admin::check_size() {
   demand(size == world_->model.size() || std::ranges::count(requested_sizes_, size) != 0,
          "the volume has a size of {}, which nobody asked for", size);
   world_->model.resize(size);
-  clients_->lift_fence();
+  clients_->lift_fences();
 }
 
 Task<Status> Admin::steer_job() {
@@ -207,7 +258,7 @@ Task<Status> Admin::steer_job() {
 
 void Admin::heal() {
   Clock& clock = machine_->clock;
-  saboteur_->end_outage();
+  end_outage();
   saboteur_->cease();
   trace("heal");
   clock.run_until("an admin command", [this] { return commands_ == 0; });

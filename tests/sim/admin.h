@@ -16,6 +16,10 @@ class Admin {
 
   // Starts a command, beside those that are under way.
   void launch();
+  // Starts a reshape, and another that takes it back.
+  void hesitate();
+  // Ends an outage, and demands that the array works again.
+  void end_outage();
   // Ends all faults, restores all members, and demands a sound array.
   void heal();
   // After a start: the size must be one that was asked for.
@@ -43,7 +47,9 @@ class Admin {
   Task<Status> take_back(ArrayStatus status);
   Task<Status> add(Disk* disk, AddOptions options);
   Task<Status> replace(MemberKey member);
-  Task<Status> reshape(ArrayStatus status);
+  Task<Status> reshape(Shape shape);
+  Task<> give_reshape(Shape shape);
+  Task<Status> dismiss(Command command, Disk* disk, MemberKey member);
   Task<Status> resize(ArrayStatus status);
   Task<Status> steer_job();
 
@@ -64,9 +70,9 @@ class Admin {
   // Of the largest member so far.
   uint64_t member_size_;
   unsigned remote_share_;
+  Duration discard_latency_;
   unsigned commands_ = 0;
-  // The command under way relies on what the saboteur allowed when it began, so no other begins.
-  bool alone_ = false;
+  unsigned resizes_ = 0;
   // Sizes that the volume may yet take.
   std::vector<uint64_t> requested_sizes_;
 };

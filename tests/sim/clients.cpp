@@ -43,10 +43,51 @@ Task<> Clients::client(uint64_t calls) {
   --running_;
 }
 
-ByteRange Clients::random_range() {
+uint64_t Clients::limit() {
   const uint64_t size = machine_->volume().size();
   if (size > world_->model.size()) world_->model.resize(size);
-  const uint64_t limit = std::min(size, fence_);
+  return fences_.empty() ? size : std::min(size, *fences_.begin());
+}
+
+void Clients::launch_stream() {
+  const uint64_t stripe = world_->stripe_size;
+  const ByteRange window{random_.below(limit()) / stripe * stripe, random_.between(1, 3) * stripe};
+  machine_->spawn_caller(stream_through(window));
+  machine_->spawn_caller(rewrite_and_trim(window));
+}
+
+Task<> Clients::stream_through(ByteRange window) {
+  ++running_;
+  const uint64_t step = std::max(kBlockSize, window.length / 8 / kBlockSize * kBlockSize);
+  const Duration pause = 1us * random_.skewed(50'000);
+  for (uint64_t calls = 0; calls < 64 && !machine_->going_down() && window.end() <= limit();
+       ++calls) {
+    const ByteRange range{window.offset + calls % (window.length / step) * step, step};
+    const auto reach = reaches_.insert(range.end());
+    const Duration began = machine_->clock.now();
+    judge(co_await read(range), began, false, "a read");
+    reaches_.erase(reach);
+    if (!machine_->going_down()) co_await sleep_for(machine_->clock, pause);
+  }
+  --running_;
+}
+
+Task<> Clients::rewrite_and_trim(ByteRange window) {
+  ++running_;
+  for (uint64_t calls = 0; calls < 8 && !machine_->going_down() && window.end() <= limit();
+       ++calls) {
+    const auto reach = reaches_.insert(window.end());
+    const Duration began = machine_->clock.now();
+    const Buffer data = calls % 2 == 0 ? random_data(window.length) : Buffer();
+    judge(co_await write(window, data), began, true, "a write");
+    if (!machine_->going_down()) judge(co_await flush(), began, true, "a flush");
+    reaches_.erase(reach);
+  }
+  --running_;
+}
+
+ByteRange Clients::random_range() {
+  const uint64_t limit = this->limit();
   const uint64_t stripe = world_->stripe_size;
   const uint64_t kind = random_.below(100);
   const uint64_t unit = kind < 15 ? 1 : kind < 70 ? kBlockSize : stripe;
@@ -111,10 +152,8 @@ void Clients::judge(const Status& status, Duration began, bool writes,
                     std::string_view what) const {
   if (status) return;
   trace("{} fails: {}", what, status.error().message);
-  const bool seems_full =
-      status.error().code == Errc::no_space && began <= world_->no_space_excused_until;
   const bool excused = machine_->going_down() || began <= world_->calls_excused_until ||
-                       (writes && (seems_full || began <= world_->writes_excused_until));
+                       (writes && began <= world_->writes_excused_until);
   if (!excused) demand_success(status, what);
 }
 
@@ -187,7 +226,9 @@ Task<Status> Clients::flush() {
   trace("flush");
   Status status = co_await machine_->volume().flush();
   trace("flush {}", status ? "ends" : "fails");
-  if (status && !machine_->crashed()) world_->model.end_flush(floors);
+  if (!status || machine_->crashed()) co_return status;
+  world_->model.end_flush(floors);
+  ++world_->flushes_answered;
   co_return status;
 }
 
@@ -252,7 +293,7 @@ void Clients::flush_now() {
 }
 
 Task<> Clients::fence(uint64_t size) {
-  fence_ = size;
+  fences_.insert(size);
   while (reaches_.upper_bound(size) != reaches_.end()) co_await sleep_for(machine_->clock, 20ms);
 }
 

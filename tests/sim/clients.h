@@ -14,6 +14,9 @@ class Clients {
 
   // Starts a few clients, each of which ends by itself.
   void launch();
+  // Starts one that reads a few stripes in order, again and again, and one that rewrites and trims
+  // them.
+  void launch_stream();
   void let_finish();
 
   // Reads the whole volume. With `lenient`, what is not flushed may be missing, and may come back.
@@ -27,11 +30,15 @@ class Clients {
 
   // Keeps clients below `size`, and returns when no call reaches past it.
   Task<> fence(uint64_t size);
-  void lift_fence() { fence_ = UINT64_MAX; }
+  void lift_fence(uint64_t size) { fences_.erase(fences_.find(size)); }
+  void lift_fences() { fences_.clear(); }
 
  private:
   Task<> client(uint64_t calls);
   Task<> random_call();
+  Task<> stream_through(ByteRange window);
+  Task<> rewrite_and_trim(ByteRange window);
+  uint64_t limit();
   Task<Status> read(ByteRange range);
   // Empty `data` means zeros.
   Task<Status> write(ByteRange range, Buffer data);
@@ -51,7 +58,7 @@ class Clients {
   Random random_;
   unsigned flush_chance_;
   unsigned running_ = 0;
-  uint64_t fence_ = UINT64_MAX;
+  std::multiset<uint64_t> fences_;
   // Where each call under way ends.
   std::multiset<uint64_t> reaches_;
   uint64_t last_offset_ = 0;

@@ -40,76 +40,60 @@ void lose_members(World& world, Clients& clients, const std::string& survivor) {
   clients.verify();
 }
 
-void rot_all_members(World& world) {
+// Of garbage, nothing can be salvaged.
+void rot_all_members(World& world, bool only_garbage) {
   Random& random = world.random;
   const auto chance = static_cast<unsigned>(random.between(5, 60));
   trace("all members rot in {}% of their regions' blocks", chance);
   for (Disk* disk : world.machine.disks()) {
     for (const uint64_t block : disk->medium.blocks()) {
       if (block * kBlockSize < disk->regions_offset || !random.percent(chance)) continue;
-      disk->medium.damage(block, static_cast<Damage>(random.below(4)), random);
+      disk->medium.damage(
+          block, only_garbage ? Damage::garbage : static_cast<Damage>(random.below(4)), random);
     }
   }
 }
 
-// Whatever is done to a damaged array, no block that could be read is lost by it. Blocks of zeros
-// are left out: with a member away, salvage can hit on them where no equation gives them.
-void demand_no_new_losses(World& world, Clients& clients, std::vector<uint64_t>& lost,
-                          std::string_view cause) {
+// Whatever is done to a damaged array, no block that could be read is lost by it.
+void demand_no_new_losses(Clients& clients, std::vector<uint64_t>& lost, std::string_view cause) {
   std::vector<uint64_t> now = clients.verify_survivors();
   for (const uint64_t offset : now) {
-    demand(std::ranges::binary_search(lost, offset) || world.model.holds_zeros(offset),
-           "{} loses block {}", cause, offset / kBlockSize);
+    demand(std::ranges::binary_search(lost, offset), "{} loses block {}", cause,
+           offset / kBlockSize);
   }
   lost = std::move(now);
 }
 
-// A write waits for an absent member when the stripe's table is lost, and so all its blocks are.
-bool write_may_wait(World& world, const std::vector<uint64_t>& lost, uint64_t offset) {
+// A write that waits for an absent member is safe in the intent log. Where that cannot take it, the
+// array refuses others, and says why.
+void demand_waiting_for_member(World& world, const Status& refusal) {
   const ArrayStatus status = world.machine.engine().status();
-  const uint64_t first = offset - offset % status.stripe_size;
-  for (uint64_t at = first; at < std::min(first + status.stripe_size, status.size);
-       at += kBlockSize) {
-    if (std::ranges::count(lost, at) == 0) return false;
-  }
-  return !std::ranges::all_of(world.machine.disks(), &Disk::plugged_in);
-}
-
-// Blocks from the intent log can be read in a stripe whose table is lost, and wait all the same.
-void demand_waiting_for_member(World& world, const Status& refusal, bool started_with_log) {
-  const bool member_away = !std::ranges::all_of(world.machine.disks(), &Disk::plugged_in);
   const bool says_so = refusal.error().message.find("absent member") != std::string::npos;
-  if (!started_with_log || !member_away || !says_so) demand_success(refusal, "writing");
+  if (!says_so || status.held_writes.empty()) demand_success(refusal, "writing");
+  for (const MemberId id : status.held_writes.front().members) {
+    const auto member = std::ranges::find(status.members, id, &MemberStatus::id);
+    demand(member != status.members.end() && !world.machine.find(member->path)->plugged_in,
+           "a write waits for member {}, which is not away", id);
+  }
 }
 
-void write_among_losses(World& world, Clients& clients, std::vector<uint64_t>& lost,
-                        bool started_with_log) {
+void write_among_losses(World& world, Clients& clients, std::vector<uint64_t>& lost) {
   std::vector<uint64_t> unflushed;
-  for (uint64_t writes = world.random.skewed(60); writes > 0; --writes) {
+  Status status;
+  for (uint64_t writes = world.random.skewed(60); writes > 0 && status; --writes) {
     const uint64_t offset = world.random.below(world.model.size() / kBlockSize) * kBlockSize;
-    Status status;
-    if (!write_may_wait(world, lost, offset)) {
-      status = clients.try_overwrite({offset, kBlockSize});
-      unflushed.push_back(offset);
-    }
-    const bool flushes = writes == 1 || world.random.percent(30);
-    if (status && flushes) status = clients.try_flush();
-    if (!status) return demand_waiting_for_member(world, status, started_with_log);
-    if (!flushes) continue;
+    status = clients.try_overwrite({offset, kBlockSize});
+    unflushed.push_back(offset);
+    if (!status || (writes > 1 && !world.random.percent(30))) continue;
+    status = clients.try_flush();
+    if (!status) continue;
     for (const uint64_t written : std::exchange(unflushed, {})) std::erase(lost, written);
   }
-  demand_no_new_losses(world, clients, lost, "writing");
-}
-
-// A write from the intent log may detach a block that it cannot recover, just as a spare steps in
-// whose old copy lets a read recover it.
-void add_blocks_lost_meanwhile(World& world, std::vector<uint64_t>& lost) {
-  const ArrayStatus status = world.machine.engine().status();
-  for (uint64_t offset = 0; offset < status.size; offset += kBlockSize) {
-    const auto place = std::ranges::lower_bound(lost, offset);
-    if (lists(status.lost, offset) && (place == lost.end() || *place != offset))
-      lost.insert(place, offset);
-  }
+  if (!status) demand_waiting_for_member(world, status);
+  demand_no_new_losses(clients, lost, "writing");
+  // A power cut may take these away again, and with them what they have covered.
+  std::ranges::copy(unflushed, std::back_inserter(lost));
+  std::ranges::sort(lost);
 }
 
 void restart_with_all_members(World& world) {
@@ -123,21 +107,21 @@ void restart_with_all_members(World& world) {
   static_cast<void>(machine.clock.run("a job", machine.engine().wait_for_jobs()));
 }
 
-void live_with_losses(World& world, Clients& clients) {
+// `beyond_all` is what the equations of all members together could not give, if that is known.
+void live_with_losses(World& world, Clients& clients,
+                      const std::optional<ExtractReport>& beyond_all) {
   Machine& machine = world.machine;
   Random& random = world.random;
   machine.options.force = true;
   demand_success(machine.start(), "a start with damaged data");
-  const bool started_with_log = machine.engine().status().pending > 0;
-  const auto spares = [&] {
-    return std::ranges::count(machine.engine().status().members, true, &MemberStatus::reserve);
-  };
-  const auto spares_at_first = spares();
+
   std::vector<uint64_t> lost = clients.verify_survivors();
-  if (started_with_log && spares() < spares_at_first) add_blocks_lost_meanwhile(world, lost);
-  if (random.percent(60)) write_among_losses(world, clients, lost, started_with_log);
+
+  if (random.percent(60)) write_among_losses(world, clients, lost);
   restart_with_all_members(world);
-  demand_no_new_losses(world, clients, lost, "a rebuild");
+  std::erase_if(lost,
+                [&](uint64_t offset) { return beyond_all && !lists(beyond_all->lost, offset); });
+  demand_no_new_losses(clients, lost, "going on without some members");
 
   Engine& engine = machine.engine();
   if (random.percent(30)) {
@@ -149,7 +133,7 @@ void live_with_losses(World& world, Clients& clients) {
   demand_success(machine.clock.run("scrub", engine.scrub(false)), "scrub");
   demand_success(machine.clock.run("a scrub", engine.wait_for_jobs()), "a scrub");
   const std::vector<ByteRange> listed = engine.status().lost;
-  demand_no_new_losses(world, clients, lost, "a job");
+  demand_no_new_losses(clients, lost, "a job");
   for (const uint64_t offset : lost) {
     demand(lists(listed, offset), "block {} is lost and not listed", offset / kBlockSize);
     clients.overwrite({offset, kBlockSize});
@@ -208,14 +192,23 @@ void suffer_disaster(World& world, Clients& clients) {
   if (world.random.percent(35)) {
     lose_members(world, clients, world.random.pick(members).path);
   } else {
-    rot_all_members(world);
+    const bool only_garbage = world.random.percent(35);
+    if (only_garbage) {
+      // Else a commit that has reached only some members would count for one start, and not for
+      // another.
+      demand_success(machine.start(), "a start");
+      machine.crash(Crash::power_cut);
+    }
+    rot_all_members(world, only_garbage);
+    std::optional<ExtractReport> beyond_all;
+    if (only_garbage) beyond_all = extract(world);
     for (uint64_t left = world.random.between(0, can_lose); left > 0; --left) {
       Disk& disk = *machine.find(world.random.pick(members).path);
       trace("{} is unplugged", disk.path);
       disk.plugged_in = false;
     }
-    extract(world);
-    live_with_losses(world, clients);
+    if (!only_garbage) extract(world);
+    live_with_losses(world, clients, beyond_all);
   }
   demand_success(machine.stop(), "stop");
 }

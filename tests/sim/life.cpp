@@ -76,6 +76,7 @@ class Life {
  private:
   void serve();
   void act();
+  void begin_outage();
   Task<> upgrade();
   void go_down();
   void come_up();
@@ -96,6 +97,7 @@ class Life {
   Saboteur saboteur_{world_};
   Admin admin_;
   bool outages_;
+  bool hesitant_;
   unsigned cache_percent_ = 100;
   // What writes_may_be_lost() must say after the next start, when that is certain.
   std::optional<bool> writes_may_be_lost_ = false;
@@ -104,7 +106,8 @@ class Life {
 Life::Life(Random random, const Blueprint& blueprint)
     : world_(random, blueprint.memory),
       admin_(world_, clients_, saboteur_, 0),
-      outages_(random_.percent(30)) {
+      outages_(random_.percent(30)),
+      hesitant_(random_.percent(15)) {
   world_.twins = !outages_ && random_.percent(25);
   for (const uint64_t size : blueprint.member_sizes) admin_.new_disk(size);
   const CreateReport report = machine_.create(blueprint.options);
@@ -149,21 +152,29 @@ void Life::serve() {
   clients_.launch();
   if (!saboteur_.innocent() && random_.percent(30)) {
     admin_.heal();
-    if (random_.percent(12)) saboteur_.scatter_damage();
+    const bool damages = random_.percent(outages_ ? 40 : 12);
+    if (damages) saboteur_.scatter_damage();
     clients_.launch();
+    if (damages && outages_) begin_outage();
   }
-  for (uint64_t acts = random_.skewed(12); acts > 0; --acts) {
+  if (hesitant_ && random_.percent(50)) admin_.hesitate();
+  for (uint64_t acts = random_.skewed(15) - 1; acts > 0; --acts) {
     machine_.clock.run_steps(random_.skewed(300));
     act();
   }
-  machine_.clock.run_steps(random_.between(0, random_.skewed(1000)));
+  // What a flush has just promised is the likeliest to be lost.
+  const uint64_t flushes = random_.percent(25) ? world_.flushes_answered : UINT64_MAX;
+  for (uint64_t steps = random_.between(0, random_.skewed(1000));
+       steps > 0 && world_.flushes_answered <= flushes; --steps) {
+    machine_.clock.run_steps(1);
+  }
 }
 
 void Life::act() {
   const uint64_t kind = random_.below(100);
   if (saboteur_.in_outage()) {
     machine_.clock.run_for(1ms * random_.skewed(60'000));
-    saboteur_.end_outage();
+    admin_.end_outage();
   } else if (kind < 35) {
     saboteur_.strike();
   } else if (kind < 37) {
@@ -177,8 +188,16 @@ void Life::act() {
   } else if (kind < 94) {
     machine_.clock.run_for(1ms * random_.skewed(60'000));
   } else if (outages_) {
-    saboteur_.begin_outage();
+    begin_outage();
   }
+}
+
+// It meets streams, and writes that have yet to go home.
+void Life::begin_outage() {
+  if (random_.percent(50)) clients_.launch_stream();
+  if (random_.percent(50)) clients_.launch();
+  machine_.clock.run_steps(random_.skewed(400));
+  saboteur_.begin_outage();
 }
 
 // It fails in an outage, and may then be finished by the next start.

@@ -66,14 +66,6 @@ bool Model::takes_partial_write(uint64_t offset) const {
   return block.writers == 0 && std::ranges::count_if(block.versions, current) <= 4;
 }
 
-bool Model::holds_zeros(uint64_t offset) const {
-  const Block& block = blocks_.at(offset / kBlockSize);
-  return std::ranges::any_of(block.versions, [&](const Version& version) {
-    return version.stamp >= block.acknowledged &&
-           agrees(version.bytes, 0, Buffer::shared_zeros(kBlockSize).span());
-  });
-}
-
 Model::Floors Model::floors_of(ByteRange range, Stamp Block::* floor) const {
   Floors floors;
   for_each_part(range, [&](uint64_t offset, uint64_t) {

@@ -29,8 +29,6 @@ class Model {
   // Whether the outcome of writing a part of this block is simple enough to track.
   bool takes_partial_write(uint64_t offset) const;
 
-  bool holds_zeros(uint64_t offset) const;
-
   Floors acknowledged(ByteRange range) const;
   Floors flushed(ByteRange range) const;
   void end_flush(const Floors& acknowledged_before);

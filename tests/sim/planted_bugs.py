@@ -1,7 +1,7 @@
 """The bugs that plant_bugs plants, one at a time."""
 
 # The scripted tests that get a chance at each bug, besides the simulator.
-SCRIPTS = "IntentLog.*:Checkpoint.*:Regression.*TurnsOut*"
+SCRIPTS = "IntentLog.*:Checkpoint.*:Regression.*TurnsOut*:Seams.*:AbsentMembers.*"
 
 # The bug, its file in src/array, the right code, and the wrong code.
 BUGS = [
@@ -20,7 +20,8 @@ BUGS = [
      "(unused ? direct : staged.overwrites)", "(unused || true ? direct : staged.overwrites)"),
     ("a read is not verified", "stripe_fetch.cpp",
      "*checksum++ != table_.checksums[run.first + i]", "false"),
-    ("a plain read is not verified", "plain_read.cpp", "if (!sound) runs.clear();", ""),
+    ("a plain read is not verified", "plain_read.cpp", "if (sound) co_return std::move(runs);",
+     "if (batch.first_error() == 0) co_return std::move(runs);"),
     ("a member is thought to have the first commit that it missed", "member.cpp",
      "entry.commit >= gap.since", "entry.commit > gap.since"),
     ("a map page is overwritten in place", "stripe_map.cpp",
@@ -38,8 +39,22 @@ BUGS = [
         if (!held && (strip.found.empty() || all_zeros(right.span()) || !twin())) {
           writes.push_back({block, right});
         }"""),
-    ("a discard can hit a later write", "drive.cpp",
-     "if (kind == IoKind::write) unused_.reuse({ticket->request.offset, ticket->bytes});", ""),
+    ("a discard can hit a later write", "allocator.cpp",
+     "roster_.note_reused(slot->seat(strip), slot->bytes_of(strip));", ""),
+    ("a request to renew the intent log cancels one that is due", "intent_log.h",
+     "stale_ = stale_ || current_.open();", "stale_ = current_.open();"),
+    ("what was read ahead outlives its store", "prefetcher.cpp",
+     "if (source_.lock() == holder_.store) return;", "return;"),
+    ("a start forgets the discards that are under way", "store.cpp",
+     "context.runtime.now() + kLongestDiscard;", "context.runtime.now();"),
+    ("a write does not wait for an absent member", "stripe_writer.cpp",
+     "if (patch->incomplete) {", "if (false) {"),
+    ("a patch is committed although its members have gone meanwhile", "stripe_writer.cpp",
+     "staged.departures = patch.departures;", ""),
+    ("a returning member's own log is ignored", "stranded_log.cpp",
+     "if (stripes.empty()) co_return;", "co_return;"),
+    ("a manifest's side flips for a member that did not get it", "manifest_keeper.cpp",
+     "if (!member->online()) continue;", ""),
     ("a member that is leaving counts as gone", "space.cpp",
      "int least = Manifest::kMaxMembers;", "int least = margin_after_move(lost);"),
     ("an append is not flushed", "intent_writer.cpp", "co_await store.intents.flush();", ""),

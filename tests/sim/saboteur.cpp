@@ -50,12 +50,20 @@ bool Saboteur::tainted(const Disk& disk) const {
   return ever_harmed(disk) && records_.at(disk.path).tainted;
 }
 
-bool Saboteur::suspect(const Disk& disk) const {
+// Whether it may yet drop out, or come to more damage.
+bool Saboteur::unsteady(const Disk& disk) const {
   if (!ever_harmed(disk)) return false;
-  return tainted(disk) || records_.at(disk.path).shaken_handle == disk.times_opened() ||
-         !disk.plugged_in || disk.hung() || disk.ailments.failed_writes != 0 ||
-         disk.ailments.failed_reads != 0 ||
-         (!machine_->running() && records_.at(disk.path).shaken_handle);
+  const Ailments& ailments = disk.ailments;
+  const std::optional<uint64_t>& shaken = records_.at(disk.path).shaken_handle;
+  return shaken == disk.times_opened() || (shaken && !machine_->running()) ||
+         doomed_.contains(&disk) || !disk.plugged_in || disk.hung() ||
+         ailments.failed_writes != 0 || ailments.failed_reads != 0 ||
+         ailments.dropped_writes != 0 || ailments.misdirected_writes != 0 || ailments.late_writes ||
+         disk.has_late_writes();
+}
+
+bool Saboteur::suspect(const Disk& disk) const {
+  return tainted(disk) || unsteady(disk);
 }
 
 unsigned Saboteur::suspects() const {
@@ -65,7 +73,8 @@ unsigned Saboteur::suspects() const {
 
 bool Saboteur::may_harm(const Disk& disk) const {
   const unsigned after = suspects() + (suspect(disk) ? 0 : 1);
-  if (reserved_tolerance_ && after + incomplete_members_ > *reserved_tolerance_) return false;
+  if (!reserved_tolerances_.empty() && after + incomplete_members_ > *reserved_tolerances_.begin())
+    return false;
   return after <= can_lose_;
 }
 
@@ -88,8 +97,22 @@ bool Saboteur::spend(Disk& disk, bool engine_checks) {
 bool Saboteur::reserve_for(const Shape& shape) {
   survey();
   if (suspects() + incomplete_members_ > shape.tolerance()) return false;
-  reserved_tolerance_ = shape.tolerance();
+  reserved_tolerances_.insert(shape.tolerance());
   return true;
+}
+
+void Saboteur::release_reserve(const Shape& shape) {
+  reserved_tolerances_.erase(reserved_tolerances_.find(shape.tolerance()));
+}
+
+void Saboteur::begin_dismissal(Disk& disk, bool doomed) {
+  (doomed ? doomed_ : named_).insert(&disk);
+}
+
+void Saboteur::end_dismissal(Disk& disk, bool doomed) {
+  std::multiset<const Disk*>& disks = doomed ? doomed_ : named_;
+  disks.erase(disks.find(&disk));
+  if (doomed) shake(disk);
 }
 
 void Saboteur::strike() {
@@ -97,7 +120,10 @@ void Saboteur::strike() {
   if (repertoire_.empty() || in_use_.empty() || in_outage()) return;
   Disk& disk = *random_.pick(in_use_);
   const Fault fault = random_.pick(repertoire_);
-  if (world_->twins && (fault == Fault::lies || fault == Fault::snapshot)) return;
+  if (world_->twins &&
+      (fault == Fault::lies || fault == Fault::late_writes || fault == Fault::snapshot))
+    return;
+  if (fault == Fault::no_space && named_.contains(&disk)) return;
   if (fault == Fault::metadata_sector) {
     damage_metadata(disk);
   } else if (fault == Fault::wiped_ends) {
@@ -120,6 +146,11 @@ void Saboteur::strike() {
 
 void Saboteur::harm(Disk& disk, Fault fault) {
   if (fault == Fault::rot) return rot(disk);
+  if (fault == Fault::late_writes) {
+    trace("{} will finish writes late", disk.path);
+    disk.ailments.late_writes = true;
+    return taint(disk);
+  }
   const auto chance = static_cast<unsigned>(random_.skewed(100));
   if (fault == Fault::lies) {
     trace("{} drops or misdirects writes", disk.path);
@@ -132,9 +163,7 @@ void Saboteur::harm(Disk& disk, Fault fault) {
   if (fault == Fault::hang) {
     trace("{} hangs", disk.path);
     disk.hang();
-    const Duration now = machine_->clock.now();
-    if (now <= world_->writes_excused_until)
-      world_->no_space_excused_until = now + machine_->options.member_timeout + 5s;
+
   } else if (fault == Fault::errors) {
     trace("{} returns errors", disk.path);
     (random_.percent(50) ? disk.ailments.failed_reads : disk.ailments.failed_writes) = chance;
@@ -220,6 +249,7 @@ void Saboteur::cease() {
   for (Disk* disk : machine_->disks()) {
     cure(*disk);
     disk->plugged_in = true;
+    disk->land_late_writes();
   }
   outage_.clear();
 }
@@ -229,13 +259,18 @@ void Saboteur::forget() {
   metadata_struck_ = false;
 }
 
-// The engine may go on for a while with the first to go counted out, which would lose the data
-// that a suspect has spoilt.
 void Saboteur::begin_outage() {
   survey();
+  const auto unsteady = [this](const Disk* disk) { return this->unsteady(*disk); };
   const auto spoilt = [this](const Disk* disk) { return tainted(*disk); };
-  if (in_outage() || suspects() != 0 || in_use_.empty()) return;
-  if (std::ranges::any_of(machine_->disks(), spoilt)) return;
+  const auto spoiling = [&](const Disk* disk) {
+    return spoilt(disk) && std::ranges::count(in_use_, disk) == 0;
+  };
+  if (in_outage() || in_use_.empty() || std::ranges::any_of(in_use_, unsteady) || !doomed_.empty())
+    return;
+  if (std::ranges::any_of(machine_->disks(), spoiling)) return;
+  outage_meets_damage_ = std::ranges::any_of(in_use_, spoilt);
+  if (outage_meets_damage_) world_->count(Tally::outages_with_damage);
   world_->count(Tally::outages);
   world_->calls_excused_until = Duration::max();
   random_.shuffle(in_use_);
@@ -256,23 +291,28 @@ void Saboteur::begin_outage() {
   }
 }
 
-void Saboteur::end_outage() {
-  if (!in_outage()) return;
+bool Saboteur::end_outage() {
+  if (!in_outage()) return false;
   trace("the outage ends");
+  const bool one_by_one = machine_->running() && random_.percent(outage_meets_damage_ ? 80 : 30);
+  bool held = false;
   for (Disk* disk : std::exchange(outage_, {})) {
     cure(*disk);
     disk->plugged_in = true;
+    if (!one_by_one) continue;
+    trace("{} is back", disk->path);
+    machine_->clock.run_for(1ms * random_.skewed(20'000));
+    held = held || !machine_->engine().status().held_writes.empty();
   }
+  if (held) world_->count(Tally::held_writes);
   if (machine_->running()) {
     cease();
     // An idle engine has noticed nothing. This command writes to every member, and changes nothing.
     Engine& engine = machine_->engine();
     static_cast<void>(machine_->clock.run("limit", engine.limit_jobs(engine.status().job_rate)));
     machine_->clock.run_for(2min);
-    const Status flushed = machine_->clock.run("a flush", machine_->volume().flush());
-    demand_success(flushed, "a flush two minutes after an outage");
   }
-  world_->calls_excused_until = machine_->clock.now();
+  return outage_meets_damage_;
 }
 
 void Saboteur::scatter_damage() {
@@ -297,6 +337,7 @@ void Saboteur::scatter_damage() {
 }
 
 bool Saboteur::strike_in_the_dark() {
+  if (in_outage()) world_->calls_excused_until = machine_->clock.now();
   end_outage();
   for (Disk* disk : machine_->disks()) {
     if (disk->ailments.full || random_.percent(70)) cure(*disk);
@@ -330,7 +371,7 @@ void Saboteur::bring_old_copy() {
 }
 
 void Saboteur::engine_started() {
-  reserved_tolerance_.reset();
+  reserved_tolerances_.clear();
   for (auto& [path, record] : records_) record.shaken_handle.reset();
 }
 

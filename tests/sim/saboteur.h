@@ -3,6 +3,7 @@
 #include <cstdint>
 #include <map>
 #include <optional>
+#include <set>
 #include <vector>
 
 #include "sim/world.h"
@@ -22,7 +23,8 @@ class Saboteur {
   void relent();
   // Disables more members than the array can bear, for a while.
   void begin_outage();
-  void end_outage();
+  // Returns whether it has met damage. Then the array may need every member back to be whole.
+  bool end_outage();
   bool in_outage() const { return !outage_.empty(); }
   // Damages as many blocks of many rows as they can bear, all over the members of a sound array.
   void scatter_damage();
@@ -42,7 +44,11 @@ class Saboteur {
   // there is, it is left to refuse what it checks.
   bool spend(Disk& disk, bool engine_checks);
   bool reserve_for(const Shape& shape);
-  void release_reserve() { reserved_tolerance_.reset(); }
+  void release_reserve(const Shape& shape);
+  // From a command that names the disk until its end. A `doomed` one may be dropped at any moment;
+  // any other must not fill up meanwhile, which would doom it.
+  void begin_dismissal(Disk& disk, bool doomed);
+  void end_dismissal(Disk& disk, bool doomed);
 
   bool ever_harmed(const Disk& disk) const { return records_.contains(disk.path); }
   bool tainted(const Disk& disk) const;
@@ -56,6 +62,7 @@ class Saboteur {
     errors,
     rot,
     lies,
+    late_writes,
     metadata_sector,
     slowness,
     no_space,
@@ -70,6 +77,7 @@ class Saboteur {
   };
 
   bool suspect(const Disk& disk) const;
+  bool unsteady(const Disk& disk) const;
   unsigned suspects() const;
   bool may_harm(const Disk& disk) const;
   void shake(Disk& disk);
@@ -97,7 +105,10 @@ class Saboteur {
   unsigned can_lose_ = 0;
   unsigned incomplete_members_ = 0;
   std::vector<Disk*> in_use_;
-  std::optional<unsigned> reserved_tolerance_;
+  std::multiset<unsigned> reserved_tolerances_;
+  std::multiset<const Disk*> named_;
+  std::multiset<const Disk*> doomed_;
+  bool outage_meets_damage_ = false;
 };
 
 }  // namespace nmraid::sim

@@ -26,13 +26,27 @@ enum class Tally : uint8_t {
   disasters,
   upgrades,
   starts_with_a_log,
+  outages_with_damage,
+  held_writes,
 };
 
-inline constexpr std::array<std::string_view, 15> kTallyNames = {
-    "power cuts", "  in a start",   "  in a job",       "  with members lost",
-    "kills",      "client calls",   "members struck",   "silent faults",
-    "outages",    "admin commands", "reshapes",         "extracts",
-    "disasters",  "upgrades",       "starts with a log"};
+inline constexpr std::array<std::string_view, 17> kTallyNames = {"power cuts",
+                                                                 "  in a start",
+                                                                 "  in a job",
+                                                                 "  with members lost",
+                                                                 "kills",
+                                                                 "client calls",
+                                                                 "members struck",
+                                                                 "silent faults",
+                                                                 "outages",
+                                                                 "admin commands",
+                                                                 "reshapes",
+                                                                 "extracts",
+                                                                 "disasters",
+                                                                 "upgrades",
+                                                                 "starts with a log",
+                                                                 "outages with damage",
+                                                                 "  that held writes"};
 
 using Tallies = std::array<uint64_t, kTallyNames.size()>;
 
@@ -58,8 +72,7 @@ struct World {
   // Calls that began by these times may fail: any, or those that write.
   Duration calls_excused_until{};
   Duration writes_excused_until{};
-  // A member that hangs just after it was full cannot tell the engine that it has room again.
-  Duration no_space_excused_until = Duration::min();
+  uint64_t flushes_answered = 0;
 };
 
 }  // namespace nmraid::sim
