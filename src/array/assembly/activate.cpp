@@ -194,7 +194,8 @@ Task<Status> take_back(Store& store, MemberRef member, Survey survey, bool even_
     co_await join_member(store, lock, member, survey.drive);
   }
   if (store.stopped()) co_return store.problem();
-  if (!member->drive) co_return fail(Errc::io, "{} failed again at once", member->title());
+  if (!member->drive)
+    co_return fail(Errc::io, "{} failed again at once: {}", member->title(), member->drop_reason);
   store.context.emit(LogLevel::info, EventKind::member_returned, member->title() + " is back",
                      member->id);
   co_return Status();

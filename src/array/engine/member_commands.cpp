@@ -106,7 +106,8 @@ Task<Result<MemberId>> add_spare(Store& store, DriveRef drive) {
   store.roster.insert(*member);
   co_await join_member(store, lock, *member, drive);
   if (store.stopped()) co_return store.problem();
-  if (!(*member)->drive) co_return fail(Errc::io, "{} failed at once", (*member)->title());
+  if (!(*member)->drive)
+    co_return fail(Errc::io, "{} failed at once: {}", (*member)->title(), (*member)->drop_reason);
   store.context.emit(LogLevel::info, EventKind::member_added, (*member)->title() + " is a spare",
                      (*member)->id);
   co_return (*member)->id;
@@ -141,7 +142,8 @@ Task<Result<MemberId>> add_room(Store& store, DriveRef drive) {
   if (member->drive == drive) member->gaps.clear();
   co_await store.keeper.publish(lock);
   if (store.stopped()) co_return store.problem();
-  if (!member->drive) co_return fail(Errc::io, "{} failed at once", member->title());
+  if (!member->drive)
+    co_return fail(Errc::io, "{} failed at once: {}", member->title(), member->drop_reason);
   store.context.emit(LogLevel::info, EventKind::member_added, member->title() + " adds room",
                      member->id);
   co_return member->id;

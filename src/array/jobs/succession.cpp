@@ -150,7 +150,8 @@ Task<Status> seat_member(Store& store, MemberRef member, DriveRef drive, SeatId 
   if (crowded) store.roster.erase(*absent);
   co_await join_member(store, lock, member, drive);
   if (store.stopped()) co_return store.problem();
-  if (!member->drive) co_return fail(Errc::io, "{} failed at once", member->title());
+  if (!member->drive)
+    co_return fail(Errc::io, "{} failed at once: {}", member->title(), member->drop_reason);
   store.context.emit(LogLevel::info, EventKind::member_added, member->title() + " is being rebuilt",
                      member->id);
   co_return Status();

@@ -289,6 +289,7 @@ void Drive::refill_emergency_room() {
 void Drive::give_up(const Error& error) {
   const auto self = shared_from_this();
   open_ = false;
+  failure_ = error;
   if (const auto on_failure = listener_.on_failure) on_failure(error);
   close();
 }

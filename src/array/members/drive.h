@@ -55,6 +55,8 @@ class Drive : public std::enable_shared_from_this<Drive> {
   const Device& device() const { return *device_; }
   const std::shared_ptr<Device>& shared_device() const { return device_; }
   bool is_open() const { return open_; }
+  // Why it was given up, if it was. Its requests only say ENODEV from then on.
+  const std::optional<Error>& failure() const { return failure_; }
   // A write has found no room within the last seconds.
   bool out_of_space() const { return ticks_ < full_until_tick_; }
   // A write that others may queue behind waits for room, and the emergency room is no help.
@@ -131,6 +133,7 @@ class Drive : public std::enable_shared_from_this<Drive> {
   std::shared_ptr<Device> device_;
   Duration timeout_;
   Listener listener_;
+  std::optional<Error> failure_;
   // Those that the device has not seen yet, and the others.
   std::list<Pending> queued_;
   std::list<Pending> pending_;

@@ -155,6 +155,9 @@ Task<Status> finish_writes(IoBatch& batch, DriveRef drive) {
   batch.flush(*drive);
   co_await batch.wait();
   if (batch.first_error() == 0) co_return Status();
+  if (const auto& cause = drive->failure()) {
+    co_return fail(cause->code, "cannot write to {}: {}", drive->path(), cause->message);
+  }
   co_return errno_error(batch.first_error(), fmt::format("cannot write to {}", drive->path()));
 }
 
