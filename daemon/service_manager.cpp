@@ -38,7 +38,7 @@ std::string summary(const ArrayStatus& array) {
   std::string text = fmt::format("{}, {}, can lose {}", name_of(array.state),
                                  to_string(array.shape), counted(array.can_lose, "member"));
   if (array.read_only) text += ", read-only";
-  if (!array.lost.empty()) text += fmt::format(", {} lost", format_size(lost_bytes(array)));
+  if (!array.volume.lost.empty()) text += fmt::format(", {} lost", format_size(lost_bytes(array)));
   if (array.job) {
     text += fmt::format(", {} {}%", name_of(array.job->kind),
                         percent(array.job->done, array.job->total));

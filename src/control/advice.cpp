@@ -203,7 +203,7 @@ class Adviser {
   }
 
   void on_lost_data() {
-    if (array_.lost.empty()) return;
+    if (array_.volume.lost.empty()) return;
     for (const MemberStatus& member : array_.replaced) {
       add(fmt::format("Member {} is away, and may still hold lost data. If it works again:",
                       id_and_disk(member)),
@@ -292,7 +292,7 @@ std::vector<Advice> advise(const ArrayStatus& array) {
 
 uint64_t lost_bytes(const ArrayStatus& array) {
   uint64_t total = 0;
-  for (const ByteRange& range : array.lost) total += range.length;
+  for (const ByteRange& range : array.volume.lost) total += range.length;
   return total;
 }
 

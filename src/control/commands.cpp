@@ -362,7 +362,7 @@ Task<Status> Commands::check_shrink(uint64_t new_size, Json& reply) {
                    "that first, or cut its end off with --force",
                    occupant->what, occupant->end, format_size(occupant->end));
   }
-  if (!occupant && engine_->status().used > 0) {
+  if (!occupant && engine_->status().volume.used > 0) {
     reply["warnings"].push_back(fmt::format(
         "the volume has shrunk, and nmraid cannot tell how far its contents reach. No written data "
         "was cut off, so if they need the old size, run: nmraid resize {} {}",
@@ -380,7 +380,7 @@ Commands::Reply Commands::run(ResizeRequest request) {
   if (!request.force) shrink_check = [&](uint64_t size) { return check_shrink(size, reply); };
   Status result = co_await engine_->resize(request.size, request.force, shrink_check);
   // Most resizes end at once, and have no reason to wait for a job.
-  const uint64_t wanted = engine_->status().growing_to;
+  const uint64_t wanted = engine_->status().volume.growing_to;
   if (result && request.wait && wanted != 0) {
     const Check check = [wanted](const ArrayStatus& now) { return check_resized(now, wanted); };
     result = co_await await_result(Awaited::layout, check);

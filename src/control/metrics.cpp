@@ -66,8 +66,8 @@ void add_array(Page& page, const ArrayStatus& array) {
   }
   page.gauge("can_lose", "How many more members can go with no loss.", array.can_lose);
   page.gauge("writable", "1 while writes work.", !array.read_only && array.write_problem.empty());
-  page.gauge("size_bytes", "Size of the volume.", array.size);
-  page.gauge("used_bytes", "Volume bytes in written stripes.", array.used);
+  page.gauge("size_bytes", "Size of the volume.", array.volume.size);
+  page.gauge("used_bytes", "Volume bytes in written stripes.", array.volume.used);
   page.gauge("pending_bytes", "Data and map changes that are not in their final place yet.",
              array.pending);
   page.gauge("lost_bytes", "Volume bytes that cannot be read.", lost_bytes(array));
@@ -140,9 +140,9 @@ void add_volume(Page& page, const ArrayStatus& array) {
   page.gauge("cache_size_bytes", "Size of the write cache.", array.cache_size);
   page.gauge("cache_used_bytes", "Writes that the cache holds.", array.cache_used);
   page.family("volume_request_seconds", "histogram", "Latency of the volume's requests.");
-  page.histogram(label("operation", "read"), array.volume.reads);
-  page.histogram(label("operation", "write"), array.volume.writes);
-  page.histogram(label("operation", "flush"), array.volume.flushes);
+  page.histogram(label("operation", "read"), array.volume.traffic.reads);
+  page.histogram(label("operation", "write"), array.volume.traffic.writes);
+  page.histogram(label("operation", "flush"), array.volume.traffic.flushes);
 }
 
 void add_clients(Page& page, const ClientStats& clients) {

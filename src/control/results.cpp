@@ -62,8 +62,8 @@ Status check_reshaped(const ArrayStatus& array, const Shape& shape) {
 }
 
 Status check_resized(const ArrayStatus& array, uint64_t size) {
-  if (array.size == size) return {};
-  return fail(Errc::refused, "the volume has {} bytes, and not {}", array.size, size);
+  if (array.volume.size == size) return {};
+  return fail(Errc::refused, "the volume has {} bytes, and not {}", array.volume.size, size);
 }
 
 bool may_be_taken_out(const ArrayStatus& array, const MemberStatus& member) {

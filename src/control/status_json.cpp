@@ -90,8 +90,8 @@ Json status_json(const ArrayStatus& array, const ServiceStatus& service) {
   object["state"] = name_of(array.state);
   object["read_only"] = array.read_only;
   object["write_problem"] = text_or_null(array.write_problem);
-  object["size"] = array.size;
-  object["used"] = array.used;
+  object["size"] = array.volume.size;
+  object["used"] = array.volume.used;
   object["pending"] = array.pending;
   object["format"] = array.format;
   object["upgrade"] = text_or_null(what_an_upgrade_brings(array));
@@ -104,13 +104,13 @@ Json status_json(const ArrayStatus& array, const ServiceStatus& service) {
   for (const MemberStatus& member : array.members) members.push_back(member_json(member));
   Json& replaced = object["replaced"] = Json::array();
   for (const MemberStatus& member : array.replaced) replaced.push_back(member_json(member));
-  object["volume"] = volume_json(array.volume);
+  object["volume"] = volume_json(array.volume.traffic);
   object["cache"] = {{"size", array.cache_size}, {"used", array.cache_used}};
   object["job"] = job_json(array.job);
   object["job_failure"] = text_or_null(array.job_failure);
   object["job_rate"] = array.job_rate;
   object["last_scrub"] = scrub_json(array.last_scrub);
-  object["lost"] = ranges_json(array.lost);
+  object["lost"] = ranges_json(array.volume.lost);
   Json& held = object["held_writes"] = Json::array();
   for (const auto& [range, awaited] : array.held_writes) {
     held.push_back({{"offset", range.offset}, {"length", range.length}, {"members", awaited}});

@@ -13,6 +13,8 @@ struct ScrubRecord {
   uint64_t repaired_blocks = 0;
   // When it ended; 0 if it has not.
   uint64_t unix_seconds = 0;
+
+  bool operator==(const ScrubRecord&) const = default;
 };
 
 }  // namespace nmraid

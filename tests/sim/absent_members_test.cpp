@@ -86,7 +86,7 @@ TEST_P(UnseenBadSector, OverwritingTheLostBlockEndsTheWait) {
   ASSERT_EQ(rig.engine().status().held_writes.size(), 1);
   rig.write(0, filled(9));
   rig.rest();
-  EXPECT_TRUE(rig.engine().status().lost.empty());
+  EXPECT_TRUE(rig.engine().status().volume.lost.empty());
 }
 
 // The patch reads only the old block and the parity. Its members go before the log has it, before

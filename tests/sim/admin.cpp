@@ -208,7 +208,8 @@ Task<Status> Admin::reshape(Shape shape) {
 
 Task<Status> Admin::resize(ArrayStatus status) {
   const uint64_t stripe = world_->stripe_size;
-  const uint64_t most = std::min({status.max_size, kLargestVolume, status.size * 2}) / stripe;
+  const uint64_t most =
+      std::min({status.max_size, kLargestVolume, status.volume.size * 2}) / stripe;
   if (most == 0) co_return Status();
   uint64_t size = stripe * most;
   if (random_.percent(60))
@@ -220,7 +221,7 @@ Task<Status> Admin::resize(ArrayStatus status) {
   Status outcome = fail(Errc::stopping, "the array is going down");
   if (!machine_->going_down()) {
     trace("resize to {} blocks{}", size / kBlockSize, force ? ", forced" : "");
-    requested_sizes_.insert(requested_sizes_.end(), {status.size, size});
+    requested_sizes_.insert(requested_sizes_.end(), {status.volume.size, size});
     // A shrink that is cut short may have discarded any of what it was told to.
     if (force && size < model.size()) {
       const ByteRange tail{size, model.size() - size};
@@ -276,7 +277,7 @@ void Admin::heal() {
     clients_->flush_now();
     status = engine().status();
   } while (status.state != ArrayState::healthy || std::ranges::any_of(status.members, is_out));
-  demand(status.lost.empty(), "a sound array lists lost blocks");
+  demand(status.volume.lost.empty(), "a sound array lists lost blocks");
   clients_->let_finish();
   if (random_.percent(30)) {
     demand(scrub(true).damaged_blocks == 0, "a scrub leaves damage behind");

@@ -246,7 +246,7 @@ class Shift {
     for (unsigned round = 0; round < 60; ++round) {
       // Commands that were given earlier take their turns meanwhile.
       clock().run_for(1s);
-      demand(outage_met_damage_ || engine().status().lost.empty(), "data is listed as lost");
+      demand(outage_met_damage_ || engine().status().volume.lost.empty(), "data is listed as lost");
       const std::vector<Advice> advice = advise(engine().status());
       const auto next =
           std::ranges::find_if(advice, [this](const Advice& it) { return applies(it); });

@@ -132,7 +132,7 @@ void live_with_losses(World& world, Clients& clients,
   }
   demand_success(machine.clock.run("scrub", engine.scrub(false)), "scrub");
   demand_success(machine.clock.run("a scrub", engine.wait_for_jobs()), "a scrub");
-  const std::vector<ByteRange> listed = engine.status().lost;
+  const std::vector<ByteRange> listed = engine.status().volume.lost;
   demand_no_new_losses(clients, lost, "a job");
   for (const uint64_t offset : lost) {
     demand(lists(listed, offset), "block {} is lost and not listed", offset / kBlockSize);
@@ -141,7 +141,8 @@ void live_with_losses(World& world, Clients& clients,
   }
   clients.flush_now();
   clients.verify();
-  demand(engine.status().lost.empty(), "blocks are listed as lost after they were overwritten");
+  demand(engine.status().volume.lost.empty(),
+         "blocks are listed as lost after they were overwritten");
 }
 
 }  // namespace

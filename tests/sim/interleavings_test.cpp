@@ -84,7 +84,7 @@ TEST(Interleaving, AReplacedMemberBringsLostBlocksBackBeforeItLeaves) {
   rig.engine().member_gone(row[0].member, "unplugged");
   rig.add(rig.blank_disk());
   rig.wait_for_jobs();
-  ASSERT_EQ(rig.engine().status().lost.size(), 2U);
+  ASSERT_EQ(rig.engine().status().volume.lost.size(), 2U);
 
   // Moving the stripe would make the loss final.
   ASSERT_TRUE(clock.run("reshape", rig.engine().reshape({CodeKind::cauchy, 2, 1}, false)));
@@ -95,7 +95,7 @@ TEST(Interleaving, AReplacedMemberBringsLostBlocksBackBeforeItLeaves) {
   clock.run_for(10s);
   ASSERT_EQ(rig.engine().status().members.size(), 3U);
   ASSERT_EQ(rig.engine().status().can_lose, 1U);
-  EXPECT_TRUE(rig.engine().status().lost.empty());
+  EXPECT_TRUE(rig.engine().status().volume.lost.empty());
   ASSERT_TRUE(clock.run("fail", rig.engine().fail(row[2].member)));
   rig.run(kCheckBy64K);
 }

@@ -185,11 +185,11 @@ TEST(Sizing, AnArrayOnLargeMembersWorksWithEveryGroupInUse) {
   ASSERT_TRUE(rig.machine.start());
   const ArrayStatus full = rig.engine().status();
   EXPECT_EQ(full.state, ArrayState::healthy);
-  EXPECT_EQ(full.used, groups * full.stripe_size);
+  EXPECT_EQ(full.volume.used, groups * full.stripe_size);
 
   Buffer written = Buffer::allocate(kMiB);
   rig.machine.clock.fill_random(written.span());
-  const ByteRange end{full.size - kMiB, kMiB};
+  const ByteRange end{full.volume.size - kMiB, kMiB};
   ASSERT_TRUE(rig.machine.clock.run("write", rig.machine.volume().write(end.offset, written)));
   rig.restart();
   const Result<Buffers> read = rig.machine.clock.run("read", rig.machine.volume().read(end));

@@ -18,10 +18,12 @@ inline constexpr auto kJobKindNames =
 inline constexpr auto kMemberDamageNames =
     std::to_array<std::string_view>({"none", "found", "unrepairable"});
 inline constexpr auto kEventKindNames = std::to_array<std::string_view>(
-    {"member_added", "member_failed", "member_missing", "member_returned", "member_failing",
-     "member_removed", "array_failed", "array_resumed", "no_space", "space_available", "data_lost",
-     "resized", "job_started", "job_finished", "job_cancelled", "job_failed"});
-static_assert(kEventKindNames.size() == static_cast<size_t>(EventKind::job_failed) + 1);
+    {"member_added",   "member_failed",  "member_missing", "member_returned", "member_failing",
+     "member_removed", "array_failed",   "array_resumed",  "no_space",        "space_available",
+     "data_lost",      "resized",        "job_started",    "job_finished",    "job_cancelled",
+     "job_failed",     "writes_refused", "start_failed",   "daemon_crashed",  "damage_found",
+     "spare_used",     "command",        "command_failed"});
+static_assert(kEventKindNames.size() == static_cast<size_t>(EventKind::command_failed) + 1);
 
 inline std::string_view name_of(ArrayState state) {
   return kArrayStateNames.at(static_cast<size_t>(state));

@@ -125,12 +125,20 @@ struct HeldWrites {
   std::vector<MemberId> members;
 };
 
+struct VolumeStatus {
+  uint64_t size = 0;
+  uint64_t used = 0;
+  // The size that it takes when the move has made room; 0 for none.
+  uint64_t growing_to = 0;
+  std::vector<ByteRange> lost{};
+  VolumeTraffic traffic{};
+};
+
 struct ArrayStatus {
   std::string name;
   std::string uuid;
   ArrayState state = ArrayState::healthy;
-  uint64_t size = 0;
-  uint64_t used = 0;
+  VolumeStatus volume{};
   // What `resize max` gives.
   uint64_t max_size = 0;
   uint64_t stripe_size = 0;
@@ -145,7 +153,6 @@ struct ArrayStatus {
   // The limit on jobs, per second; 0 for none.
   uint64_t job_rate = 0;
   ScrubRecord last_scrub;
-  std::vector<ByteRange> lost;
 
   // Writes have stopped, until enough members are back.
   bool halted = false;
@@ -166,8 +173,6 @@ struct ArrayStatus {
   // Unlike `job`, these also tell of jobs that wait for their turn.
   bool moving = false;
   bool scrubbing = false;
-  // The size that the volume takes when the move has made room; 0 for none.
-  uint64_t growing_to = 0;
   std::vector<OldShape> old_shapes{};
   // A member is behind, and its rebuild was cancelled or has failed.
   bool rebuild_stopped = false;
@@ -175,7 +180,6 @@ struct ArrayStatus {
   // Of a job since the last command that started one; empty when there is none.
   std::string job_failure{};
 
-  VolumeTraffic volume{};
   uint64_t cache_size = 0;
   uint64_t cache_used = 0;
   uint32_t format = 0;
@@ -205,6 +209,15 @@ enum class EventKind : uint8_t {
   job_finished,
   job_cancelled,
   job_failed,
+  writes_refused,
+  // The daemon's own.
+  start_failed,
+  daemon_crashed,
+  damage_found,
+  spare_used,
+  // Only in the history.
+  command,
+  command_failed,
 };
 
 struct Event {
@@ -212,6 +225,8 @@ struct Event {
   std::string message;
   std::optional<MemberId> member;
   DiskIdentity disk{};
+  // What `damage_found` has counted.
+  std::optional<ScrubRecord> scrub{};
 };
 
 using EventSink = std::function<void(const Event&)>;

@@ -157,11 +157,13 @@ std::string objection(const Loaded& loaded, const LoadOptions& options, const Ru
   if (options.force) return "";
   const std::string advice = "; add the missing members, or start with --force";
   if (!has_quorum(store.roster.members())) {
-    return "there is no majority of the active members here, and the others may hold newer data" +
+    return "the members here are not a majority, so the missing ones may have run without them and "
+           "hold newer data" +
            advice;
   }
   if (left_behind(store.roster.members(), store.manifest.epoch, last_run)) {
-    return "the array last ran on this host without these members, so they hold old data" + advice;
+    return "the members here hold old data, because the array went on without them on this host" +
+           advice;
   }
   if (store.space.margin(SeatHealth::behind) < 0) {
     return "too many members are missing or out of date" + advice;
@@ -214,6 +216,12 @@ Task<Result<Loaded>> load_once(Runtime& runtime, Signal& wake, LoadOptions optio
   loaded.whole = consistent && store.space.margin(SeatHealth::behind) >= 0 && !loaded.map_damaged &&
                  !loaded.replayed.broken && !lacks_logged_writes(store, options);
   const std::string why = objection(loaded, options, record.run, consistent);
+  if (why.empty() && options.force &&
+      (!loaded.whole || left_behind(store.roster.members(), store.manifest.epoch, record.run))) {
+    store.context.emit(LogLevel::error, EventKind::data_lost,
+                       "the start was forced although the members here lack some of the data; "
+                       "check the file system");
+  }
   store.condition.finish_loading();
   if (!why.empty()) store.condition.make_read_only(why);
   co_return loaded;

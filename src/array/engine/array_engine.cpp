@@ -68,10 +68,12 @@ Task<Status> ArrayEngine::open(std::vector<Candidate> candidates) {
     for (const MemberRef& member : loaded->store->roster.members()) {
       if (!member->drive && !member->spare()) absent += ", " + member->title();
     }
-    loaded = nmraid::fail(Errc::refused,
-                          "more members are missing than the array can lose: {}. Name them too; or "
-                          "read what is left with --read-only or 'nmraid extract'",
-                          absent.substr(2));
+    loaded = nmraid::fail(
+        Errc::refused,
+        "more members are missing than the array can lose: {}. Connect them, and if nmraid does "
+        "not find them by itself, give their paths after the array's name. If they are gone for "
+        "good, read what is left with --read-only or 'nmraid extract'",
+        absent.substr(2));
   }
   if (!loaded) {
     for (const DriveRef& drive : drives) drive->close();
@@ -97,6 +99,7 @@ Task<Status> ArrayEngine::open(std::vector<Candidate> candidates) {
   background_.start(keep_manifest(holder_));
   background_.start(keep_log_short(holder_));
   background_.start(keep_repairing(holder_));
+  background_.start(keep_announcing_starvation(holder_));
   background_.start(keep_discarding(holder_));
   background_.start(jobs_->run());
   background_.start(supervisor_.run(std::move(*loaded), *custody_));
@@ -172,8 +175,11 @@ ArrayStatus ArrayEngine::status() const {
   jobs_->describe(status);
   add_cached_writes(*holder_.store, *cache_, status);
   status.read_only_by_choice = options_.read_only;
+  if (status.state == ArrayState::healthy && !status.write_problem.empty() && !options_.read_only) {
+    status.state = ArrayState::degraded;
+  }
   status.lacks_only_majority = supervisor_.lacks_only_majority();
-  status.volume = metered_->traffic();
+  status.volume.traffic = metered_->traffic();
   // Nobody should be asked to reconnect a disk that is back already.
   for (MemberStatus& member : status.members) {
     const DriveRef drive = supervisor_.waiting_drive(holder_.store->roster.find(member.id)->uuid);

@@ -100,7 +100,7 @@ void describe_unfinished_work(const Store& store, ArrayStatus& status) {
   const JobsRecord& jobs = store.manifest.jobs;
   status.moving = jobs.moving;
   status.scrubbing = jobs.scrubbing;
-  status.growing_to = jobs.wanted_size;
+  status.volume.growing_to = jobs.wanted_size;
   for (const auto& [shape, groups] : store.space.groups_by_shape()) {
     if (shape == store.manifest.shape) continue;
     const Result<ReshapeReport> back = plan_reshape(store, shape);
@@ -127,20 +127,21 @@ RunRecord run_of(const Store& store) {
 ArrayStatus status_of(const Store& store) {
   const Manifest& manifest = store.manifest;
   const uint64_t stripe_size = store.context.geometry().stripe_size();
-  ArrayStatus status{.name = store.context.label.name,
-                     .uuid = to_string(store.context.array()),
-                     .state = state_of(store),
-                     .size = manifest.size,
-                     .used = std::min(manifest.size, store.space.used_slots() * stripe_size),
-                     .max_size = std::max(
-                         manifest.size, store.space.capacity(manifest.shape, manifest.spare_room)),
-                     .stripe_size = stripe_size,
-                     .shape = manifest.shape,
-                     .can_lose = can_lose(store),
-                     .read_only = store.condition.read_only(),
-                     .job_rate = manifest.jobs.rate,
-                     .last_scrub = manifest.jobs.last_scrub,
-                     .lost = store.damage.lost().ranges()};
+  ArrayStatus status{
+      .name = store.context.label.name,
+      .uuid = to_string(store.context.array()),
+      .state = state_of(store),
+      .volume = {.size = manifest.size,
+                 .used = std::min(manifest.size, store.space.used_slots() * stripe_size),
+                 .lost = store.damage.lost().ranges()},
+      .max_size =
+          std::max(manifest.size, store.space.capacity(manifest.shape, manifest.spare_room)),
+      .stripe_size = stripe_size,
+      .shape = manifest.shape,
+      .can_lose = can_lose(store),
+      .read_only = store.condition.read_only(),
+      .job_rate = manifest.jobs.rate,
+      .last_scrub = manifest.jobs.last_scrub};
   status.format = store.manifest.format();
   if (store.writable()) status.run = run_of(store);
   if (!store.accepts_writes()) {
@@ -179,9 +180,9 @@ void add_cached_writes(const Store& store, const WriteCache& cache, ArrayStatus&
     // A stripe that is being written may have its slot already.
     if (store.gate.locked(stripe) || !store.map.known_unwritten(stripe)) continue;
     if (cache.holds_data(stripe))
-      status.used = std::min(status.size, status.used + status.stripe_size);
+      status.volume.used = std::min(status.volume.size, status.volume.used + status.stripe_size);
   }
-  status.lost = lost.ranges();
+  status.volume.lost = lost.ranges();
 }
 
 }  // namespace nmraid

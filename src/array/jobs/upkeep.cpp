@@ -65,4 +65,20 @@ Task<> keep_repairing(StoreHolder& holder) {
   }
 }
 
+Task<> keep_announcing_starvation(StoreHolder& holder) {
+  bool announced = false;
+  while (!holder.stopping) {
+    const Store& store = *holder.store;
+    const bool starving = store.writable() && store.pressure.starving();
+    if (starving && !announced) {
+      store.context.emit(LogLevel::error, EventKind::writes_refused,
+                         "writes fail: " + store.problem().message);
+    } else if (announced && store.accepts_writes()) {
+      store.context.emit(LogLevel::info, EventKind::array_resumed, "writes go on");
+    }
+    announced = starving;
+    co_await holder.wake.wait();
+  }
+}
+
 }  // namespace nmraid

@@ -18,4 +18,7 @@ Task<> keep_log_short(StoreHolder& holder);
 // Repairs what reads have found, and looks at lost blocks again when they may be back.
 Task<> keep_repairing(StoreHolder& holder);
 
+// Announces when writes begin to be refused because one of them starves, and when that ends.
+Task<> keep_announcing_starvation(StoreHolder& holder);
+
 }  // namespace nmraid

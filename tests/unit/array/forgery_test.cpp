@@ -86,7 +86,7 @@ class Forger {
     static_cast<void>(machine_.clock.run("a scrub", engine.scrub(false)));
     machine_.clock.run_for(std::chrono::seconds(3));
     const ArrayStatus status = engine.status();
-    EXPECT_LE(status.used, status.size);
+    EXPECT_LE(status.volume.used, status.volume.size);
     static_cast<void>(machine_.stop());
     return static_cast<bool>(written);
   }
