@@ -15,19 +15,31 @@ def blocks_of(array):
 
 def test_an_idle_array_brings_pending_to_zero(array):
     with array.client() as client:
-        array.contents.write(client, BLOCK, BLOCK)
-        assert array.status()["pending"] in (0, BLOCK, 2 * BLOCK)
+        # On a busy machine, a write may go home before the status is asked for.
+        wait_until(lambda: array.contents.write(client, BLOCK, BLOCK) or array.status()["pending"],
+                   "a write to be pending")
     array.wait_for(lambda status: status["pending"] == 0, "the write to go home")
     reader = SecondReader(array.kill().members)
     assert not reader.commits and not reader.intents
     assert reader.blocks() == blocks_of(array)
 
 
-def test_a_restart_leaves_flushed_writes_to_the_log(array):
-    array.fill(4 * MiB).write(MiB + 100, 30 * KiB).run("restart")
-    array.pid = array.status()["pid"]
-    array.verify().write(3 * MiB, BLOCK).kill().forget_cache()
-    array.start(array.members[2:], read_only=True).verify()
+def test_a_restart_leaves_flushed_writes_to_the_log(machine, array):
+    config = machine.dir / "config.json"
+
+    def restart_leaves_intents():
+        config.write_text("{}")
+        array.restart(config=config)
+        # The next daemon then leaves the members as the restart has left them.
+        config.write_text('{"read-only": true}')
+        array.write(MiB + 100, 30 * KiB).run("restart")
+        return SecondReader(array.members).intents
+
+    array.fill(4 * MiB)
+    # On a busy machine, the write may go home before the restart.
+    logged = wait_until(restart_leaves_intents, "a restart to leave writes in the intent log")
+    assert set(logged) == set(range(MiB // BLOCK, (MiB + 32 * KiB) // BLOCK))
+    array.verify().restart(array.members[2:]).verify()
 
 
 def test_an_upgrade_keeps_the_data_and_reaches_an_absent_member(machine):

@@ -1,5 +1,5 @@
 // Metadata with damaged fields under valid hashes. The engine may believe it or refuse it, and must
-// neither crash nor hang.
+// neither crash nor hang, nor give other bytes for what it is then given to store.
 
 #include <gtest/gtest.h>
 
@@ -19,7 +19,8 @@ constexpr uint64_t kVolumeSize = 256 * kKiB;
 // A crashed array with a map and with patches in its log.
 class Forger {
  public:
-  explicit Forger(Random random) : random_(random), machine_(random_.fork(), kMiB) {
+  explicit Forger(Random random, Crash crash = Crash::kill)
+      : random_(random), machine_(random_.fork(), kMiB) {
     const Shape shape = random_.pick<Shape>(
         {{CodeKind::rs, 2, 1}, {CodeKind::xor_array, 2, 2}, {CodeKind::rw, 2, 2, 1}});
     for (unsigned i = 0; i < shape.width(); ++i) machine_.new_disk(8 * kMiB);
@@ -34,7 +35,11 @@ class Forger {
       demand_success(machine_.clock.run("a write", write(0, length)), "a write");
     }
     demand_success(machine_.clock.run("a write", write(kVolumeSize / 2, kBlockSize)), "a write");
-    machine_.crash(Crash::kill);
+    if (crash == Crash::power_cut) {
+      // Its record proves those before it, and has several pieces.
+      demand_success(machine_.clock.run("a write", write(20 * kKiB, 12 * kKiB)), "a write");
+    }
+    machine_.crash(crash);
   }
 
   Editor editor() const { return Editor(machine_); }
@@ -65,6 +70,28 @@ class Forger {
     editor().put_everywhere(block, forged(page, record_contents({page}).size() + 4, random_));
   }
 
+  // One record's header: mostly the same in every piece, and else in one piece only.
+  void forge_intent_record() {
+    const Geometry geometry = editor().label().geometry;
+    std::vector<std::pair<Disk*, uint64_t>> places;
+    for (Disk* disk : machine_.disks()) {
+      for (uint64_t block = geometry.header_start(0); block < geometry.region_start(0); ++block) {
+        const auto page = open_page(Editor::read(*disk, block));
+        if (page && page->kind == PageKind::intent) places.emplace_back(disk, block);
+      }
+    }
+    // The code rw has no intent log.
+    if (places.empty()) return;
+    const auto [chosen_disk, chosen_block] = places[random_.below(places.size())];
+    const Buffer page = Editor::read(*chosen_disk, chosen_block);
+    const Buffer forgery = forged(page, 120, random_);
+    if (random_.percent(20)) places = {{chosen_disk, chosen_block}};
+    for (const auto& [disk, block] : places) {
+      if (open_page(Editor::read(*disk, block)) == open_page(page))
+        Editor::put(*disk, block, forgery);
+    }
+  }
+
   void forge_map() {
     if (random_.percent(80)) {
       editor().edit_first_leaf(
@@ -85,8 +112,8 @@ class Forger {
     const Status written = machine_.clock.run("a write", write(kBlockSize, 64 * kKiB));
     static_cast<void>(machine_.clock.run("a scrub", engine.scrub(false)));
     machine_.clock.run_for(std::chrono::seconds(3));
-    const ArrayStatus status = engine.status();
-    EXPECT_LE(status.volume.used, status.volume.size);
+    static_cast<void>(engine.status());
+    if (written) expect_last_write_or_an_error(kBlockSize);
     static_cast<void>(machine_.stop());
     return static_cast<bool>(written);
   }
@@ -108,8 +135,17 @@ class Forger {
     return seal_pages(*open_page(page), payload);
   }
 
+  void expect_last_write_or_an_error(uint64_t offset) {
+    const auto read =
+        machine_.clock.run("a read", machine_.volume().read({offset, last_write_.size()}));
+    if (!read) return;
+    const Buffer found = Buffer::allocate(last_write_.size());
+    gather(*read, found.data());
+    EXPECT_TRUE(std::ranges::equal(found.span(), last_write_.span())) << "wrong bytes were served";
+  }
+
   Task<Status> write(uint64_t offset, uint64_t length) {
-    const Buffer data = Buffer::allocate(length);
+    const Buffer data = last_write_ = Buffer::allocate(length);
     random_.fill(data.span());
     const Status status = co_await machine_.volume().write(offset, data);
     if (!status) co_return status;
@@ -118,15 +154,16 @@ class Forger {
 
   Random random_;
   Machine machine_;
+  Buffer last_write_;
 };
 
-void fuzz(void (Forger::*forge)()) {
+void fuzz(void (Forger::*forge)(), Crash crash = Crash::kill) {
   set_log_level(LogLevel::off);
   Random random(test_seed());
   const uint64_t rounds = fuzz_rounds(150);
   uint64_t worked = 0;
   for (uint64_t round = 0; round < rounds; ++round) {
-    Forger forger(random.fork());
+    Forger forger(random.fork(), crash);
     (forger.*forge)();
     if (forger.use()) ++worked;
   }
@@ -157,8 +194,13 @@ TEST(Forgery, OfSpareRoomForMoreMembersThanCanExist) {
   EXPECT_FALSE(forger.use());
 }
 
-TEST(Forgery, OfTheLog) {
+TEST(Forgery, OfTheRedoLog) {
   fuzz(&Forger::forge_commit);
+}
+
+// After a kill, the cache would be used in its place.
+TEST(Forgery, OfTheIntentLog) {
+  fuzz(&Forger::forge_intent_record, Crash::power_cut);
 }
 
 TEST(Forgery, OfTheMap) {
