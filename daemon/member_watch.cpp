@@ -1,9 +1,7 @@
 #include "daemon/member_watch.h"
 
-#include <fcntl.h>
 #include <poll.h>
 #include <sys/inotify.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -15,11 +13,6 @@
 #include "devices/member_opener.h"
 
 namespace nmraid {
-namespace {
-
-constexpr const char* kReason = "it was deleted or unplugged";
-
-}  // namespace
 
 MemberWatch::MemberWatch(EventLoop& loop, Engine& engine)
     : loop_(&loop), engine_(&engine), inotify_(inotify_init1(IN_NONBLOCK | IN_CLOEXEC)) {
@@ -41,25 +34,13 @@ void MemberWatch::update(const ArrayStatus& array) {
   }
   for (const MemberId member : outdated) forget(member);
   for (const MemberStatus& member : array.members) {
-    if (is_away(member.state) || watched_.contains(member.id)) continue;
-    add(member);
-    // The file may have gone before it was watched.
-    const std::shared_ptr<Device> device = engine_->device_of(member.id);
-    if (device && device->deleted()) engine_->member_gone(member.id, kReason);
+    if (is_away(member.state) || is_nbd_uri(member.path) || watched_.contains(member.id)) continue;
+    // While a file is open, its deletion shows only as a change of its link count.
+    const int watch = inotify_add_watch(inotify_.get(), member.path.c_str(), IN_ATTRIB);
+    if (watch >= 0) watched_[member.id] = {member.path, watch};
   }
-  report_deleted();
-}
-
-void MemberWatch::add(const MemberStatus& member) {
-  if (is_nbd_uri(member.path)) return;
-  Fd node(open(member.path.c_str(), O_PATH | O_CLOEXEC));
-  struct stat found{};
-  if (!node || fstat(node.get(), &found) != 0) return;
-  // Elsewhere, a device's node may be removed while the device stays.
-  if (!S_ISREG(found.st_mode) && !member.path.starts_with("/dev/")) return;
-  // While a file is open, its deletion shows only as a change of its link count.
-  const int watch = inotify_add_watch(inotify_.get(), member.path.c_str(), IN_ATTRIB);
-  watched_[member.id] = {member.path, std::move(node), watch};
+  // A file may have gone before it was watched.
+  report_deleted(array);
 }
 
 void MemberWatch::forget(MemberId member) {
@@ -67,14 +48,10 @@ void MemberWatch::forget(MemberId member) {
   watched_.erase(member);
 }
 
-void MemberWatch::report_deleted() {
-  std::vector<MemberId> deleted;
-  for (const auto& [member, watched] : watched_) {
-    if (is_unlinked(watched.node.get())) deleted.push_back(member);
-  }
-  for (const MemberId member : deleted) {
-    forget(member);
-    engine_->member_gone(member, kReason);
+void MemberWatch::report_deleted(const ArrayStatus& array) {
+  for (const MemberStatus& member : array.members) {
+    const std::shared_ptr<Device> device = engine_->device_of(member.id);
+    if (device && device->deleted()) engine_->member_gone(member.id, "it was deleted or unplugged");
   }
 }
 
@@ -83,7 +60,7 @@ Task<> MemberWatch::listen() {
   for (;;) {
     const int ready = co_await loop_->poll(inotify_.get(), POLLIN);
     if (ready < 0) co_return;
-    if (read(inotify_.get(), events.data(), events.size()) > 0) report_deleted();
+    if (read(inotify_.get(), events.data(), events.size()) > 0) report_deleted(engine_->status());
   }
 }
 

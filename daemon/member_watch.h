@@ -22,13 +22,11 @@ class MemberWatch {
  private:
   struct Watched {
     std::string path;
-    Fd node;
     int watch = -1;
   };
 
   Task<> listen();
-  void add(const MemberStatus& member);
-  void report_deleted();
+  void report_deleted(const ArrayStatus& array);
   void forget(MemberId member);
 
   EventLoop* loop_;

@@ -53,7 +53,7 @@ class Device {
   virtual DiskIdentity identity() const { return {}; }
   // Whether a read takes no longer than a copy, so that reading ahead gains nothing.
   virtual bool in_memory() const { return false; }
-  // Whether it is a file that has no name any more, and so will vanish when it is closed.
+  // Whether it has lost its name: a file that will vanish when it is closed, or an unplugged disk.
   virtual bool deleted() const { return false; }
   // Whether one request can do the work of a write and a flush.
   virtual bool has_fua() const { return false; }

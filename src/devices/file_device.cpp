@@ -92,7 +92,7 @@ class FileDevice final : public Device {
   bool remote() const override { return false; }
   DiskIdentity identity() const override { return file_.identity; }
   bool in_memory() const override { return file_.in_memory; }
-  bool deleted() const override { return !file_.block_device && is_unlinked(file_.fd.get()); }
+  bool deleted() const override { return file_.lives_by_its_name && is_unlinked(file_.fd.get()); }
   bool has_fua() const override { return file_.block_device; }
 
   void submit(const IoRequest& request, Completion done) override {

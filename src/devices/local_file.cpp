@@ -111,6 +111,7 @@ Result<LocalFile> open_local_file(const std::string& path, bool read_only, bool 
     return fail(Errc::invalid, "{} is not a file, a block device or an NBD URI", path);
   }
   LocalFile file{.read_only = read_only, .block_device = S_ISBLK(status.st_mode)};
+  file.lives_by_its_name = !file.block_device || path.starts_with("/dev/");
   int error = try_open(file, path, exclusive);
   for (unsigned attempt = 1; error == EBUSY && attempt < kLockAttempts; ++attempt) {
     std::this_thread::sleep_for(kLockPause);

@@ -20,6 +20,8 @@ struct LocalFile {
   uint32_t sector_size = 512;
   bool read_only = false;
   bool block_device = false;
+  // A file, or a device's node in /dev. Elsewhere a node may be removed while its device stays.
+  bool lives_by_its_name = false;
   // On tmpfs or ramfs: nothing to wait for, and nothing to flush.
   bool in_memory = false;
   // On a network or FUSE file system, where even unlocking and closing can hang.
