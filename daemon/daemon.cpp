@@ -1,5 +1,6 @@
 #include "daemon/daemon.h"
 
+#include <fcntl.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -17,7 +18,6 @@
 #include "host/remembered.h"
 #include "host/self_test.h"
 #include "nmraid/control_client.h"
-#include "os/process.h"
 
 namespace nmraid {
 namespace {
@@ -63,12 +63,13 @@ Daemon::Daemon(EventLoop& loop, DaemonArguments arguments, DaemonOptions options
   }
 }
 
-Task<Status> Daemon::start() {
-  Endpoints::remove_local(arguments_.name);
+Task<Status> Daemon::start(std::optional<Handover> inherited) {
+  if (inherited) unpack_listeners(*inherited);
+  endpoints_.remove_local(arguments_.name);
   Status started = self_test();
-  if (started) started = endpoints_.open_network(options_);
+  if (started) started = open_network(inherited.has_value());
   if (started) started = co_await start_engine();
-  if (started) started = co_await start_serving();
+  if (started) started = co_await start_serving(std::move(inherited));
   if (!started) {
     stopping_ = true;
     // After a clean stop, the next daemon would not know to make a waiting device fail.
@@ -82,6 +83,21 @@ Task<Status> Daemon::start() {
   notify_status(array);
   notify_ready();
   co_return started;
+}
+
+// Nobody's data depends on the metrics, and a restart that has begun must not end in a stop.
+Status Daemon::open_network(bool restarted) {
+  if (Status chosen = endpoints_.choose_group(options_.group); !chosen) return chosen;
+  if (Status open = endpoints_.open_tcp_export(options_.listen); !open) {
+    if (!restarted) return open;
+    note_unmet(open.error().message + "; to serve NBD over TCP again, mend that and restart");
+  }
+  if (const Status open = endpoints_.open_metrics(options_.metrics); !open) {
+    note_unmet(fmt::format(
+        "there are no metrics: {}; free that address or give --metrics another, and restart",
+        open.error().message));
+  }
+  return {};
 }
 
 Task<Status> Daemon::start_engine() {
@@ -153,26 +169,30 @@ void Daemon::note_unmet(const std::string& problem) {
   unmet_.push_back({problem, "nmraid restart " + arguments_.name});
 }
 
-Task<Status> Daemon::start_serving() {
+Task<Status> Daemon::start_serving(std::optional<Handover> inherited) {
   const std::string& name = arguments_.name;
-  const NbdServerOptions serving{.name = name,
-                                 .memory = MemoryPlan(options_.memory).requests,
+  const NbdServerOptions serving{.memory = MemoryPlan(options_.memory).requests,
                                  .tls = options_.tls,
                                  .tls_verify_peer = options_.tls_verify_peer,
                                  .stats = client_stats_};
-  Result<std::unique_ptr<NbdServer>> server = NbdServer::create(*loop_, engine_->volume(), serving);
+  Result<std::unique_ptr<NbdServer>> server =
+      NbdServer::create(*loop_, {{name, &engine_->volume()}}, serving);
   if (!server) co_return server.error();
   export_ = std::move(*server);
   if (Status listening = endpoints_.open_local(name); !listening) co_return listening;
-  export_->serve(std::move(endpoints_.local_export));
-  if (endpoints_.tcp_export) export_->serve(std::move(endpoints_.tcp_export));
+  if (inherited) resume_clients(std::move(*inherited));
+  // Our own descriptors keep new clients waiting during a restart.
+  for (const Fd* listener : {&endpoints_.local_export, &endpoints_.tcp_export}) {
+    if (*listener) export_->serve(Fd(fcntl(listener->get(), F_DUPFD_CLOEXEC, 0)));
+  }
   if (endpoints_.metrics) {
-    const auto page = [this] { return format_metrics(engine_->status(), export_->stats()); };
+    const auto page = [this] { return format_metrics(engine_->status(), *client_stats_); };
     metrics_.emplace(*loop_, std::move(endpoints_.metrics), kMaxMetricsConnections,
                      "HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n",
                      [this, page](int socket) { return serve_metrics(*loop_, socket, page); });
   }
   co_await bring_up_device();
+  warn_of_device_settings();
   member_watch_.emplace(*loop_, *engine_);
   marker_.emplace(*loop_, *engine_);
   follower_.start(follow_changes());
@@ -188,29 +208,27 @@ Task<Status> Daemon::start_serving() {
 Task<> Daemon::bring_up_device() {
   const auto connect = [this](std::function<void()> on_closed) -> Result<int> {
     if (!export_) return fail(Errc::stopping, "{} did not start", arguments_.name);
-    Result<Fd> socket = export_->connect_in_process(std::move(on_closed));
+    Result<Fd> socket = export_->connect_in_process(arguments_.name, std::move(on_closed));
     if (!socket) return socket.error();
     return socket->release();
   };
-  attachment_ =
-      Attachment::make(*loop_, engine_->volume(),
-                       {.name = {arguments_.name, arguments_.name, engine_->status().uuid},
-                        .run_dir = absolute_path(run_directory()),
-                        .choice = options_.device,
-                        .layout = [this] { return layout(); },
-                        .request_memory = MemoryPlan(options_.memory).requests,
-                        .stats = client_stats_,
-                        .socket_path = absolute_path(run_file(arguments_.name, "nbd")),
-                        .connect = connect});
-  const Status resumed = co_await attachment_->resume(engine_->writes_may_be_lost());
-  if (!resumed) log_error("{}", resumed.error().message);
+  volume_.emplace(*loop_, engine_->volume(),
+                  AttachOptions{.name = {arguments_.name, arguments_.name, engine_->status().uuid},
+                                .run_dir = absolute_path(run_directory()),
+                                .choice = options_.device,
+                                .layout = [this] { return layout(); },
+                                .request_memory = MemoryPlan(options_.memory).requests,
+                                .stats = client_stats_,
+                                .socket_path = absolute_path(run_file(arguments_.name, "nbd")),
+                                .connect = connect});
+  const bool resumed = co_await volume_->resume(engine_->writes_may_be_lost());
   const DeviceChoice as_configured;
   if (resumed && options_.attach && !stopping_) co_await attach(as_configured);
 }
 
 Task<Status> Daemon::serve() {
   while (!stopping_) co_await progress_.wait();
-  notify_stopping(successor_.has_value());
+  notify_stopping(succession_.has_value());
   co_await stop_array();
   progress_.notify();
   co_await ends_within(*loop_, kCourtesy, control_->stop());
@@ -218,11 +236,25 @@ Task<Status> Daemon::serve() {
   co_return *outcome_;
 }
 
-Task<> Daemon::stop_array() {
+Task<> Daemon::stop_clients() {
   // Requests under way may be waiting for a hung member, which the engine fails after its timeout.
   const Duration patience = options_.member_timeout + kCourtesy;
-  if (attachment_) co_await ends_within(*loop_, 2 * patience, attachment_->leave());
-  if (export_) co_await ends_within(*loop_, patience, export_->stop());
+  if (volume_) co_await ends_within(*loop_, 2 * patience, volume_->leave());
+  if (hands_over()) {
+    co_await ends_within(*loop_, patience + NbdServerOptions().pause_timeout, export_->pause());
+    co_return;
+  }
+  endpoints_.close_exports();
+  if (!export_) co_return;
+  cut_off_ = export_->clients();
+  for (const ConnectedClient& client : cut_off_) {
+    log_warning("the client {} is cut off", client.peer.title());
+  }
+  co_await ends_within(*loop_, patience, export_->stop());
+}
+
+Task<> Daemon::stop_array() {
+  co_await stop_clients();
   if (metrics_) co_await ends_within(*loop_, kCourtesy, metrics_->stop());
   co_await ends_within(*loop_, kCourtesy, follower_.join());
   if (marker_) co_await ends_within(*loop_, kCourtesy / 5, marker_->settle());
@@ -235,15 +267,18 @@ Task<> Daemon::stop_array() {
   co_await ends_within(*loop_, kCourtesy, history_.drain());
   const bool clean = !engine_ || engine_outcome_;
   if (cache_ && clean && (writable || !cache_->inherited())) cache_->remove();
-  Endpoints::remove_local(arguments_.name);
-  if (!successor_) unlink(run_file(arguments_.name, "start").c_str());
+  // A stop may have overtaken the restart.
+  if (!hands_over()) endpoints_.close_exports();
+  endpoints_.remove_local(arguments_.name);
+  if (hands_over()) pack_handover();
+  if (!succession_) unlink(run_file(arguments_.name, "start").c_str());
   lock_.release();
   outcome_ = engine_outcome_;
 }
 
 Task<> Daemon::stop_engine() {
   if (member_watch_) member_watch_->update({});
-  if (successor_) {
+  if (succession_) {
     engine_outcome_ = co_await engine_->hand_over();
   } else {
     engine_outcome_ = co_await engine_->stop();
@@ -267,45 +302,11 @@ Task<Status> Daemon::stopped() {
 
 Task<Status> Daemon::stop(bool force) {
   if (!stopping_) {
-    const Status detached = co_await attachment_->detach(/*force=*/false);
+    const Status detached = co_await volume_->detach(/*force=*/false);
     if (!detached && !force) co_return detached;
   }
-  successor_.reset();
+  succession_.reset();
   co_return co_await stopped();
-}
-
-Task<Status> Daemon::restart() {
-  const AttachedDevice* device = attachment_->device();
-  if (device != nullptr && !device->can_wait) {
-    const Status unused = co_await attachment_->check_unused();
-    if (!unused) {
-      co_return fail(Errc::busy, "nbdfuse cannot wait for a restart, and {}",
-                     unused.error().message);
-    }
-  }
-  if (stopping_) co_return fail(Errc::stopping, "{} is stopping", arguments_.name);
-  const DaemonArguments next = successor_arguments();
-  if (const Result<DaemonOptions> options = resolve_options(next); !options)
-    co_return options.error();
-  if (access(own_program().c_str(), X_OK) != 0) co_return errno_error(errno, own_program());
-  successor_ = next;
-  // What a failed stop leaves in the cache, the successor takes over.
-  static_cast<void>(co_await stopped());
-  co_return Status();
-}
-
-DaemonArguments Daemon::successor_arguments() const {
-  DaemonArguments next{
-      .name = arguments_.name, .config = arguments_.config, .settings = arguments_.settings};
-  next.settings["wait"] = "0";
-  next.settings["attach"] = "false";
-  const ArrayStatus array = engine_->status();
-  for (const MemberStatus& member : array.members) {
-    const bool awaited = is_nbd_uri(member.path) || (member.state == MemberState::missing &&
-                                                     array.state == ArrayState::failed);
-    if (!is_away(member.state) || awaited) next.members.push_back(member.path);
-  }
-  return next;
 }
 
 void Daemon::on_signal(bool restart) {
@@ -313,14 +314,9 @@ void Daemon::on_signal(bool restart) {
     spawn(restart_for_signal());
     return;
   }
-  successor_.reset();
+  succession_.reset();
   stopping_ = true;
   progress_.notify();
-}
-
-Task<> Daemon::restart_for_signal() {
-  const Status restarted = co_await restart();
-  if (!restarted) log_error("cannot restart: {}", restarted.error().message);
 }
 
 }  // namespace nmraid

@@ -5,7 +5,6 @@
 #include <string>
 
 #include "array/api/engine.h"
-#include "attach/attachment.h"
 #include "control/advice.h"
 #include "control/commands.h"
 #include "control/history.h"
@@ -14,7 +13,9 @@
 #include "daemon/cache_file.h"
 #include "daemon/disk_marker.h"
 #include "daemon/endpoints.h"
+#include "daemon/handover.h"
 #include "daemon/member_watch.h"
+#include "daemon/served_volume.h"
 #include "devices/member_opener.h"
 #include "host/member_checks.h"
 #include "host/name_lock.h"
@@ -29,12 +30,19 @@ namespace nmraid {
 // around it.
 class Daemon {
  public:
+  // What the daemon that takes over after a restart is given.
+  struct Succession {
+    DaemonArguments arguments;
+    // Nothing for a release that cannot take sockets.
+    std::optional<Handover> handover;
+  };
+
   // `deadlock_warning` is given to whoever attaches the volume.
   Daemon(EventLoop& loop, DaemonArguments arguments, DaemonOptions options, NameLock lock,
          std::string deadlock_warning);
 
   // On failure, everything is let go again.
-  Task<Status> start();
+  Task<Status> start(std::optional<Handover> inherited);
   // Ends when the daemon has stopped, and has said so to those who asked.
   Task<Status> serve();
 
@@ -42,24 +50,32 @@ class Daemon {
   void on_signal(bool restart);
   bool serving() const { return control_ != nullptr; }
   std::string status_line() const;
-  // For the daemon that is to take over, after a restart.
-  const std::optional<DaemonArguments>& successor() const { return successor_; }
+  const std::optional<Succession>& succession() const { return succession_; }
 
  private:
   // daemon.cpp: starting and stopping.
+  Status open_network(bool restarted);
   Task<Status> start_engine();
   Status open_cache();
   // For a setting that this run cannot follow: the log and the status say why.
   void note_unmet(const std::string& problem);
-  Task<Status> start_serving();
+  Task<Status> start_serving(std::optional<Handover> inherited);
   Task<> bring_up_device();
+  Task<> stop_clients();
   Task<> stop_array();
   Task<> stop_engine();
   Task<Status> stop(bool force);
-  Task<Status> restart();
   Task<Status> stopped();
+
+  // restart.cpp: going on in a new daemon.
+  Task<Status> restart();
   Task<> restart_for_signal();
   DaemonArguments successor_arguments() const;
+  bool hands_over() const { return succession_ && succession_->handover; }
+  void pack_handover();
+  void unpack_listeners(Handover& inherited);
+  void resume_clients(Handover inherited);
+  void warn_of_device_settings() const;
 
   // requests.cpp: requests and events.
   Task<std::string> handle(Request request);
@@ -74,7 +90,6 @@ class Daemon {
   // The others concern the array alone.
   template <typename ArrayRequest>
   Task<std::string> answer(ArrayRequest request);
-  Task<Status> check_not_own_volume(std::string path);
   Task<std::string> attach(DeviceChoice choice);
   ArrayLayout layout() const;
   void on_event(const Event& event);
@@ -100,26 +115,25 @@ class Daemon {
   std::unique_ptr<Engine> engine_;
   std::shared_ptr<ClientStats> client_stats_ = std::make_shared<ClientStats>();
   std::unique_ptr<NbdServer> export_;
-  std::unique_ptr<Attachment> attachment_;
+  std::optional<ServedVolume> volume_;
   std::optional<MemberWatch> member_watch_;
   std::optional<DiskMarker> marker_;
   std::optional<Commands> commands_;
   std::optional<Acceptor> metrics_;
   std::unique_ptr<ControlServer> control_;
 
-  // Events set these, and follow_changes() acts on them outside the engine's call.
+  // Events set this, and follow_changes() acts on it outside the engine's call.
   bool changed_ = true;
-  bool resized_ = false;
-  // Why the device did not follow the last resize.
-  Status device_resized_;
   TaskGroup follower_;
 
   bool stopping_ = false;
+  // Those whose connections the stop has closed.
+  std::vector<ConnectedClient> cut_off_;
   // Set once the members are let go.
   std::optional<Status> outcome_;
   Status engine_outcome_ = Error{Errc::timeout, "the array did not stop in time"};
   Signal progress_;
-  std::optional<DaemonArguments> successor_;
+  std::optional<Succession> succession_;
 };
 
 }  // namespace nmraid

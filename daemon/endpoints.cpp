@@ -1,9 +1,11 @@
 #include "daemon/endpoints.h"
 
 #include <grp.h>
+#include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <cerrno>
 
 #include "base/log.h"
@@ -21,26 +23,45 @@ Result<gid_t> find_group(const std::string& name) {
   return fail(Errc::not_found, "--group: this host has no group '{}'", name);
 }
 
-Status listen_at_address(const std::string& asked, Fd& socket, std::string& address) {
-  if (asked.empty()) return {};
-  Result<Fd> listener = listen_tcp(asked);
+Result<Fd> listen_at_address(const std::string& address) {
+  Result<Fd> listener = listen_tcp(address);
   // At boot an address may come after network-online.target, and the volume must not depend on it.
-  if (!listener && under_service_manager()) {
-    Result<Fd> patient = listen_tcp(asked, /*may_come_later=*/true);
-    if (!patient) return patient.error();
+  if (listener || !under_service_manager()) return listener;
+  Result<Fd> patient = listen_tcp(address, /*may_come_later=*/true);
+  if (patient)
     log_warning("{}; it will answer once this host has that address", listener.error().message);
-    listener = std::move(patient);
+  return patient;
+}
+
+std::string with_port(const std::string& address, uint16_t port) {
+  return fmt::format("{}:{}", address.substr(0, address.rfind(':')), port);
+}
+
+Status open_tcp(const std::string& asked, Fd& socket, std::string& address) {
+  if (asked.empty()) return {};
+  if (!socket) {
+    Result<Fd> listener = listen_at_address(asked);
+    if (!listener) return listener.error();
+    socket = std::move(*listener);
   }
-  if (!listener) return listener.error();
-  socket = std::move(*listener);
-  address = fmt::format("{}:{}", asked.substr(0, asked.rfind(':')), local_port(socket.get()));
+  address = with_port(asked, local_port(socket.get()));
   return {};
 }
 
+bool is_socket(const std::string& path) {
+  struct stat found{};
+  return lstat(path.c_str(), &found) == 0 && S_ISSOCK(found.st_mode);
+}
+
 Status listen_at_path(const std::string& path, std::optional<gid_t> group, Fd& socket) {
-  Result<Fd> listener = listen_unix(path);
-  if (!listener) return listener.error();
-  socket = std::move(*listener);
+  if (socket && is_socket(path)) {
+    // The last daemon may have had a group.
+    if (!group) chmod(path.c_str(), 0600);
+  } else {
+    Result<Fd> listener = listen_unix(path);
+    if (!listener) return listener.error();
+    socket = std::move(*listener);
+  }
   if (group && (chown(path.c_str(), -1, *group) != 0 || chmod(path.c_str(), 0660) != 0)) {
     return errno_error(errno, "cannot open " + path + " to the group");
   }
@@ -49,14 +70,40 @@ Status listen_at_path(const std::string& path, std::optional<gid_t> group, Fd& s
 
 }  // namespace
 
-Status Endpoints::open_network(const DaemonOptions& options) {
-  if (!options.group.empty()) {
-    const Result<gid_t> found = find_group(options.group);
-    if (!found) return found.error();
-    group = *found;
+Status Endpoints::check(const DaemonOptions& options,
+                        const std::vector<std::string>& own_addresses) {
+  Endpoints trial;
+  if (Status chosen = trial.choose_group(options.group); !chosen) return chosen;
+  // Only root may give a file to a group that is not its own.
+  const Fd file(memfd_create("group", MFD_CLOEXEC));
+  if (trial.group && file && fchown(file.get(), -1, *trial.group) != 0) {
+    return errno_error(errno, "--group: cannot open the sockets to " + options.group);
   }
-  const Status listening = listen_at_address(options.listen, tcp_export, export_address);
-  return listening ? listen_at_address(options.metrics, metrics, metrics_address) : listening;
+  std::string address = options.listen;
+  if (address.empty() || std::ranges::count(own_addresses, address) != 0) return {};
+  // The port is ours at present, so only the host can be tried.
+  const auto same_port = [&](const std::string& own) {
+    return own.ends_with(address.substr(address.rfind(':')));
+  };
+  if (std::ranges::any_of(own_addresses, same_port)) address = with_port(address, 0);
+  const Result<Fd> listener = listen_tcp(address);
+  return listener ? Status() : listener.error();
+}
+
+Status Endpoints::choose_group(const std::string& name) {
+  if (name.empty()) return {};
+  const Result<gid_t> found = find_group(name);
+  if (!found) return found.error();
+  group = *found;
+  return {};
+}
+
+Status Endpoints::open_tcp_export(const std::string& address) {
+  return open_tcp(address, tcp_export, export_address);
+}
+
+Status Endpoints::open_metrics(const std::string& address) {
+  return open_tcp(address, metrics, metrics_address);
 }
 
 Status Endpoints::open_local(const std::string& array_name) {
@@ -64,12 +111,18 @@ Status Endpoints::open_local(const std::string& array_name) {
   return listening ? listen_at_path(run_file(array_name, "ctl"), group, control) : listening;
 }
 
-void Endpoints::remove_local(const std::string& array_name) {
-  for (const char* extension : {"nbd", "ctl"}) {
+void Endpoints::close_exports() {
+  local_export.reset();
+  tcp_export.reset();
+}
+
+void Endpoints::remove_local(const std::string& array_name) const {
+  const auto remove = [&](const char* extension) {
     const std::string path = run_file(array_name, extension);
-    struct stat found{};
-    if (lstat(path.c_str(), &found) == 0 && S_ISSOCK(found.st_mode)) unlink(path.c_str());
-  }
+    if (is_socket(path)) unlink(path.c_str());
+  };
+  remove("ctl");
+  if (!local_export) remove("nbd");
 }
 
 }  // namespace nmraid

@@ -11,6 +11,7 @@
 #include "base/log.h"
 #include "base/text.h"
 #include "daemon/daemon.h"
+#include "daemon/preflight.h"
 #include "daemon/privileges.h"
 #include "host/command_line.h"
 #include "host/json.h"
@@ -90,26 +91,43 @@ Status leave_working_directory() {
   return chdir("/") == 0 ? Status() : errno_error(errno, "cannot go to /");
 }
 
-[[noreturn]] void become(const DaemonArguments& successor) {
-  std::vector<std::string> words = to_words(successor);
+// The unit's --wait is only a default: the config file and `nmraid start` come first.
+Result<DaemonOptions> resolve_for_service(DaemonArguments& arguments) {
+  auto units_wait = arguments.settings.extract("wait");
+  take_start_file(arguments);
+  Result<DaemonOptions> options = resolve_options(arguments);
+  if (!options) {
+    unlink(run_file(arguments.name, "start").c_str());
+  } else if (units_wait && !arguments.settings.contains("wait") &&
+             !options->configured.contains("wait")) {
+    options->wait = *parse_seconds(units_wait.mapped());
+  }
+  return options;
+}
+
+[[noreturn]] void become(const Daemon::Succession& next) {
+  std::vector<std::string> words = to_words(next.arguments);
   words.insert(words.begin(), own_program());
+  if (next.handover) next.handover->pass_on();
   execv(words[0].c_str(), pointers_to(words).data());
   end_with(errno_error(errno, "cannot run " + words[0]), false);
 }
 
 [[noreturn]] void run(DaemonArguments arguments) {
   const bool json = arguments.json;
+  if (!arguments.check_restart.empty()) end_with(check_settings(arguments), json);
+  std::optional<Handover> inherited = Handover::receive();
   if (const Status left = leave_working_directory(); !left) end_with(left, json);
   if (const Status made = make_run_directory(); !made) end_with(made, json);
   Result<NameLock> lock = NameLock::take(arguments.name);
   if (!lock) end_with(lock.error(), json);
-  if (arguments.service) take_start_file(arguments);
-  const Result<DaemonOptions> options = resolve_options(arguments);
+  const Result<DaemonOptions> options =
+      arguments.service ? resolve_for_service(arguments) : resolve_options(arguments);
   if (!options) {
-    if (arguments.service) unlink(run_file(arguments.name, "start").c_str());
     lock->release();
     end_with(options.error(), json);
   }
+  for (const std::string& text : overridden_settings(arguments, *options)) log_warning("{}", text);
   if (options->verbose) set_log_level(LogLevel::debug);
   const Fd signals = take_over_signals();
   if (!signals) end_with(errno_error(errno, "signalfd"), json);
@@ -123,12 +141,13 @@ Status leave_working_directory() {
   EventLoop& loop = **created;
   Daemon daemon(loop, arguments, *options, std::move(*lock), deadlock_warning);
   spawn(handle_signals(loop, signals.get(), daemon, json));
-  if (const Status started = loop.run(daemon.start()); !started) end_with(started, json);
+  if (const Status started = loop.run(daemon.start(std::move(inherited))); !started)
+    end_with(started, json);
   if (json) print_document(daemon.status_line());
   const Status stopped = loop.run(daemon.serve());
-  if (!daemon.successor()) end_with(stopped, false);
+  if (!daemon.succession()) end_with(stopped, false);
   if (!stopped) log_warning("{}", stopped.error().message);
-  become(*daemon.successor());
+  become(*daemon.succession());
 }
 
 }  // namespace

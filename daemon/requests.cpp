@@ -10,9 +10,7 @@
 #include "control/status_json.h"
 #include "daemon/daemon.h"
 #include "daemon/service_manager.h"
-#include "host/footprint.h"
 #include "host/host_record.h"
-#include "host/member_checks.h"
 #include "host/places.h"
 #include "host/remembered.h"
 
@@ -63,12 +61,13 @@ void store_hint(const ArrayStatus& array) {
 }  // namespace
 
 std::string Daemon::status_line() const {
-  const AttachedDevice* device = attachment_->device();
+  const AttachedDevice* device = volume_->device();
   const ServiceStatus service{.pid = getpid(),
                               .uri = export_uri(arguments_.name),
                               .listen = endpoints_.export_address,
                               .metrics = endpoints_.metrics_address,
                               .device = device != nullptr ? device->path : "",
+                              .clients = export_->clients(),
                               .advice = unmet_};
   Json status = status_json(engine_->status(), service);
   put_capacity(status, engine_->capacity());
@@ -81,7 +80,7 @@ Task<std::string> Daemon::answer(ArrayRequest request) {
   bool frees_ends = std::is_same_v<ArrayRequest, UpgradeRequest>;
   if constexpr (requires { request.force; }) frees_ends = request.force;
   if constexpr (requires { request.path; }) {
-    const Status other = co_await check_not_own_volume(request.path);
+    const Status other = co_await volume_->check_apart_from(request.path);
     if (stopping_) co_return stopping_line(arguments_.name);
     if (!other) co_return error_line(other.error());
   }
@@ -113,7 +112,9 @@ Task<std::string> Daemon::answer(HistoryRequest /*request*/) {
 }
 
 Task<std::string> Daemon::answer(StopRequest request) {
-  co_return reply_of(co_await stop(request.force), arguments_.name);
+  const Status ended = co_await stop(request.force);
+  if (!ended) co_return error_line(ended.error());
+  co_return to_line(Json{{"name", arguments_.name}, {"clients", clients_json(cut_off_)}});
 }
 
 Task<std::string> Daemon::answer(RestartRequest /*request*/) {
@@ -125,7 +126,7 @@ Task<std::string> Daemon::answer(AttachRequest request) {
 }
 
 Task<std::string> Daemon::answer(DetachRequest request) {
-  co_return reply_of(co_await attachment_->detach(request.force), arguments_.name);
+  co_return reply_of(co_await volume_->detach(request.force), arguments_.name);
 }
 
 Task<std::string> Daemon::answer(ResizeRequest request) {
@@ -135,11 +136,8 @@ Task<std::string> Daemon::answer(ResizeRequest request) {
   co_await follower_.join();
   if (!reply) co_return error_line(reply.error());
   const uint64_t size = engine_->volume().size();
-  const AttachedDevice* device = attachment_->device();
-  if (!device_resized_ && device != nullptr && device->size != size) {
-    (*reply)["warnings"].push_back(device_resized_.error().message);
-  }
-  if (size < old_size && (export_->stats().connections > 0 || device != nullptr)) {
+  if (const auto warning = volume_->size_warning()) (*reply)["warnings"].push_back(*warning);
+  if (size < old_size && (client_stats_->connections > 0 || volume_->device() != nullptr)) {
     (*reply)["warnings"].push_back(
         "the volume has shrunk while clients are connected; one that still uses the old size gets "
         "errors past the new end, so reconnect it");
@@ -156,21 +154,9 @@ ArrayLayout Daemon::layout() const {
   return layout;
 }
 
-Task<Status> Daemon::check_not_own_volume(std::string path) {
-  const AttachedDevice* device = attachment_ ? attachment_->device() : nullptr;
-  if (device == nullptr || path.empty()) co_return Status();
-  const std::function<Status()> check = [path, node = device->node, name = arguments_.name] {
-    if (!Footprint(path).overlaps(Footprint(node))) return Status();
-    return Status(fail(Errc::refused, "{} {} the volume of {} itself", path,
-                       same_member(path, node) ? "is" : "leads to", name));
-  };
-  co_return co_await check_path(*loop_, path, check);
-}
-
 Task<std::string> Daemon::attach(DeviceChoice choice) {
-  const Result<AttachedDevice> device = co_await attachment_->attach(choice);
+  const Result<AttachedDevice> device = co_await volume_->attach(choice);
   if (device) co_return device_reply(*device, mkfs_options(layout()), deadlock_warning_);
-  log_error("cannot attach: {}", device.error().message);
   co_return error_line(device.error());
 }
 
@@ -180,7 +166,7 @@ void Daemon::on_event(const Event& event) {
   if (control_) control_->publish(line);
   if (hook_) hook_->notify(event, line);
   changed_ = true;
-  resized_ = resized_ || event.kind == EventKind::resized;
+  if (volume_ && event.kind == EventKind::resized) volume_->note_resize();
   if (member_watch_ && follower_.running() == 0) follower_.start(follow_changes());
 }
 
@@ -194,10 +180,7 @@ Task<> Daemon::follow_changes() {
       notify_status(array);
     }
     co_await remember_members(array);
-    if (std::exchange(resized_, false) && !stopping_) {
-      device_resized_ = co_await attachment_->resize();
-      if (!device_resized_) log_warning("{}", device_resized_.error().message);
-    }
+    if (!stopping_) co_await volume_->follow_resize();
   }
 }
 

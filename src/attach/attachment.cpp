@@ -19,11 +19,6 @@ namespace {
 // For a look at the members' paths, which may lie on a file system that hangs.
 constexpr auto kLookLimit = std::chrono::seconds(2);
 
-// What to ask for to get a device like this one.
-DeviceChoice choice_of(const AttachedDevice& device) {
-  return {device.driver == "ublk" ? "ublk" : "nbd", device.sector_size};
-}
-
 class HostAttachment final : public Attachment {
  public:
   HostAttachment(EventLoop& loop, Volume& volume, AttachOptions options)
@@ -57,7 +52,7 @@ class HostAttachment final : public Attachment {
       const DeviceChoice complete = choice.completed_by(options_.choice).completed_by(usual);
       if (Status made = co_await create(complete); !made) co_return made.error();
     }
-    const DeviceChoice present = choice_of(*device_);
+    const DeviceChoice present = device_->choice();
     if (choice.completed_by(present) == present) co_return *device_;
     co_return fail(Errc::busy,
                    "{0} is attached through {1}, with sectors of {2} bytes; to change that, first "

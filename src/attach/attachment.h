@@ -56,6 +56,9 @@ struct AttachedDevice {
   uint64_t sector_size = 0;
   // What the admin should know about this driver; usually empty.
   std::string notice;
+
+  // What to ask for to get a device like this one.
+  DeviceChoice choice() const { return {driver == "ublk" ? "ublk" : "nbd", sector_size}; }
 };
 
 // The volume as a block device of this host: through the kernel's nbd or ublk driver, or else

@@ -87,6 +87,7 @@ Json status_json(const ArrayStatus& array, const ServiceStatus& service) {
   object["listen"] = text_or_null(service.listen);
   object["metrics"] = text_or_null(service.metrics);
   object["device"] = text_or_null(service.device);
+  object["clients"] = clients_json(service.clients);
   object["state"] = name_of(array.state);
   object["read_only"] = array.read_only;
   object["write_problem"] = text_or_null(array.write_problem);
@@ -160,6 +161,28 @@ void put_disk(Json& object, const DiskIdentity& disk) {
 DiskIdentity disk_in(const Json& object) {
   const auto field = [&](const char* key) { return get_path(object, key).value_or(""); };
   return {field("model"), field("serial"), field("by_id")};
+}
+
+Json clients_json(const std::vector<ConnectedClient>& clients) {
+  Json list = Json::array();
+  for (const auto& [peer, export_name, tls, connections] : clients) {
+    list.push_back({{"address", text_or_null(peer.address)},
+                    {"uid", peer.uid ? Json(*peer.uid) : Json()},
+                    {"pid", peer.pid != 0 ? Json(peer.pid) : Json()},
+                    {"program", text_or_null(peer.program)},
+                    {"export", export_name},
+                    {"tls", tls},
+                    {"connections", connections}});
+  }
+  return list;
+}
+
+Peer peer_in(const Json& client) {
+  Peer peer{.address = get_path(client, "address").value_or(""),
+            .program = get_path(client, "program").value_or("")};
+  if (client.at("uid").is_number()) peer.uid = client.at("uid").get<uid_t>();
+  if (client.at("pid").is_number()) peer.pid = client.at("pid");
+  return peer;
 }
 
 Json ranges_json(const std::vector<ByteRange>& ranges) {

@@ -7,6 +7,7 @@
 #include "array/api/status.h"
 #include "control/advice.h"
 #include "host/json.h"
+#include "os/peer.h"
 
 // The JSON forms of what an array reports.
 
@@ -18,6 +19,7 @@ struct ServiceStatus {
   std::string uri;
   // The export's TCP address, the metrics' address and the attached device. Empty: there is none.
   std::string listen, metrics, device;
+  std::vector<ConnectedClient> clients;
   // It comes after the advice about the array.
   std::vector<Advice> advice;
 };
@@ -34,6 +36,9 @@ Shape shape_in(const Json& code);
 // Adds `model`, `serial` and `by_id`, each null when it is unknown.
 void put_disk(Json& object, const DiskIdentity& disk);
 DiskIdentity disk_in(const Json& object);
+Json clients_json(const std::vector<ConnectedClient>& clients);
+// The peer of an entry in that list.
+Peer peer_in(const Json& client);
 Json ranges_json(const std::vector<ByteRange>& ranges);
 std::string event_line(const Event& event, const std::string& array_name, uint64_t unix_seconds);
 

@@ -78,7 +78,7 @@ class Transfer {
   Operation operation_;
 };
 
-class FileDevice final : public Device {
+class FileDevice final : public LocalDevice {
  public:
   FileDevice(EventLoop& loop, LocalFile file)
       : loop_(&loop), file_(std::move(file)), size_(file_.size(0)) {}
@@ -108,6 +108,12 @@ class FileDevice final : public Device {
     (new InFlight(*this, request, std::move(done)))->start_on_worker();
   }
 
+  void mark_requests() override {
+    ++marks_;
+    marked_ = writes_ + others_;
+  }
+  bool overdue() const override { return marked_ > 0; }
+
   void close() override {
     closed_ = true;
     let_go();
@@ -119,6 +125,7 @@ class FileDevice final : public Device {
    public:
     InFlight(FileDevice& device, IoRequest request, Completion done)
         : device_(&device),
+          mark_(device.marks_),
           request_(std::move(request)),
           transfer_(device.file_, request_),
           done_(std::move(done)) {
@@ -147,13 +154,14 @@ class FileDevice final : public Device {
       // A block device claims to be full when a write goes past its end.
       if (error == ENOSPC && device_->has_shrunk()) error = EIO;
       --(transfer_.writes() ? device_->writes_ : device_->others_);
-      device_->let_go();
+      device_->note_end(mark_);
       const Completion done = std::move(done_);
       delete this;
       done(error);
     }
 
     FileDevice* device_;
+    uint64_t mark_;
     IoRequest request_;
     Transfer transfer_;
     Completion done_;
@@ -165,11 +173,17 @@ class FileDevice final : public Device {
     const auto error = std::make_shared<int>();
     loop_->offload_blocking([this, error, offset = request.offset,
                              length = request.length] { *error = file_.discard(offset, length); },
-                            [this, error, done = std::move(done)] {
+                            [this, error, mark = marks_, done = std::move(done)] {
                               --writes_;
-                              let_go();
+                              note_end(mark);
                               done(*error);
                             });
+  }
+
+  // `mark` is what `marks_` was when the request began.
+  void note_end(uint64_t mark) {
+    if (mark != marks_) --marked_;
+    let_go();
   }
 
   bool has_shrunk() const {
@@ -212,13 +226,15 @@ class FileDevice final : public Device {
   mutable bool shrunk_ = false;
   size_t writes_ = 0;
   size_t others_ = 0;
+  uint64_t marks_ = 0;
+  size_t marked_ = 0;
   bool closed_ = false;
   bool unlocked_ = false;
 };
 
 }  // namespace
 
-std::shared_ptr<Device> make_file_device(EventLoop& loop, LocalFile file) {
+std::shared_ptr<LocalDevice> make_file_device(EventLoop& loop, LocalFile file) {
   return std::make_shared<FileDevice>(loop, std::move(file));
 }
 

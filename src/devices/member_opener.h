@@ -6,6 +6,8 @@
 #include <optional>
 #include <string>
 #include <string_view>
+#include <utility>
+#include <vector>
 
 #include "async/device.h"
 #include "os/event_loop.h"
@@ -14,6 +16,7 @@
 namespace nmraid {
 
 class ClosingDevices;
+class LocalDevice;
 
 struct MemberOpenerOptions {
   // Writes fail with EROFS, and no claim is written. Readers share a file's lock.
@@ -44,12 +47,19 @@ class MemberOpener final : public DeviceOpener {
   // Await it before the process ends, or other hosts must wait for the claims to lapse.
   Task<> settle(Duration limit = std::chrono::seconds(2));
 
+  // The path of a local device, open or closed, that leaves a request of the present moment
+  // unanswered for `limit`. The process can neither end nor execute a program while it does.
+  Task<std::optional<std::string>> hung_device(Duration limit);
+
  private:
   Task<Result<std::shared_ptr<Device>>> open_remote(std::string uri);
 
   EventLoop* loop_;
   MemberOpenerOptions options_;
   std::shared_ptr<ClosingDevices> closing_;
+  std::vector<std::pair<std::string, std::weak_ptr<LocalDevice>>> local_devices_;
+  // Each path lives as long as the call that opens it.
+  std::vector<std::weak_ptr<const std::string>> openings_;
 };
 
 }  // namespace nmraid

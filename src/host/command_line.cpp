@@ -89,6 +89,8 @@ std::variant<DaemonArguments, int> parse_daemon_arguments(std::vector<std::strin
   add_daemon_options(app, arguments);
   app.add_flag("--service", arguments.service, "Also take the options that 'nmraid start' left");
   app.add_flag("--json", arguments.json, "Print the status as JSON once it serves, or the error");
+  // Between two daemons, so the help leaves it out.
+  app.add_option("--check-restart", arguments.check_restart)->group("");
   if (const auto status = parse_words(app, std::move(words))) return *status;
   return arguments;
 }

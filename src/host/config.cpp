@@ -161,7 +161,8 @@ Status apply_key(const std::string& name, const Json& value, const std::string& 
   if (setting == nullptr) return apply_members(value, path, options);
   const Result<std::string> text = text_of(value);
   if (!text) return text.error();
-  return setting->apply(options, setting->is_path() ? beside(path, *text) : *text);
+  return setting->apply(
+      options, options.configured[name] = setting->is_path() ? beside(path, *text) : *text);
 }
 
 }  // namespace

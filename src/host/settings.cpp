@@ -4,6 +4,7 @@
 #include <netinet/in.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <array>
 
 #include "array/api/options.h"
@@ -195,6 +196,8 @@ std::vector<std::string> to_words(const DaemonArguments& arguments) {
   if (arguments.force) words.emplace_back("--force");
   if (arguments.service) words.emplace_back("--service");
   if (arguments.json) words.emplace_back("--json");
+  if (!arguments.check_restart.empty())
+    words.push_back("--check-restart=" + arguments.check_restart);
   words.push_back(arguments.name);
   words.insert(words.end(), arguments.members.begin(), arguments.members.end());
   return words;
@@ -219,9 +222,33 @@ Result<DaemonOptions> resolve_options(const DaemonArguments& arguments) {
       return fail(Errc::invalid, "--{}: {}", name, set.error().message);
     }
   }
+  options.configured_members = options.members;
   if (!arguments.members.empty()) options.members = arguments.members;
   if (Status safe = check_exposure(options); !safe) return safe.error();
   return options;
+}
+
+std::vector<std::string> overridden_settings(const DaemonArguments& arguments,
+                                             const DaemonOptions& options) {
+  std::vector<std::string> sentences;
+  for (const auto& [name, configured] : options.configured) {
+    const auto given = arguments.settings.find(name);
+    // These two concern only the start, and a restart turns them off.
+    if (name == "wait" || name == "attach") continue;
+    if (given == arguments.settings.end() || given->second == configured) continue;
+    sentences.push_back(fmt::format(
+        "the config file sets {0} to '{1}', but the array was started with --{0}={2}, which holds "
+        "until it is stopped",
+        name, configured, shell_word(given->second)));
+  }
+  for (const std::string& member : options.configured_members) {
+    const auto same = [&](const std::string& other) { return same_member(member, other); };
+    if (std::ranges::any_of(options.members, same)) continue;
+    sentences.push_back(fmt::format(
+        "the config file lists {}, which this start was not given; 'nmraid add {} {}' takes it in",
+        member, arguments.name, shell_word(member)));
+  }
+  return sentences;
 }
 
 Result<Duration> parse_seconds(const std::string& text) {

@@ -37,6 +37,9 @@ struct DaemonOptions {
   bool tls_verify_peer = true;
   std::string hook;
   std::string group;
+  // What the config file says, whether or not the command line overrides it.
+  std::map<std::string, std::string> configured;
+  std::vector<std::string> configured_members;
 };
 
 struct Setting {
@@ -62,6 +65,9 @@ struct DaemonArguments {
   bool force = false;
   bool service = false;
   bool json = false;
+  // Not empty: only check whether a restart would work. The running daemon's TCP addresses, for
+  // the export and the metrics, with a comma between.
+  std::string check_restart;
 };
 
 // The words after the program's name that give `arguments` again.
@@ -72,6 +78,10 @@ Status leave_start_file(const DaemonArguments& arguments);
 
 // The defaults, then the config file, then the command line. Refuses an unsafe mix.
 Result<DaemonOptions> resolve_options(const DaemonArguments& arguments);
+
+// A sentence for each thing in the config file that the command line has set aside.
+std::vector<std::string> overridden_settings(const DaemonArguments& arguments,
+                                             const DaemonOptions& options);
 
 Result<Duration> parse_seconds(const std::string& text);
 

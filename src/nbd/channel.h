@@ -37,6 +37,8 @@ class Channel {
   bool aborted() const { return aborted_; }
   // As of this turn of the loop.
   bool peer_hung_up();
+  // Only with no call under way, and none to come.
+  Fd release_socket() { return std::move(socket_); }
 
  private:
   EventLoop* loop_;

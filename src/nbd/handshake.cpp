@@ -45,7 +45,7 @@ class Handshake {
  public:
   Handshake(Channel& channel, const Offer& offer) : channel_(&channel), offer_(&offer) {}
 
-  Task<std::optional<Agreement>> run() {
+  Task<std::optional<NbdAgreement>> run() {
     bool alive = co_await greet();
     for (unsigned count = 0; alive && count < kMaxOptions; ++count) {
       const Next next = co_await take_option();
@@ -113,8 +113,10 @@ class Handshake {
         return answer_export_name(data);
       case Option::list:
         if (!data.empty()) return malformed();
-        reply(OptionReply::server,
-              Message().add(static_cast<uint32_t>(offer_->name.size())).add_text(offer_->name));
+        for (const auto& [name, volume] : *offer_->exports) {
+          reply(OptionReply::server,
+                Message().add(static_cast<uint32_t>(name.size())).add_text(name));
+        }
         return acknowledge();
       case Option::info:
       case Option::go:
@@ -138,10 +140,11 @@ class Handshake {
   }
 
   Next answer_export_name(Bytes name) {
-    if (!is_ours({reinterpret_cast<const char*>(name.data()), name.size()})) return Next::close;
-    output_.add(offer_->volume->size(), flags());
+    const NbdExport* found = find({reinterpret_cast<const char*>(name.data()), name.size()});
+    if (found == nullptr) return Next::close;
+    output_.add(found->volume->size(), flags_of(*found));
     if (pad_with_zeros_) output_.bytes.resize(output_.bytes.size() + 124);
-    return Next::transmission;
+    return choose(*found);
   }
 
   Next answer_info(Fields fields) {
@@ -151,12 +154,14 @@ class Handshake {
       wants_name |= fields.next<Info>() == Info::name;
     }
     if (!fields.complete()) return malformed();
-    if (!is_ours(name)) return unknown_export();
-    reply(OptionReply::info, Message().add(Info::size_and_flags, offer_->volume->size(), flags()));
+    const NbdExport* found = find(name);
+    if (found == nullptr) return unknown_export();
+    reply(OptionReply::info,
+          Message().add(Info::size_and_flags, found->volume->size(), flags_of(*found)));
     reply(OptionReply::info,
           Message().add(Info::block_size, uint32_t{1}, uint32_t{kBlockSize}, kMaxPayload));
-    if (wants_name) reply(OptionReply::info, Message().add(Info::name).add_text(offer_->name));
-    return acknowledge(option_ == Option::go ? Next::transmission : Next::option);
+    if (wants_name) reply(OptionReply::info, Message().add(Info::name).add_text(found->name));
+    return acknowledge(option_ == Option::go ? choose(*found) : Next::option);
   }
 
   Next answer_meta_context(Fields fields) {
@@ -173,17 +178,30 @@ class Handshake {
     if (select && !agreement_.structured_replies) {
       return refuse(OptionReply::invalid, "ask for structured replies first");
     }
-    if (!is_ours(name)) return unknown_export();
+    const NbdExport* found = find(name);
+    if (found == nullptr) return unknown_export();
     if (matched) {
       const uint32_t id = select ? kAllocationContextId : 0;
       reply(OptionReply::meta_context, Message().add(id).add_text(kAllocationContext));
     }
-    if (select) agreement_.allocation_context = matched;
+    if (select) {
+      agreement_.allocation_context = matched;
+      agreement_.export_name = found->name;
+    }
     return acknowledge();
   }
 
-  bool is_ours(std::string_view name) const { return name.empty() || name == offer_->name; }
-  uint16_t flags() const { return transmission_flags(offer_->volume->read_only()); }
+  // A context holds only for the export that it was selected for.
+  Next choose(const NbdExport& chosen) {
+    if (agreement_.export_name != chosen.name) agreement_.allocation_context = false;
+    agreement_.export_name = chosen.name;
+    return Next::transmission;
+  }
+
+  const NbdExport* find(std::string_view name) const { return find_export(*offer_->exports, name); }
+  static uint16_t flags_of(const NbdExport& one) {
+    return transmission_flags(one.volume->read_only());
+  }
 
   void reply(OptionReply type, const Message& body) {
     output_.add(kOptionReplyMagic, option_, type, static_cast<uint32_t>(body.bytes.size()));
@@ -199,12 +217,15 @@ class Handshake {
   }
   Next malformed() { return refuse(OptionReply::invalid, "the option is malformed"); }
   Next unknown_export() {
-    return refuse(OptionReply::unknown_export, "the only export here is " + offer_->name);
+    const NbdExports& exports = *offer_->exports;
+    return refuse(OptionReply::unknown_export,
+                  exports.size() == 1 ? "the only export here is " + exports.front().name
+                                      : "there is no such export; 'nbdinfo --list' names them");
   }
 
   Channel* channel_;
   const Offer* offer_;
-  Agreement agreement_;
+  NbdAgreement agreement_;
   Option option_{};
   Message output_;
   bool pad_with_zeros_ = true;
@@ -212,7 +233,7 @@ class Handshake {
 
 }  // namespace
 
-Task<std::optional<Agreement>> negotiate(Channel& channel, const Offer& offer) {
+Task<std::optional<NbdAgreement>> negotiate(Channel& channel, const Offer& offer) {
   Handshake handshake(channel, offer);
   co_return co_await handshake.run();
 }

@@ -5,6 +5,12 @@
 
 namespace nmraid::nbd {
 
+RequestReader::RequestReader(Channel& channel, Bytes received)
+    : channel_(&channel), end_(received.size()) {
+  require(received.size() < kRequestSize, "the last reader took every whole request");
+  std::ranges::copy(received, buffer_.data());
+}
+
 // Moves what has not been taken to the front of a buffer that no write still uses.
 void RequestReader::make_room() {
   const uint8_t* rest = buffer_.data() + start_;

@@ -12,7 +12,8 @@ namespace nmraid::nbd {
 // Takes requests and their payloads from a channel, many small ones for each system call.
 class RequestReader {
  public:
-  explicit RequestReader(Channel& channel) : channel_(&channel) {}
+  // `received`: what another reader has left of the stream, as unread().
+  RequestReader(Channel& channel, Bytes received);
 
   // Receives until has_request(). False at the end of the stream, and after stop().
   Task<bool> await_request();
@@ -29,6 +30,7 @@ class RequestReader {
 
   // No more requests are received.
   void stop();
+  Bytes unread() const { return buffer_.span().subspan(start_, buffered()); }
 
  private:
   void make_room();

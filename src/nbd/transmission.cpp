@@ -45,26 +45,30 @@ ByteRange after(ByteRange range, ByteRange piece) {
 
 }  // namespace
 
-Transmission::Transmission(Runtime& runtime, Export& shared, Channel& channel, Agreement agreement,
-                           bool resends)
+Transmission::Transmission(Runtime& runtime, Commons& commons, Volume& volume, Channel& channel,
+                           NbdAgreement agreement, Bytes received, bool resends)
     : runtime_(&runtime),
-      volume_(shared.volume),
-      stats_(shared.stats),
+      volume_(&volume),
+      stats_(commons.stats),
       channel_(&channel),
-      agreement_(agreement),
+      agreement_(std::move(agreement)),
       resends_(resends),
-      allowance_(runtime, shared.budget),
-      reader_(channel),
-      replies_(runtime, channel, agreement.structured_replies),
+      allowance_(runtime, commons.budget),
+      reader_(channel, received),
+      replies_(runtime, channel, agreement_.structured_replies),
       requests_(runtime) {}
 
-Task<> Transmission::run() {
+Task<bool> Transmission::run() {
   TaskGroup sender(*runtime_);
   sender.start(replies_.run());
   uint64_t work = 0;
+  bool between_requests = false;
   for (bool alive = true; alive;) {
     if (!reader_.has_request()) alive = co_await reader_.await_request();
-    if (!alive) break;
+    if (!alive) {
+      between_requests = true;
+      break;
+    }
     const std::optional<Request> request = reader_.next();
     if (!request || request->command == Command::disconnect) break;
     if (!start_at_once(*request)) alive = co_await take(*request);
@@ -77,6 +81,7 @@ Task<> Transmission::run() {
   co_await requests_.join();
   replies_.close();
   co_await sender.join();
+  co_return between_requests && !channel_->aborted();
 }
 
 Failure Transmission::check(const Request& request) const {

@@ -7,17 +7,15 @@
 #include "async/volume.h"
 #include "nbd/budget.h"
 #include "nbd/channel.h"
-#include "nbd/handshake.h"
+#include "nbd/exports.h"
 #include "nbd/protocol.h"
 #include "nbd/reply_queue.h"
 #include "nbd/request_reader.h"
-#include "nbd/server.h"
 
 namespace nmraid::nbd {
 
 // What all connections share.
-struct Export {
-  Volume* volume = nullptr;
+struct Commons {
   Budget budget;
   ClientStats* stats = nullptr;
 };
@@ -25,13 +23,17 @@ struct Export {
 // A connection after its handshake: carries out its requests side by side.
 class Transmission {
  public:
+  // `received`: the first bytes of the stream, if another daemon has read them.
   // `resends`: the client repeats on another connection what this one leaves unanswered.
-  Transmission(Runtime& runtime, Export& shared, Channel& channel, Agreement agreement,
-               bool resends);
+  Transmission(Runtime& runtime, Commons& commons, Volume& volume, Channel& channel,
+               NbdAgreement agreement, Bytes received, bool resends);
 
-  // Ends when the client has left, or after drain(), once every request taken is answered.
-  Task<> run();
+  // Ends when the client has left, or after drain(), once every request taken is answered. True if
+  // it ended between two requests, so that another Transmission could go on from unread().
+  Task<bool> run();
   void drain() { reader_.stop(); }
+  Bytes unread() const { return reader_.unread(); }
+  const NbdAgreement& agreement() const { return agreement_; }
   bool waits_for_volume() const { return requests_.running() > 0; }
 
  private:
@@ -66,7 +68,7 @@ class Transmission {
   Volume* volume_;
   ClientStats* stats_;
   Channel* channel_;
-  Agreement agreement_;
+  NbdAgreement agreement_;
   bool resends_;
   Allowance allowance_;
   RequestReader reader_;

@@ -27,7 +27,7 @@ Task<> Acceptor::stop() {
 Task<> Acceptor::accept_all() {
   for (;;) {
     Fd socket = co_await next_connection(*loop_, listener_.get(), stopping_);
-    if (!socket) break;
+    if (!socket || stopping_) break;
     if (open_.size() >= limit_) {
       send_now(socket.get(), refusal_);
     } else {
@@ -46,8 +46,7 @@ Task<Fd> next_connection(EventLoop& loop, int listener, const bool& stopping) {
   while (!stopping) {
     const int accepted = co_await loop.accept(listener);
     Fd socket(accepted);
-    if (stopping) break;
-    if (socket) co_return socket;
+    if (socket || stopping) co_return socket;
     // Out of descriptors or memory: trying again at once would spin.
     if (accepted != -ECONNABORTED) co_await sleep_for(loop, std::chrono::milliseconds(100));
   }

@@ -37,7 +37,8 @@ class Acceptor {
   bool stopping_ = false;
 };
 
-// The next connection to `listener`. Nothing once `stopping` is set; call cancel_io() with that.
+// The next connection to `listener`. Nothing once `stopping` is set, unless one has just come;
+// call cancel_io() with that.
 Task<Fd> next_connection(EventLoop& loop, int listener, const bool& stopping);
 
 // Sends all of `text` if the socket takes it at once.

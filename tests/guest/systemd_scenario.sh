@@ -226,7 +226,7 @@ END
   mkfs.ext4 -q "$(nmraid attach far)"
   mount /srv/far
   install /usr/share/doc/nmraid/examples/mail-hook /etc/nmraid/
-  echo '{"listen": "192.0.2.1:10809", "listen-insecure": true, "metrics": "192.0.2.2:9633",
+  echo '{"listen": "192.0.2.1:10809", "listen-insecure": true, "metrics": "192.0.2.2:19809",
     "metrics-public": true, "hook": "/etc/nmraid/mail-hook"}' >/etc/nmraid/far.json
   leave_dirty /srv/far/remote
 }
@@ -241,7 +241,7 @@ phase_networked() {
   [ "$(greeting 192.0.2.1 10809 8)" = NBDMAGIC ]
   # As from a slow DHCP server, which network-online.target did not wait for.
   ip address add 192.0.2.2/32 dev lo
-  [ "$(greeting 192.0.2.2 9633 12 'GET /metrics HTTP/1.0\r\n\r\n')" = "HTTP/1.1 200" ]
+  [ "$(greeting 192.0.2.2 19809 12 'GET /metrics HTTP/1.0\r\n\r\n')" = "HTTP/1.1 200" ]
 
   step "the hook's mail arrives through exim"
   nmraid fail far /srv/nfs/b

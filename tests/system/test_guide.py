@@ -56,7 +56,7 @@ class Reader:
             (r"/dev/sd(.)", lambda match: str(self.disks[match[1]])),
             (r"/usr/share/doc/nmraid", str(PROJECT / "docs")),
             (r"192\.0\.2\.", "127.0.0."),
-            (r"\b(10809|9633)\b", str(self.port)),
+            (r"\b(10809|19809)\b", str(self.port)),
             (r"\b2T\b", "32M"),
         ]:
             commands = re.sub(pattern, replacement, commands)

@@ -102,16 +102,13 @@ class Trial:
             handle.set_strict_mode(0)
             handle.set_request_structured_replies(rng.random() < 0.5)
 
-        while not self.crashing.is_set():
-            client = None
-            try:
-                client = Client(self.array.uri, prepare)
-                self.use_connection(client.handle, rng)
-            except nbd.Error:
-                # A restart ends the connection.
-                if client and client.handle.aio_is_ready() and not self.crashing.is_set():
-                    raise
-                time.sleep(0.01)
+        try:
+            client = Client(self.array.uri, prepare)
+            self.use_connection(client.handle, rng)
+        except nbd.Error:
+            # Only a crash may end the connection, and a restart may not.
+            if not self.crashing.is_set():
+                raise
 
     def command(self, *words):
         """It may be refused, or cut short. Returns the reply of one that succeeded."""

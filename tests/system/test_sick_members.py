@@ -5,11 +5,10 @@ import os
 import signal
 import time
 
-import pytest
-
 from harness import BLOCK, Array, KiB, MiB, Server, WornDisk, wait_until
 from harness.client import error_of
 from harness.damage import rot, spoil_sector
+from harness.server import fuse_member
 
 
 def with_one_server(machine, **server):
@@ -66,15 +65,7 @@ def test_a_hung_member_is_failed_after_the_timeout(machine):
 
 
 def test_a_member_file_on_a_hung_file_system_hangs_nothing_else(machine):
-    if not os.access("/dev/fuse", os.R_OK | os.W_OK):
-        pytest.skip("no right to use FUSE")
-    folder = machine.path("fuse")
-    folder.mkdir()
-    member, ready = folder / "disk", machine.path("ready")
-    fuse = machine.spawn("nbdfuse", "--pidfile", ready, member, Server(machine))
-    wait_until(lambda: ready.exists() or fuse.poll() is not None, "nbdfuse to mount")
-    if fuse.poll() is not None:
-        pytest.skip("no right to mount")
+    member, fuse = fuse_member(machine)
     array = Array.create(machine, [member, *machine.files(2)], parity=1)
     array.start(member_timeout=5).fill(4 * MiB)
     fuse.send_signal(signal.SIGSTOP)

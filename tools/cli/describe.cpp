@@ -82,6 +82,11 @@ std::string describe_facts(const Json& status) {
   for (const char* key : {"device", "uri", "listen", "metrics"}) {
     if (status.at(key).is_string()) rows.push_back({key, status.at(key)});
   }
+  for (const Json& client : status.value("clients", Json())) {
+    rows.push_back({"client", fmt::format("{}, {}{}", peer_in(client).title(),
+                                          counted(client.at("connections"), "connection"),
+                                          client.at("tls") ? " with TLS" : "")});
+  }
   rows.push_back({"scrub", describe_scrub(status.at("last_scrub"))});
   if (!status.at("job").is_null())
     rows.push_back({"job", format_progress(progress_in(status.at("job")))});

@@ -12,6 +12,7 @@
 #include <nlohmann/json.hpp>
 
 #include "base/text.h"
+#include "control/status_json.h"
 #include "host/name_lock.h"
 #include "host/places.h"
 #include "os/fd.h"
@@ -188,22 +189,27 @@ void wait_for_end(int pid) {
   while (process_lives(pid) && Clock::now() < deadline) usleep(2000);
 }
 
-// Returns once the daemon has let go of the members, with its process id.
+struct Ended {
+  int pid = 0;
+  Json clients = Json::array();
+};
+
+// Returns once the daemon has let go of the members.
 template <typename Ending>
-Result<int> ask_to_end(const RequestCall<Ending>& call, const Result<Json>& status) {
+Result<Ended> ask_to_end(const RequestCall<Ending>& call, const Result<Json>& status) {
   if (!status && status.error().code != Errc::stopping) return status.error();
   ControlClient client;
   if (const Status connected = connect_daemon(client, call.name); !connected)
     return connected.error();
   const int pid = client.daemon_pid();
   const Result<Json> reply = decode(client.request(to_line(call.request), kLongestStop), call.name);
-  if (reply) return pid;
+  if (reply) return Ended{pid, reply->value("clients", Json::array())};
   if (!NameLock::holder(call.name) && !ask_status(call.name)) wait_for_end(pid);
   return reply.error();
 }
 
 // A daemon that is still starting has no control socket, and cannot tell who uses its device.
-Result<int> interrupt_start(const RequestCall<StopRequest>& call, const Error& busy) {
+Result<Ended> interrupt_start(const RequestCall<StopRequest>& call, const Error& busy) {
   if (!call.request.force && access(run_file(call.name, "attached").c_str(), F_OK) == 0) {
     return fail(Errc::busy, "{}, since its device may be mounted; or add --force", busy.message);
   }
@@ -214,7 +220,7 @@ Result<int> interrupt_start(const RequestCall<StopRequest>& call, const Error& b
     if (Clock::now() >= deadline) return busy;
     usleep(10'000);
   }
-  return *pid;
+  return Ended{*pid};
 }
 
 Report serving(const Json& status) {
@@ -246,27 +252,31 @@ Outcome run_start(DaemonArguments daemon) {
 Outcome run_stop(const RequestCall<StopRequest>& call) {
   const Result<Json> status = ask_status(call.name);
   const bool starting = !status && starting_or_stopping(call.name);
-  const Result<int> pid =
+  const Result<Ended> ended =
       starting ? interrupt_start(call, status.error()) : ask_to_end(call, status);
-  if (!pid && pid.error().code == Errc::not_found) {
+  if (!ended && ended.error().code == Errc::not_found) {
     return fail(Errc::not_found, "{} is not running", call.name);
   }
-  if (!pid) return pid.error();
-  wait_for_end(*pid);
+  if (!ended) return ended.error();
+  for (const Json& client : ended->clients) {
+    tell(fmt::format("warning: the client {} was cut off", peer_in(client).title()));
+  }
+  wait_for_end(ended->pid);
   // A device that was in use stays, and stopping the unit would unmount it.
   if (access(run_file(call.name, "attached").c_str(), F_OK) != 0) stop_attach_unit(call.name);
-  return Report{to_line(Json{{"name", call.name}, {"stopped", true}}),
+  return Report{to_line(Json{{"name", call.name}, {"stopped", true}, {"clients", ended->clients}}),
                 fmt::format("{} is stopped.\n", call.name)};
 }
 
 Outcome run_restart(const RequestCall<RestartRequest>& call) {
   excuse_older_daemon(call.name);
   const LogTail log(call.name);
-  const Result<int> pid = ask_to_end(call, ask_status(call.name));
-  if (!pid) return pid.error();
-  const auto deadline = Clock::now() + (*pid != 0 ? kLongestStop : 3 * kAnswerTimeout);
+  const Result<Ended> ended = ask_to_end(call, ask_status(call.name));
+  if (!ended) return ended.error();
+  const int pid = ended->pid;
+  const auto deadline = Clock::now() + (pid != 0 ? kLongestStop : 3 * kAnswerTimeout);
   Result<Json> status = ask_status(call.name);
-  while (!status && (*pid == 0 || process_lives(*pid)) && Clock::now() < deadline) {
+  while (!status && (pid == 0 || process_lives(pid)) && Clock::now() < deadline) {
     usleep(10'000);
     status = ask_status(call.name);
   }

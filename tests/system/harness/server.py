@@ -4,6 +4,8 @@ import os
 import signal
 from pathlib import Path
 
+import pytest
+
 from .waiting import wait_until
 
 
@@ -53,6 +55,20 @@ class WornDisk(Server):
     """A server on which damage.spoil_sector() makes reads fail."""
 
     PLUGIN = ["python", Path(__file__).with_name("worn_disk.py")]
+
+
+def fuse_member(machine):
+    """A file whose file system hangs while the returned process is stopped."""
+    if not os.access("/dev/fuse", os.R_OK | os.W_OK):
+        pytest.skip("no right to use FUSE")
+    folder = machine.path("fuse")
+    folder.mkdir()
+    member, ready = folder / "disk", machine.path("ready")
+    fuse = machine.spawn("nbdfuse", "--pidfile", ready, member, Server(machine))
+    wait_until(lambda: ready.exists() or fuse.poll() is not None, "nbdfuse to mount")
+    if fuse.poll() is not None:
+        pytest.skip("no right to mount")
+    return member, fuse
 
 
 def file_of(member):

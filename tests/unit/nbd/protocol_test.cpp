@@ -210,11 +210,11 @@ TEST_P(Tls, AdmitsOnlyItsKeys) {
 TEST_P(Tls, NamesBadCredentialsButNoKey) {
   const auto loop = std::move(*EventLoop::create());
   options.tls = {.psk_file = scratch.write("keys", "ann:5ec2e7zz\n")};
-  const std::string message = NbdServer::create(*loop, volume, options).error().message;
+  const std::string message = NbdServer::create(*loop, exports, options).error().message;
   EXPECT_NE(message.find("line 1"), std::string::npos);
   EXPECT_EQ(message.find("5ec2e7"), std::string::npos);
   options.tls = {.certificates = scratch / "missing"};
-  EXPECT_EQ(NbdServer::create(*loop, volume, options).error().code, Errc::not_found);
+  EXPECT_EQ(NbdServer::create(*loop, exports, options).error().code, Errc::not_found);
 }
 
 }  // namespace

@@ -152,7 +152,6 @@ using Client = std::unique_ptr<nbd_handle, decltype(&nbd_close)>;
 // Runs a server on a thread of its own, so that tests can use blocking clients.
 class ServerTest : public testing::TestWithParam<bool> {
  protected:
-  ServerTest() { options.name = "tank"; }
   void TearDown() override { stop(); }
 
   void start() {
@@ -163,18 +162,27 @@ class ServerTest : public testing::TestWithParam<bool> {
     thread_ = std::thread([&] {
       const auto loop = std::move(*EventLoop::create({.threads = 3, .allow_io_uring = GetParam()}));
       volume.runtime = loop.get();
-      const auto server = std::move(*NbdServer::create(*loop, volume, options));
+      auto server = std::move(*NbdServer::create(*loop, exports, options));
       server->serve(std::move(*local));
       server->serve(std::move(*tcp));
-      in_process = std::move(*server->connect_in_process([this] { ++in_process_closings; }));
+      in_process =
+          std::move(*server->connect_in_process("tank", [this] { ++in_process_closings; }));
       started.set_value();
       std::array<uint8_t, 1> byte{};
-      loop->run(loop->recv(stop_line_.first.get(), byte));
+      while (loop->run(loop->recv(stop_line_.first.get(), byte)) > 0) {
+        loop->run(server->pause());
+        std::vector<NbdSession> sessions = server->take_paused();
+        server = std::move(*NbdServer::create(*loop, exports, options));
+        for (NbdSession& session : sessions) EXPECT_TRUE(server->resume(std::move(session)));
+        ++hand_overs;
+      }
       loop->run(server->stop());
-      final_stats = server->stats();
+      final_stats = *options.stats;
     });
     started.get_future().wait();
   }
+  // A new server takes the connections, and listens nowhere.
+  void begin_hand_over() const { ::send(stop_line_.second.get(), "x", 1, 0); }
   void begin_stop() { stop_line_.second.reset(); }
   void stop() {
     begin_stop();
@@ -220,9 +228,11 @@ class ServerTest : public testing::TestWithParam<bool> {
   std::string socket = scratch / "tank.nbd";
   uint16_t port = 0;
   MemoryVolume volume;
+  NbdExports exports = {{"tank", &volume}};
   NbdServerOptions options;
   Fd in_process;
   std::atomic<unsigned> in_process_closings = 0;
+  std::atomic<unsigned> hand_overs = 0;
   ClientStats final_stats;
 
  private:
