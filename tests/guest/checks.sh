@@ -8,6 +8,14 @@ die() {
   exit 1
 }
 
+# For the EXIT trap of a guest without systemd.
+report_logs() {
+  [ $? != 0 ] || return 0
+  echo "FAILED at: $BASH_COMMAND"
+  tail -n 40 /run/nmraid/tank.log || true
+  dmesg | tail -n 30
+}
+
 # usage: refused PATTERN COMMAND...
 refused() {
   local pattern=$1 output

@@ -6,15 +6,12 @@ export PATH=/share/bin:/usr/sbin:/usr/bin
 . /share/checks.sh
 device=/dev/nmraid/tank
 
-report() {
-  [ $? != 0 ] || return 0
-  echo "FAILED at: $BASH_COMMAND"
-  tail -n 40 /run/nmraid/tank.log
-  dmesg | tail -n 30
+finish() {
+  report_logs
   # Powering off would wait minutes for a stalled daemon.
   [ -z "${stalled:-}" ] || kill -CONT "$stalled"
 }
-trap report EXIT
+trap finish EXIT
 
 start() { nmraid start tank --memory 24M --hook /run/hook >/dev/null; }
 

@@ -7,13 +7,7 @@ export PATH=/share/bin:/usr/sbin:/usr/bin SYSTEMD_IGNORE_CHROOT=1
 . /share/checks.sh
 device=/dev/nmraid/tank
 
-report() {
-  [ $? != 0 ] || return 0
-  echo "FAILED at: $BASH_COMMAND"
-  tail -n 20 /run/nmraid/tank.log
-  dmesg | tail -n 30
-}
-trap report EXIT
+trap report_logs EXIT
 
 lvm() { command lvm "$1" --quiet "${@:2}"; }
 

@@ -6,13 +6,7 @@ export PATH=/share/bin:/usr/sbin:/usr/bin DM_DISABLE_UDEV=1
 . /share/checks.sh
 device=/dev/nmraid/tank
 
-report() {
-  [ $? != 0 ] || return 0
-  echo "FAILED at: $BASH_COMMAND"
-  tail -n 20 /run/nmraid/tank.log
-  dmesg | tail -n 30
-}
-trap report EXIT
+trap report_logs EXIT
 
 # usage: map DMSETUP_COMMAND MILLISECONDS      Members that delay each read by so much.
 map() {

@@ -40,6 +40,8 @@ phase_install() {
   dpkg -i /share/nmraid.deb
   # Only the last boots need these, and they are slow to start.
   systemctl disable --quiet --no-reload nfs-{server,blkmap} nfs-client.target rpcbind.{service,socket}
+  # This guest has no NVMe, so the unit would fail at each boot.
+  systemctl disable --quiet --no-reload nvmf-autoconnect
   systemd-analyze verify --man=no nmraid{,-attach,-scrub,-rejoin}@tank.service nmraid-scrub@tank.timer
   for login in open-iscsi iscsid nvmf-autoconnect; do
     [ "$(systemctl show --value -p LoadState $login)" = loaded ]
