@@ -65,13 +65,16 @@ Daemon::Daemon(EventLoop& loop, DaemonArguments arguments, DaemonOptions options
 
 Task<Status> Daemon::start(std::optional<Handover> inherited) {
   if (inherited) unpack_listeners(*inherited);
+  const bool last_daemon_killed = Endpoints::left_behind(arguments_.name);
   endpoints_.remove_local(arguments_.name);
   Status started = self_test();
   if (started) started = open_network(inherited.has_value());
   if (started) started = co_await start_engine();
+  if (started) announce_start(last_daemon_killed);
   if (started) started = co_await start_serving(std::move(inherited));
   if (!started) {
     stopping_ = true;
+    announce_failed_start(started.error());
     // After a clean stop, the next daemon would not know to make a waiting device fail.
     if (engine_ && engine_->writes_may_be_lost()) co_await bring_up_device();
     co_await stop_array();
@@ -87,7 +90,7 @@ Task<Status> Daemon::start(std::optional<Handover> inherited) {
 
 // Nobody's data depends on the metrics, and a restart that has begun must not end in a stop.
 Status Daemon::open_network(bool restarted) {
-  if (Status chosen = endpoints_.choose_group(options_.group); !chosen) return chosen;
+  if (Status chosen = endpoints_.choose_groups(options_); !chosen) return chosen;
   if (Status open = endpoints_.open_tcp_export(options_.listen); !open) {
     if (!restarted) return open;
     note_unmet(open.error().message + "; to serve NBD over TCP again, mend that and restart");
@@ -186,7 +189,9 @@ Task<Status> Daemon::start_serving(std::optional<Handover> inherited) {
     if (*listener) export_->serve(Fd(fcntl(listener->get(), F_DUPFD_CLOEXEC, 0)));
   }
   if (endpoints_.metrics) {
-    const auto page = [this] { return format_metrics(engine_->status(), *client_stats_); };
+    const auto page = [this] {
+      return format_metrics(engine_->status(), *client_stats_, alarms_.raised());
+    };
     metrics_.emplace(*loop_, std::move(endpoints_.metrics), kMaxMetricsConnections,
                      "HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n",
                      [this, page](int socket) { return serve_metrics(*loop_, socket, page); });
@@ -201,6 +206,11 @@ Task<Status> Daemon::start_serving(std::optional<Handover> inherited) {
   control_ = std::make_unique<ControlServer>(
       *loop_, std::move(endpoints_.control), endpoints_.group,
       [this](Request request) { return handle(std::move(request)); });
+  if (endpoints_.monitor) {
+    monitors_ = std::make_unique<ControlServer>(
+        *loop_, std::move(endpoints_.monitor), endpoints_.monitor_group,
+        [this](Request request) { return handle_monitor(std::move(request)); });
+  }
   co_return Status();
 }
 
@@ -232,6 +242,8 @@ Task<Status> Daemon::serve() {
   co_await stop_array();
   progress_.notify();
   co_await ends_within(*loop_, kCourtesy, control_->stop());
+  if (monitors_) co_await ends_within(*loop_, kCourtesy, monitors_->stop());
+  co_await ends_within(*loop_, kCourtesy, history_.drain());
   if (hook_) co_await ends_within(*loop_, kCourtesy, hook_->drain());
   co_return *outcome_;
 }

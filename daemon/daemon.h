@@ -6,6 +6,7 @@
 
 #include "array/api/engine.h"
 #include "control/advice.h"
+#include "control/alarms.h"
 #include "control/commands.h"
 #include "control/history.h"
 #include "control/hook.h"
@@ -79,6 +80,7 @@ class Daemon {
 
   // requests.cpp: requests and events.
   Task<std::string> handle(Request request);
+  Task<std::string> handle_monitor(Request request);
   Task<std::string> answer(StatusRequest request);
   Task<std::string> answer(EventsRequest request);
   Task<std::string> answer(HistoryRequest request);
@@ -93,6 +95,9 @@ class Daemon {
   Task<std::string> attach(DeviceChoice choice);
   ArrayLayout layout() const;
   void on_event(const Event& event);
+  void announce_start(bool last_daemon_killed);
+  void announce_failed_start(const Error& cause);
+  void record_command(EventKind kind, const std::string& text);
   Task<> follow_changes();
   Task<> remember_members(ArrayStatus array);
   HostRecord recall_array(const std::string& uuid);
@@ -112,6 +117,7 @@ class Daemon {
   std::vector<Advice> unmet_;
   std::optional<EventHook> hook_;
   EventHistory history_{*loop_, arguments_.name};
+  Alarms alarms_;
   std::unique_ptr<Engine> engine_;
   std::shared_ptr<ClientStats> client_stats_ = std::make_shared<ClientStats>();
   std::unique_ptr<NbdServer> export_;
@@ -121,6 +127,7 @@ class Daemon {
   std::optional<Commands> commands_;
   std::optional<Acceptor> metrics_;
   std::unique_ptr<ControlServer> control_;
+  std::unique_ptr<ControlServer> monitors_;
 
   // Events set this, and follow_changes() acts on it outside the engine's call.
   bool changed_ = true;

@@ -17,10 +17,12 @@
 namespace nmraid {
 namespace {
 
-Result<gid_t> find_group(const std::string& name) {
-  if (const group* found = getgrnam(name.c_str())) return found->gr_gid;
-  if (const auto number = parse_number<gid_t>(name)) return *number;
-  return fail(Errc::not_found, "--group: this host has no group '{}'", name);
+Status find_group(const char* option, const std::string& name, std::optional<gid_t>& id) {
+  if (name.empty()) return {};
+  const group* found = getgrnam(name.c_str());
+  id = found != nullptr ? found->gr_gid : parse_number<gid_t>(name);
+  if (id) return {};
+  return fail(Errc::not_found, "{}: this host has no group '{}'", option, name);
 }
 
 Result<Fd> listen_at_address(const std::string& address) {
@@ -73,11 +75,14 @@ Status listen_at_path(const std::string& path, std::optional<gid_t> group, Fd& s
 Status Endpoints::check(const DaemonOptions& options,
                         const std::vector<std::string>& own_addresses) {
   Endpoints trial;
-  if (Status chosen = trial.choose_group(options.group); !chosen) return chosen;
+  if (Status chosen = trial.choose_groups(options); !chosen) return chosen;
   // Only root may give a file to a group that is not its own.
   const Fd file(memfd_create("group", MFD_CLOEXEC));
   if (trial.group && file && fchown(file.get(), -1, *trial.group) != 0) {
     return errno_error(errno, "--group: cannot open the sockets to " + options.group);
+  }
+  if (trial.monitor_group && file && fchown(file.get(), -1, *trial.monitor_group) != 0) {
+    return errno_error(errno, "--monitor-group: cannot open a socket to " + options.monitor_group);
   }
   std::string address = options.listen;
   if (address.empty() || std::ranges::count(own_addresses, address) != 0) return {};
@@ -90,12 +95,9 @@ Status Endpoints::check(const DaemonOptions& options,
   return listener ? Status() : listener.error();
 }
 
-Status Endpoints::choose_group(const std::string& name) {
-  if (name.empty()) return {};
-  const Result<gid_t> found = find_group(name);
-  if (!found) return found.error();
-  group = *found;
-  return {};
+Status Endpoints::choose_groups(const DaemonOptions& options) {
+  const Status found = find_group("--group", options.group, group);
+  return found ? find_group("--monitor-group", options.monitor_group, monitor_group) : found;
 }
 
 Status Endpoints::open_tcp_export(const std::string& address) {
@@ -107,8 +109,15 @@ Status Endpoints::open_metrics(const std::string& address) {
 }
 
 Status Endpoints::open_local(const std::string& array_name) {
-  const Status listening = listen_at_path(run_file(array_name, "nbd"), group, local_export);
+  Status listening = listen_at_path(run_file(array_name, "nbd"), group, local_export);
+  if (listening && monitor_group) {
+    listening = listen_at_path(run_file(array_name, "status"), monitor_group, monitor);
+  }
   return listening ? listen_at_path(run_file(array_name, "ctl"), group, control) : listening;
+}
+
+bool Endpoints::left_behind(const std::string& array_name) {
+  return is_socket(run_file(array_name, "ctl"));
 }
 
 void Endpoints::close_exports() {
@@ -122,6 +131,7 @@ void Endpoints::remove_local(const std::string& array_name) const {
     if (is_socket(path)) unlink(path.c_str());
   };
   remove("ctl");
+  remove("status");
   if (!local_export) remove("nbd");
 }
 

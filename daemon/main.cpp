@@ -16,6 +16,7 @@
 #include "host/command_line.h"
 #include "host/json.h"
 #include "host/places.h"
+#include "host/refused_start.h"
 #include "os/files.h"
 #include "os/process.h"
 
@@ -124,6 +125,7 @@ Result<DaemonOptions> resolve_for_service(DaemonArguments& arguments) {
   const Result<DaemonOptions> options =
       arguments.service ? resolve_for_service(arguments) : resolve_options(arguments);
   if (!options) {
+    record_refused_start(arguments.name, options.error());
     lock->release();
     end_with(options.error(), json);
   }

@@ -12,6 +12,7 @@
 #include "daemon/service_manager.h"
 #include "host/host_record.h"
 #include "host/places.h"
+#include "host/refused_start.h"
 #include "host/remembered.h"
 
 namespace nmraid {
@@ -71,6 +72,7 @@ std::string Daemon::status_line() const {
                               .advice = unmet_};
   Json status = status_json(engine_->status(), service);
   put_capacity(status, engine_->capacity());
+  status["alarms"] = alarms_json(alarms_.raised());
   return to_line(status);
 }
 
@@ -87,6 +89,9 @@ Task<std::string> Daemon::answer(ArrayRequest request) {
   const Result<Json> reply = co_await commands_->run(request);
   // Whoever asked may count on a new member being remembered.
   co_await follower_.join();
+  if constexpr (std::is_same_v<ArrayRequest, ClearRequest>) {
+    if (reply && !request.member.given()) alarms_.clear();
+  }
   if (!stopping_ && frees_ends) marker_->update();
   co_return reply ? to_line(*reply) : error_line(reply.error());
 }
@@ -95,8 +100,20 @@ Task<std::string> Daemon::handle(Request request) {
   if (stopping_ && !std::holds_alternative<StopRequest>(request)) {
     co_return stopping_line(arguments_.name);
   }
-  Task<std::string> reply = std::visit([this](const auto& one) { return answer(one); }, request);
-  co_return co_await std::move(reply);
+  const bool recorded = is_admins_change(request);
+  if (recorded) record_command(EventKind::command, to_words(request));
+  Task<std::string> answered = std::visit([this](const auto& one) { return answer(one); }, request);
+  std::string reply = co_await std::move(answered);
+  const Result<Json> object = recorded ? parse_object(reply) : Json::object();
+  if (const auto error = object ? error_in(*object) : std::nullopt) {
+    record_command(EventKind::command_failed, to_words(request) + ": " + error->message);
+  }
+  co_return reply;
+}
+
+Task<std::string> Daemon::handle_monitor(Request request) {
+  if (std::holds_alternative<StatusRequest>(request)) co_return co_await handle(request);
+  co_return error_line(fail(Errc::refused, "this socket only gives the status"));
 }
 
 Task<std::string> Daemon::answer(StatusRequest /*request*/) {
@@ -163,6 +180,7 @@ Task<std::string> Daemon::attach(DeviceChoice choice) {
 void Daemon::on_event(const Event& event) {
   const std::string line = event_line(event, arguments_.name, loop_->unix_seconds());
   history_.record(line);
+  alarms_.note(event, loop_->unix_seconds());
   if (control_) control_->publish(line);
   if (hook_) hook_->notify(event, line);
   changed_ = true;
@@ -170,10 +188,28 @@ void Daemon::on_event(const Event& event) {
   if (member_watch_ && follower_.running() == 0) follower_.start(follow_changes());
 }
 
+void Daemon::announce_start(bool last_daemon_killed) {
+  forget_refused_start(arguments_.name);
+  record_command(EventKind::command, fmt::format("start{}{}", arguments_.force ? " force" : "",
+                                                 options_.read_only ? " read-only" : ""));
+  const Alarms::LastRun last_run{last_daemon_killed, engine_->writes_may_be_lost()};
+  for (const Event& event : alarms_.at_start(engine_->status(), last_run)) on_event(event);
+}
+
+void Daemon::announce_failed_start(const Error& cause) {
+  const bool known = record_refused_start(arguments_.name, cause);
+  if (known || hook_) on_event({EventKind::start_failed, "the start failed: " + cause.message});
+}
+
+void Daemon::record_command(EventKind kind, const std::string& text) {
+  history_.record(event_line({kind, text}, arguments_.name, loop_->unix_seconds()));
+}
+
 Task<> Daemon::follow_changes() {
   co_await yield(*loop_);
   while (std::exchange(changed_, false)) {
     const ArrayStatus array = engine_->status();
+    for (const Event& event : alarms_.since_last_look(array)) on_event(event);
     if (!stopping_) {
       member_watch_->update(array);
       marker_->update();

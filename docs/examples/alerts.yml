@@ -41,6 +41,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Errors keep growing on member {{ $labels.member }} of {{ $labels.array }}"
+      - alert: NmraidAlarm
+        expr: nmraid_alarm == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.array }} reports {{ $labels.kind }}; see 'nmraid status', then 'nmraid clear'"
       - alert: NmraidJobStalled
         expr: changes(nmraid_job_done_bytes[15m]) == 0 and nmraid_job_total_bytes > 0
         for: 45m

@@ -85,8 +85,15 @@ class Adviser {
   }
 
   void offer_extract(std::string_view condition) {
-    advice_.push_back({fmt::format("If {}, stop the array and copy out what is left:", condition),
-                       "nmraid extract MEMBER... --output FILE"});
+    std::string members;
+    for (const MemberStatus& member : array_.members) {
+      if (!is_away(member.state) && !member.reserve) members += " " + shell_word(member.path);
+    }
+    advice_.push_back(
+        {fmt::format("If {}, stop the array, and copy what is left to a place with room for {}:",
+                     condition, format_size(array_.volume.used)),
+         fmt::format("nmraid extract{} --output {}.img", members.empty() ? " MEMBER..." : members,
+                     array_.name)});
   }
 
   // --force is offered only where all the data is here. Anywhere else it makes a loss final.

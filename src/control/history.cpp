@@ -6,10 +6,12 @@
 
 #include <cerrno>
 #include <cstdio>
+#include <ctime>
 #include <nlohmann/json.hpp>
 
 #include "base/log.h"
 #include "base/text.h"
+#include "control/status_json.h"
 #include "host/places.h"
 #include "os/fd.h"
 #include "os/files.h"
@@ -42,6 +44,12 @@ Status append_events(const std::string& array_name, std::string lines) {
 }
 
 }  // namespace
+
+void record_offline_command(const std::string& array_name, const std::string& words) {
+  const std::string line = event_line({EventKind::command, words}, array_name, std::time(nullptr));
+  const Status stored = append_events(array_name, line + '\n');
+  if (!stored) log_warning("{}; the history misses this command", stored.error().message);
+}
 
 std::vector<std::string> history_files(const std::string& array_name) {
   const std::string newer = fmt::format("{}/{}.events", state_directory(), array_name);

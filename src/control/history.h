@@ -36,6 +36,9 @@ class EventHistory {
   TaskGroup writer_;
 };
 
+// Adds a command that needs no daemon. Blocks, and warns if it cannot.
+void record_offline_command(const std::string& array_name, const std::string& words);
+
 // The files that hold an array's history, the older first.
 std::vector<std::string> history_files(const std::string& array_name);
 

@@ -73,6 +73,10 @@ void add_array(Page& page, const ArrayStatus& array) {
   page.gauge("lost_bytes", "Volume bytes that cannot be read.", lost_bytes(array));
   page.gauge("last_scrub_timestamp_seconds", "When the last scrub ended; 0 if none has.",
              array.last_scrub.unix_seconds);
+  page.gauge("last_scrub_damaged_blocks", "What the last scrub found.",
+             array.last_scrub.damaged_blocks);
+  page.gauge("last_scrub_repaired_blocks", "What the last scrub repaired.",
+             array.last_scrub.repaired_blocks);
   page.gauge("job_paused", "1 while a job is paused.", array.job && array.job->paused);
   page.gauge("job_eta_seconds", "Time left for the job.", array.job ? array.job->eta_seconds : 0);
   const auto by_kind = [&](uint64_t JobStatus::* field) {
@@ -85,6 +89,13 @@ void add_array(Page& page, const ArrayStatus& array) {
   by_kind(&JobStatus::done);
   page.family("job_total_bytes", "gauge", "Size of the running job; 0 if none runs.");
   by_kind(&JobStatus::total);
+}
+
+void add_alarms(Page& page, const RaisedAlarms& alarms) {
+  page.family("alarm", "gauge", "1 from such an event until 'nmraid clear'.");
+  for (const EventKind kind : kAlarmKinds) {
+    page.sample(label("kind", name_of(kind)), alarms.contains(kind));
+  }
 }
 
 std::string labels_of(const MemberStatus& member) {
@@ -167,9 +178,11 @@ std::string http_response(std::string_view status, std::string_view body) {
 
 }  // namespace
 
-std::string format_metrics(const ArrayStatus& array, const ClientStats& clients) {
+std::string format_metrics(const ArrayStatus& array, const ClientStats& clients,
+                           const RaisedAlarms& alarms) {
   Page page(array.name);
   add_array(page, array);
+  add_alarms(page, alarms);
   add_member_health(page, array.members);
   add_member_traffic(page, array.members);
   add_volume(page, array);

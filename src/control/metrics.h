@@ -5,12 +5,14 @@
 
 #include "array/api/status.h"
 #include "async/volume.h"
+#include "control/alarms.h"
 #include "os/event_loop.h"
 
 namespace nmraid {
 
 // In the Prometheus text format.
-std::string format_metrics(const ArrayStatus& array, const ClientStats& clients);
+std::string format_metrics(const ArrayStatus& array, const ClientStats& clients,
+                           const RaisedAlarms& alarms);
 
 // Answers one HTTP request on `socket`: GET /metrics gets what `metrics` returns.
 Task<> serve_metrics(EventLoop& loop, int socket, std::function<std::string()> metrics);

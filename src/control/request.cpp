@@ -6,6 +6,7 @@
 
 #include "base/text.h"
 #include "host/json.h"
+#include "host/places.h"
 
 namespace nmraid {
 namespace {
@@ -122,6 +123,28 @@ std::string to_line(Request request) {
 bool waits(Request request) {
   const Json object = request_json(std::move(request));
   return object.contains("wait") || object.value("action", "") == "wait";
+}
+
+bool is_admins_change(Request request) {
+  if (const auto* job = std::get_if<JobRequest>(&request)) {
+    return job->rate || (!job->action.empty() && job->action != "wait");
+  }
+  if (const auto* reshape = std::get_if<ReshapeRequest>(&request)) return !reshape->dry_run;
+  // udev asks about every disk that it sees.
+  return traits_of(request).effect == kChanges && !std::holds_alternative<RejoinRequest>(request);
+}
+
+std::string to_words(Request request) {
+  std::string words(traits_of(request).name);
+  const Json object = request_json(std::move(request));
+  for (const auto& item : object.items()) {
+    if (item.key() == "command" || item.key() == "wait") continue;
+    const Json& value = item.value();
+    words += " " + item.key();
+    if (value.is_boolean()) continue;
+    words += "=" + (value.is_string() ? shell_word(value.get<std::string>()) : to_line(value));
+  }
+  return words;
 }
 
 Result<Shape> ShapeWish::applied_to(Shape shape) const {

@@ -218,5 +218,9 @@ std::string to_line(Request request);
 
 // Whether the reply comes only when the job has ended.
 bool waits(Request request);
+// Whether it is an admin's change to the array, and so belongs in its history.
+bool is_admins_change(Request request);
+// For people: "resize size=4096 force".
+std::string to_words(Request request);
 
 }  // namespace nmraid

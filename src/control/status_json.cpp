@@ -131,6 +131,17 @@ void put_capacity(Json& object, const CapacityReport& capacity) {
   object["better_layout"] = layout_json(capacity.better);
 }
 
+Json alarms_json(const RaisedAlarms& alarms) {
+  Json list = Json::array();
+  for (const auto& [kind, alarm] : alarms) {
+    list.push_back({{"kind", name_of(kind)},
+                    {"time", alarm.unix_seconds},
+                    {"message", alarm.message},
+                    {"count", alarm.count}});
+  }
+  return list;
+}
+
 Json layout_json(const std::optional<Layout>& layout) {
   if (!layout) return nullptr;
   return {{"code", shape_json(layout->shape)}, {"max_size", layout->max_size}};
@@ -200,6 +211,7 @@ std::string event_line(const Event& event, const std::string& array_name, uint64
                  {"message", event.message},
                  {"member", event.member ? Json(*event.member) : Json()}};
   put_disk(object, event.disk);
+  if (event.scrub) object["scrub"] = scrub_json(*event.scrub);
   return to_line(object);
 }
 

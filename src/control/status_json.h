@@ -6,6 +6,7 @@
 #include "array/api/capacity.h"
 #include "array/api/status.h"
 #include "control/advice.h"
+#include "control/alarms.h"
 #include "host/json.h"
 #include "os/peer.h"
 
@@ -27,6 +28,7 @@ struct ServiceStatus {
 Json status_json(const ArrayStatus& array, const ServiceStatus& service);
 // Sets `max_size`, `at_growth_limit` and `better_layout`.
 void put_capacity(Json& object, const CapacityReport& capacity);
+Json alarms_json(const RaisedAlarms& alarms);
 Json layout_json(const std::optional<Layout>& layout);
 Json shape_json(const Shape& shape);
 // Which members `spare` is large enough for, and which not.

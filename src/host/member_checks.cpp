@@ -77,8 +77,8 @@ Task<Status> check_not_reused(EventLoop& loop, Candidate candidate, Duration lim
   if (!label && label.error().code != Errc::io) co_return Status();
   if (!label) co_return fail(Errc::refused, "it {}", use);
   co_return fail(Errc::refused,
-                 "it was a member of {0}, and {1}; if that is not needed, 'nmraid add {0} {2} "
-                 "--force' overwrites it",
+                 "it was a member of {0}, and {1}; if that is not needed, overwrite it with: "
+                 "nmraid add {0} {2} --force",
                  label->array_name, use, shell_word(candidate.path));
 }
 

@@ -7,6 +7,7 @@
 #include <cerrno>
 #include <cstdlib>
 
+#include "base/log.h"
 #include "base/text.h"
 #include "devices/member_opener.h"
 #include "devices/nbd_uri.h"
@@ -113,7 +114,13 @@ std::string shell_word(std::string_view word) {
   if (!word.empty() && all_plain(word, "/._-+:@,=%")) return std::string(word);
   std::string quoted = "'";
   for (const char character : word) {
-    quoted += character == '\'' ? std::string("'\\''") : std::string(1, character);
+    // Messages show a control character as an escape, which only $'...' turns back.
+    const std::string shown = printable({&character, 1});
+    if (shown.size() > 1) {
+      quoted += "'$'" + shown + "''";
+    } else {
+      quoted += character == '\'' ? "'\\''" : shown;
+    }
   }
   return quoted + "'";
 }

@@ -123,6 +123,8 @@ constexpr auto kSettings = std::to_array<Setting>({
      set_text<&Options::hook>},
     {"group", "GROUP", "Let this group use the export and control the array",
      set_text<&Options::group>},
+    {"monitor-group", "GROUP", "Let this group read the status, and nothing else",
+     set_text<&Options::monitor_group>},
     {"verbose", "", "Log more", set_flag<&Options::verbose>},
 });
 

@@ -37,6 +37,7 @@ struct DaemonOptions {
   bool tls_verify_peer = true;
   std::string hook;
   std::string group;
+  std::string monitor_group;
   // What the config file says, whether or not the command line overrides it.
   std::map<std::string, std::string> configured;
   std::vector<std::string> configured_members;

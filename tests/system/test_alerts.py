@@ -62,6 +62,7 @@ def test_every_alert_fires_when_due_and_only_then(machine, array):
         case(idle, 3 * MINUTE, ["Down"], {"up": "0x30"}),
         case(idle, MINUTE, ["DataLost"], {"nmraid_lost_bytes": "4096x30"}),
         case(idle, MINUTE, ["MemberFailing"], {"nmraid_member_failing": "1x30"}),
+        case(idle, MINUTE, ["Alarm"], {"nmraid_alarm": "1x30"}),
         case(paused, 30 * MINUTE, []),
         case(paused, HOUR, ["JobStalled"]),
         case(paused, 2 * HOUR, [], {done: "0+4096x30"}),

@@ -5,6 +5,7 @@
 
 #include "host/name_lock.h"
 #include "host/places.h"
+#include "host/refused_start.h"
 #include "host/release.h"
 #include "host/remembered.h"
 
@@ -32,17 +33,28 @@ bool starting_or_stopping(const std::string& array_name) {
          NameLock::holder(array_name);
 }
 
-Status connect_daemon(ControlClient& client, const std::string& array_name) {
+Status connect_daemon(ControlClient& client, const std::string& array_name, Purpose purpose) {
   const std::string path = run_file(array_name, "ctl");
-  const std::error_code error = client.connect(path);
+  std::error_code error = client.connect(path);
+  if (error == std::errc::permission_denied && purpose == Purpose::status) {
+    const std::error_code as_monitor = client.connect(run_file(array_name, "status"));
+    if (as_monitor != std::errc::no_such_file_or_directory) error = as_monitor;
+  }
   if (!error) return {};
   if (error == std::errc::permission_denied) {
-    return fail(Errc::refused, "only root, the daemon's user and its --group may use {}", path);
+    return fail(Errc::refused,
+                "only root, the daemon's user and its --group may use {}; its --monitor-group may "
+                "only read the status",
+                path);
   }
   if (!nobody_listens(error)) return errno_error(error.value(), "cannot connect to " + path);
   if (const auto holder = NameLock::holder(array_name)) {
     return fail(Errc::busy, "{} is starting or stopping, as process {}; try again soon", array_name,
                 *holder);
+  }
+  if (const auto cause = refused_start(array_name)) {
+    return fail(Errc::not_found, "{} is not running, because its start failed: {}", array_name,
+                cause->message);
   }
   return fail(Errc::not_found, "{0} is not running; start it with 'nmraid start {0}'", array_name);
 }
@@ -64,7 +76,7 @@ Result<Json> decode(const ControlClient::Reply& reply, const std::string& array_
 
 Result<Json> ask_status(const std::string& array_name, ControlClient::Timeout limit) {
   ControlClient client;
-  if (const Status connected = connect_daemon(client, array_name); !connected) {
+  if (const Status connected = connect_daemon(client, array_name, Purpose::status); !connected) {
     return connected.error();
   }
   Result<Json> status = decode(client.request(to_line(StatusRequest()), limit), array_name);

@@ -17,8 +17,11 @@ inline constexpr std::chrono::seconds kAnswerTimeout{10};
 
 // A daemon holds the name, and does not listen.
 bool starting_or_stopping(const std::string& array_name);
+// For the status, a user who may not control the array gets the monitors' socket.
+enum class Purpose : uint8_t { control, status };
 // `not_found` when no daemon is there, and `busy` when one is starting or stopping.
-Status connect_daemon(ControlClient& client, const std::string& array_name);
+Status connect_daemon(ControlClient& client, const std::string& array_name,
+                      Purpose purpose = Purpose::control);
 Result<Json> decode(const ControlClient::Reply& reply, const std::string& array_name);
 
 // The first answer of a daemon that is older than this program gets a warning.

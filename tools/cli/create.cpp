@@ -6,6 +6,7 @@
 
 #include "array/api/create.h"
 #include "array/api/examine.h"
+#include "control/history.h"
 #include "control/names.h"
 #include "control/status_json.h"
 #include "devices/member_opener.h"
@@ -17,6 +18,7 @@
 #include "host/member_checks.h"
 #include "host/name_lock.h"
 #include "host/places.h"
+#include "host/refused_start.h"
 #include "host/remembered.h"
 #include "host/self_test.h"
 #include "host/tracer.h"
@@ -303,6 +305,10 @@ Outcome run_create(const CreateCall& call) {
     std::ranges::for_each(call.members, reread_partitions);
     warn_of_namesake(call);
     remember(call.name, {made->uuid, call.members});
+    forget_refused_start(call.name);
+    std::string words = "create " + to_string(options->shape);
+    for (const std::string& member : call.members) words += " " + shell_word(member);
+    record_offline_command(call.name, words);
   }
   return report_of(call, *options, creation.sizes(), *made);
 }

@@ -99,6 +99,19 @@ std::string describe_facts(const Json& status) {
   return format_table(rows);
 }
 
+std::string describe_alarms(const Json& status) {
+  Rows rows;
+  for (const Json& alarm : status.value("alarms", Json())) {
+    const uint64_t count = alarm.at("count");
+    rows.push_back(
+        {format_time(alarm.at("time")),
+         alarm.value("message", "") + (count > 1 ? fmt::format(" (the last of {})", count) : "")});
+  }
+  if (rows.empty()) return {};
+  return fmt::format("\nAlarms, until you run 'nmraid clear {}':\n{}", status.value("name", ""),
+                     format_table(rows));
+}
+
 }  // namespace
 
 std::string describe_protection(unsigned can_lose) {
@@ -150,7 +163,7 @@ std::string describe_status(const Json& status) {
   std::string text =
       fmt::format("{}\n{}\n{}{}", describe_headline(status), describe_facts(status),
                   describe_members(status.at("members")) + describe_disks(status.at("members")),
-                  describe_trouble(status));
+                  describe_alarms(status) + describe_trouble(status));
   // With trouble or a job at hand, room can wait.
   if (status.at("advice").empty() && status.at("job").is_null() && !status.at("read_only")) {
     const std::string room = describe_room(status.at("name"), status);

@@ -15,6 +15,7 @@
 #include "control/status_json.h"
 #include "host/name_lock.h"
 #include "host/places.h"
+#include "host/refused_start.h"
 #include "os/fd.h"
 #include "os/files.h"
 #include "os/process.h"
@@ -255,6 +256,11 @@ Outcome run_stop(const RequestCall<StopRequest>& call) {
   const Result<Ended> ended =
       starting ? interrupt_start(call, status.error()) : ask_to_end(call, status);
   if (!ended && ended.error().code == Errc::not_found) {
+    if (forget_refused_start(call.name)) {
+      return Report{
+          to_line(Json{{"name", call.name}, {"stopped", true}, {"clients", Json::array()}}),
+          fmt::format("{} had not started, and now counts as stopped.\n", call.name)};
+    }
     return fail(Errc::not_found, "{} is not running", call.name);
   }
   if (!ended) return ended.error();

@@ -39,8 +39,8 @@ std::string describe_leaving(const Json& reply, bool waited) {
 
 std::string describe_clear(const Json& reply) {
   const Json& id = reply.at("id");
-  return fmt::format("The error counts of {} are reset.\n",
-                     id.is_null() ? "all members" : "member " + to_line(id));
+  if (id.is_null()) return "The error counts of all members are reset, and so are the alarms.\n";
+  return fmt::format("The error counts of member {} are reset.\n", to_line(id));
 }
 
 std::string describe_add(const Json& reply) {

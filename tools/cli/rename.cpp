@@ -16,6 +16,7 @@
 #include "host/member_checks.h"
 #include "host/name_lock.h"
 #include "host/places.h"
+#include "host/refused_start.h"
 #include "host/remembered.h"
 #include "tools/cli/commands.h"
 #include "tools/cli/terminal.h"
@@ -112,9 +113,11 @@ Outcome run_rename(const RenameCall& call) {
                                  call.name, call.new_name);
   if (was_ours) {
     move_history(call.name, call.new_name);
+    forget_refused_start(call.name);
     text += fmt::format("Update fstab and enabled units, and rename {} if it exists.\n",
                         default_config(call.name));
   }
+  record_offline_command(call.new_name, fmt::format("rename {} {}", call.name, call.new_name));
   return Report{
       to_line(Json{{"name", call.new_name}, {"old_name", call.name}, {"uuid", report->uuid}}),
       text};

@@ -16,6 +16,7 @@
 #include "host/margins.h"
 #include "host/member_checks.h"
 #include "host/places.h"
+#include "host/refused_start.h"
 #include "host/remembered.h"
 #include "host/sightings.h"
 #include "tools/cli/commands.h"
@@ -199,6 +200,7 @@ class Wiping {
       return false;
     }
     forget(name);
+    forget_refused_start(name);
     remove_host_record(uuid);
     for (const std::string& file : history_files(name)) unlink(file.c_str());
     return true;

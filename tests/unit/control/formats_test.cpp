@@ -129,6 +129,8 @@ TEST(Advice, SaysWhatToRunAndQuotesPaths) {
   array.members[1].state = MemberState::active;
   array.members[1].failing = true;
   EXPECT_EQ(advise(array)[1].command, R"(nmraid replace tank '/it'\''s; here' NEW_MEMBER)");
+  array.members[1].path = "/it's\n";
+  EXPECT_EQ(advise(array)[1].command, R"(nmraid replace tank '/it'\''s'$'\x0a''' NEW_MEMBER)");
   array.job = JobStatus{.paused = true};
   EXPECT_EQ(advise(array).back().command, "nmraid job tank resume");
   array.state = ArrayState::failed;
@@ -183,7 +185,7 @@ TEST(Members, ANumberThatIsBothAnIdAndAFileNameIsRefused) {
 TEST(Metrics, APathCannotForgeASample) {
   ArrayStatus array = array_of({"/a\"} 1\nforged\\\xff"});
   array.volume.lost = {{0, 4096}, {8192, 8192}};
-  const std::string text = format_metrics(array, {});
+  const std::string text = format_metrics(array, {}, {});
   EXPECT_TRUE(holds(text, "path=\"/a\\\"} 1\\nforged\\\\\xef\xbf\xbd\",state=\"active\"} 1\n"));
   EXPECT_TRUE(holds(text, "\nnmraid_lost_bytes{array=\"tank\"} 12288\n"));
 }
