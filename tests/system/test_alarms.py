@@ -10,7 +10,7 @@ import urllib.request
 
 import pytest
 
-from harness import PATIENCE, PROJECT, Array, MiB, wait_until
+from harness import BLOCK, PATIENCE, PROJECT, Array, MiB, wait_until
 from harness.damage import rot
 
 NOBODY = 65534
@@ -19,9 +19,9 @@ NOBODY = 65534
 class Watched(Array):
     """A 2+1 array with a hook and metrics."""
 
-    def __init__(self, machine, members=3):
+    def __init__(self, machine, members=3, version=2):
         super().__init__(machine, machine.files(members))
-        self.json("create", *self.members, "--parity", 1)
+        self.json("create", *self.members, "--parity", 1, "--format", version)
         self.told, self.hook = machine.path("told"), machine.path("hook")
         self.told.touch()
         self.hook.write_text(f"#!/bin/sh\ncat >>{self.told}\n")
@@ -137,6 +137,22 @@ def test_an_array_that_takes_no_writes_is_healthy_only_by_choice(machine):
     assert "old data" in mirror.event("writes_refused")["message"]
     mirror.run("status", "--check", status=1)
     assert mirror.restart(mirror.members[:1], force=True).alarms() == {"data_lost"}
+
+
+def test_writes_that_wait_for_a_member_too_long_are_announced(machine):
+    # In format 1 a flush needs the write's commit.
+    array = Watched(machine, version=1)
+    damaged, absent, _ = array.row(0)
+    array.stop()
+    rot(damaged)
+    array.start([member for member in array.members if member != absent.file])
+    with array.client() as client:
+        array.contents.write(client, 0, BLOCK)
+        client.handle.aio_flush()
+        assert "writes fail" in array.event("writes_refused")["message"]
+        array.add(absent.file)
+        array.event("array_resumed")
+    array.verify()
 
 
 def test_an_array_whose_member_is_full_is_not_healthy(machine):
