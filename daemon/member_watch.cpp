@@ -60,7 +60,9 @@ Task<> MemberWatch::listen() {
   for (;;) {
     const int ready = co_await loop_->poll(inotify_.get(), POLLIN);
     if (ready < 0) co_return;
-    if (read(inotify_.get(), events.data(), events.size()) > 0) report_deleted(engine_->status());
+    const bool changed = read(inotify_.get(), events.data(), events.size()) > 0;
+    // The end of a watch is an event too.
+    if (changed && !watched_.empty()) report_deleted(engine_->status());
   }
 }
 
