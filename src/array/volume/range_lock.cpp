@@ -20,7 +20,7 @@ RangeLock::Entry* RangeLock::enter(ByteRange range) {
   if (run != runs_.end() && run->first < end) split_at(end);
   for (; run != runs_.end() && run->first < end; run = runs_.erase(run)) {
     ++steps_;
-    run->second.last->behind.push_back(entry);
+    run->second.last->behind.emplace_back(*entry);
     ++entry->ahead;
   }
   runs_.emplace_hint(run, first, Run{end, entry});
@@ -45,9 +45,9 @@ void RangeLock::leave(Entry* entry) {
     const auto run = runs_.find(first);
     if (run != runs_.end() && run->second.last == entry) runs_.erase(run);
   }
-  for (Entry* next : entry->behind) {
-    if (--next->ahead == 0 && next->waiter)
-      runtime_.post([handle = next->waiter] { handle.resume(); });
+  for (Entry& next : entry->behind) {
+    if (--next.ahead == 0 && next.waiter)
+      runtime_.post([handle = next.waiter] { handle.resume(); });
   }
   entry->~Entry();
   SmallPool::give(entry, sizeof(Entry));

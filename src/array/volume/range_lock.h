@@ -1,6 +1,7 @@
 #pragma once
 
 #include <coroutine>
+#include <functional>
 #include <map>
 
 #include "async/runtime.h"
@@ -68,7 +69,7 @@ class RangeLock {
   struct Entry {
     // How often it is listed in `behind` of another.
     size_t ahead = 0;
-    PooledVector<Entry*> behind;
+    PooledVector<std::reference_wrapper<Entry>> behind;
     // Where its runs begin. Later places may have taken some.
     PooledVector<uint64_t> runs;
     std::coroutine_handle<> waiter;
