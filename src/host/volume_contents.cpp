@@ -59,6 +59,8 @@ bool leads_to_a_superblock(int file, const PartitionTable& table) {
 uint64_t end_of_partitions(int file, uint64_t size, const std::vector<PartitionTable>& tables) {
   uint64_t end = 0;
   for (const PartitionTable& table : tables) {
+    // The volume is served with no other size.
+    if (table.sector_size != 512 && table.sector_size != kBlockSize) continue;
     if (end != 0 && end_of(table) > size) break;
     end = std::max(end, end_of(table));
     if (leads_to_a_superblock(file, table)) break;

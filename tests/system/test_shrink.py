@@ -68,6 +68,13 @@ def test_a_superblock_tells_the_sector_size_of_an_mbr(machine):
     put(array, peek(image, 0, 2 * MiB)).run("resize", 32 * MiB)
 
 
+def test_an_mbr_that_fits_only_with_small_sectors_ends_there(machine):
+    image = machine.file(SIZE)
+    machine.run("sfdisk", image, input="label: dos\n1M,10M\n11M,89M,E\n")
+    array = put(empty_array(machine), peek(image, 0))
+    assert str(100 * MiB) in array.refusal("resize", 64 * MiB)
+
+
 def test_other_contents_and_connected_clients_get_a_warning(machine):
     array = empty_array(machine)
     assert not array.run("resize", END).stderr
