@@ -7,13 +7,13 @@
 namespace nmraid {
 
 template <typename Wire>
-void fields(Wire& wire, LoggedBlock& logged) {
+void fields(Wire& wire, RedoBlock& logged) {
   wire(logged.block, logged.position);
 }
 
 template <typename Wire>
 void fields(Wire& wire, StripeChange& change) {
-  wire(change.stripe, change.slot, change.table_hash, change.table, change.logged);
+  wire(change.stripe, change.slot, change.table_hash, change.table, change.in_redo_log);
 }
 
 template <typename Wire>
@@ -62,12 +62,12 @@ std::optional<Commit> decode_commit(const Geometry& geometry, const Buffers& pag
   if (!reader.ok()) return {};
   for (const StripeChange& change : commit.changes) {
     const bool whole = !change.table.checksums.empty();
-    const auto in_range = [&](const LoggedBlock& logged) {
+    const auto in_range = [&](const RedoBlock& logged) {
       return (!whole || logged.block < change.table.checksums.size()) && change.patch() &&
              logged.position < geometry.log_blocks;
     };
     if (change.stripe >= geometry.max_size() / geometry.stripe_size() ||
-        !std::ranges::all_of(change.logged, in_range) ||
+        !std::ranges::all_of(change.in_redo_log, in_range) ||
         (whole && change.table.hash(change.stripe) != change.table_hash)) {
       return {};
     }

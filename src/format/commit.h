@@ -17,7 +17,7 @@ struct BlockWrite {
 };
 
 // A block of a stripe, and its place in the log of the seat that holds it.
-struct LoggedBlock {
+struct RedoBlock {
   uint32_t block = 0;
   uint32_t position = 0;
 };
@@ -35,7 +35,7 @@ struct StripeChange {
   SlotId slot = kNoSlot;
   uint64_t table_hash = 0;
   Table table;
-  std::vector<LoggedBlock> logged;
+  std::vector<RedoBlock> in_redo_log;
   // Format 2 only. It names every logged block, even one that keeps its checksum.
   std::vector<NewChecksum> changed;
 

@@ -29,7 +29,7 @@ struct Geometry {
   static std::array<uint64_t, 4> label_blocks(uint64_t member_size, uint32_t version) {
     return {256, 320, version == 1 ? 0U : 352U, member_size / kBlockSize - 384};
   }
-  static uint64_t promise_block(unsigned side, unsigned copy) { return 257 + side * 2 + copy; }
+  static uint64_t epoch_claim_block(unsigned side, unsigned copy) { return 257 + side * 2 + copy; }
 
   uint64_t manifest_start(unsigned side, unsigned copy) const {
     return kManifestStart + uint64_t{side * 2 + copy} * manifest_blocks;

@@ -39,16 +39,16 @@ std::optional<uint64_t> recorded_place(const Buffer& block) {
   return header->number;
 }
 
-Buffer encode_promise(const Uuid& array, const Promise& promise) {
-  return seal_pages({PageKind::promise, array, promise.epoch}, to_wire(promise.epoch_ids));
+Buffer encode_epoch_claim(const Uuid& array, const EpochClaim& epoch_claim) {
+  return seal_pages({PageKind::epoch_claim, array, epoch_claim.epoch}, to_wire(epoch_claim.epoch_ids));
 }
 
-std::optional<Promise> decode_promise(const Uuid& array, const Buffer& block) {
+std::optional<EpochClaim> decode_epoch_claim(const Uuid& array, const Buffer& block) {
   const auto header = open_page(block);
-  if (!header || header->kind != PageKind::promise || header->array != array) return {};
-  Promise promise{.epoch = header->number};
-  if (!from_wire(page_payload(block), promise.epoch_ids)) return {};
-  return promise;
+  if (!header || header->kind != PageKind::epoch_claim || header->array != array) return {};
+  EpochClaim epoch_claim{.epoch = header->number};
+  if (!from_wire(page_payload(block), epoch_claim.epoch_ids)) return {};
+  return epoch_claim;
 }
 
 }  // namespace nmraid

@@ -45,7 +45,7 @@ Result<Label> decode_label(const Buffer& block);
 std::optional<uint64_t> recorded_place(const Buffer& block);
 
 // Announces an epoch before any manifest uses it, so that no later start picks the same number.
-struct Promise {
+struct EpochClaim {
   static constexpr size_t kMaxEpochIds = 256;
 
   uint64_t epoch = 0;
@@ -53,7 +53,7 @@ struct Promise {
   std::vector<uint64_t> epoch_ids;
 };
 
-Buffer encode_promise(const Uuid& array, const Promise& promise);
-std::optional<Promise> decode_promise(const Uuid& array, const Buffer& block);
+Buffer encode_epoch_claim(const Uuid& array, const EpochClaim& epoch_claim);
+std::optional<EpochClaim> decode_epoch_claim(const Uuid& array, const Buffer& block);
 
 }  // namespace nmraid

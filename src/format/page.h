@@ -19,7 +19,7 @@ std::string to_string(const Uuid& uuid);
 
 enum class PageKind : uint32_t {
   label = 1,
-  promise,
+  epoch_claim,
   manifest,
   commit,
   directory,

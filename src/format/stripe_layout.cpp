@@ -10,11 +10,11 @@ namespace nmraid {
 StripeLayout::StripeLayout(const Geometry& geometry, const Shape& stripe_shape)
     : shape(stripe_shape),
       code(Code::get(shape)),
-      volume_blocks(geometry.stripe_blocks),
+      data_blocks(geometry.stripe_blocks),
       depth(code->depth()),
-      height(static_cast<uint32_t>(round_up(divide_up(volume_blocks, shape.data), depth))),
+      height(static_cast<uint32_t>(round_up(divide_up(data_blocks, shape.data), depth))),
       table_pages(static_cast<uint32_t>(
-          divide_up(Table::encoded_size(stored_blocks(), volume_blocks), kPagePayloadSize))),
+          divide_up(Table::encoded_size(stored_blocks(), data_blocks), kPagePayloadSize))),
       // Each page gets two copies more than the members that may be lost.
       table_blocks(static_cast<uint32_t>(divide_up(table_pages * (shape.parity + 2), width()))),
       slots_per_group(std::min(geometry.region_blocks / strip_blocks(), 1U << kSlotIndexBits)) {}

@@ -30,7 +30,7 @@ struct StripeLayout {
   Shape shape;
   std::shared_ptr<const Code> code;
   // The blocks of the volume. Data strips are padded with zeros beyond them.
-  uint32_t volume_blocks;
+  uint32_t data_blocks;
   // The blocks that a row has on each strip.
   uint32_t depth;
   uint32_t height;
@@ -52,8 +52,8 @@ struct StripeLayout {
     return element / depth * height + row * depth + element % depth;
   }
   // Which of the stripe's volume blocks this is, if any.
-  std::optional<uint32_t> volume_block_of(uint32_t block) const {
-    if (block < first_data_block() || block - first_data_block() >= volume_blocks) return {};
+  std::optional<uint32_t> data_block_of(uint32_t block) const {
+    if (block < first_data_block() || block - first_data_block() >= data_blocks) return {};
     return block - first_data_block();
   }
   // Whether each half of the strips has as many copies of the table as it needs. One half can then

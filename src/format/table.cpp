@@ -9,12 +9,12 @@ namespace nmraid {
 
 Table Table::empty(const StripeLayout& layout) {
   return {std::vector<uint32_t>(layout.stored_blocks(), kZero),
-          std::vector<uint8_t>(divide_up(layout.volume_blocks, 8), 0)};
+          std::vector<uint8_t>(divide_up(layout.data_blocks, 8), 0)};
 }
 
-void Table::set_detached(uint32_t volume_block, bool value) {
-  const unsigned bit = 1U << (volume_block % 8);
-  uint8_t& byte = detached_bits[volume_block / 8];
+void Table::set_detached(uint32_t data_block, bool value) {
+  const unsigned bit = 1U << (data_block % 8);
+  uint8_t& byte = detached_bits[data_block / 8];
   byte = static_cast<uint8_t>(value ? byte | bit : byte & ~bit);
 }
 
@@ -24,11 +24,11 @@ bool Table::any_detached() const {
 
 bool Table::fits(const StripeLayout& layout) const {
   return checksums.size() == layout.stored_blocks() &&
-         detached_bits.size() == divide_up(layout.volume_blocks, 8);
+         detached_bits.size() == divide_up(layout.data_blocks, 8);
 }
 
 bool Table::blank(const StripeLayout& layout) const {
-  const size_t telling = layout.code->systematic() ? layout.volume_blocks : checksums.size();
+  const size_t telling = layout.code->systematic() ? layout.data_blocks : checksums.size();
   return !any_detached() && std::ranges::all_of(std::span(checksums).first(telling),
                                                 [](uint32_t sum) { return sum == kZero; });
 }

@@ -23,14 +23,14 @@ struct Table {
   std::vector<uint8_t> detached_bits;
 
   static Table empty(const StripeLayout& layout);
-  static uint64_t encoded_size(uint64_t stored_blocks, uint64_t volume_blocks) {
-    return 8 + 4 * stored_blocks + divide_up(volume_blocks, 8);
+  static uint64_t encoded_size(uint64_t stored_blocks, uint64_t data_blocks) {
+    return 8 + 4 * stored_blocks + divide_up(data_blocks, 8);
   }
 
-  bool detached(uint32_t volume_block) const {
-    return (detached_bits[volume_block / 8] >> (volume_block % 8) & 1) != 0;
+  bool detached(uint32_t data_block) const {
+    return (detached_bits[data_block / 8] >> (data_block % 8) & 1) != 0;
   }
-  void set_detached(uint32_t volume_block, bool value);
+  void set_detached(uint32_t data_block, bool value);
   bool any_detached() const;
   bool fits(const StripeLayout& layout) const;
   // Whether the stripe is all zeros.

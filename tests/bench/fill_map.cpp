@@ -3,7 +3,7 @@
 
 #include <cstdio>
 
-#include "array/assembly/load.h"
+#include "array/pool/assembly/load.h"
 #include "devices/member_opener.h"
 
 namespace nmraid {

@@ -4,7 +4,7 @@
 
 #include <algorithm>
 
-#include "array/members/health.h"
+#include "array/pool/members/health.h"
 #include "control/advice.h"
 #include "control/results.h"
 #include "format/manifest.h"

@@ -3,10 +3,10 @@
 #include <gtest/gtest.h>
 
 #include "array/api/create.h"
-#include "array/assembly/load.h"
-#include "array/assembly/sizing.h"
-#include "array/members/alignment.h"
-#include "array/placement/capacity.h"
+#include "array/pool/assembly/load.h"
+#include "array/pool/assembly/sizing.h"
+#include "array/pool/members/alignment.h"
+#include "array/pool/placement/capacity.h"
 #include "sim/editor.h"
 #include "sim/rig.h"
 
@@ -23,8 +23,8 @@ SeenPages seen_through(const Geometry& geometry, uint64_t member_blocks, int64_t
   }
   for (unsigned place = 0; place < 4; ++place) {
     for (unsigned own = 0; own < 4; ++own) {
-      if (Geometry::promise_block(0, own) + shift == Geometry::promise_block(0, place)) {
-        seen.promises.push_back(Geometry::promise_block(0, place));
+      if (Geometry::epoch_claim_block(0, own) + shift == Geometry::epoch_claim_block(0, place)) {
+        seen.epoch_claims.push_back(Geometry::epoch_claim_block(0, place));
       }
       if (geometry.manifest_start(0, own) + shift == geometry.manifest_start(0, place)) {
         seen.manifests.push_back(geometry.manifest_start(0, place));

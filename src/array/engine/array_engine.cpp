@@ -13,10 +13,10 @@
 #include <algorithm>
 
 #include "array/engine/array_engine.h"
-#include "array/engine/describe.h"
-#include "array/engine/seat_sizes.h"
-#include "array/jobs/discarding.h"
-#include "array/jobs/upkeep.h"
+#include "array/pool/jobs/reporter.h"
+#include "array/pool/jobs/seat_sizes.h"
+#include "array/pool/jobs/discarder.h"
+#include "array/pool/assembly/upkeep.h"
 
 namespace nmraid {
 namespace {
@@ -53,7 +53,7 @@ void ArrayEngine::set_up_volume() {
                                 : Buffer::borrow(shared.data(), shared.size()),
                  store.context.geometry().stripe_blocks);
   write_back_.emplace(holder_, *cache_);
-  custody_.emplace(*cache_, *write_back_, store, !shared.empty());
+  recovery_.emplace(*cache_, *write_back_, store, !shared.empty());
   volume_.emplace(holder_, *cache_, *write_back_);
   metered_.emplace(holder_.runtime, *volume_);
 }
@@ -102,7 +102,7 @@ Task<Status> ArrayEngine::open(std::vector<Candidate> candidates) {
   background_.start(keep_announcing_starvation(holder_));
   background_.start(keep_discarding(holder_));
   background_.start(jobs_->run());
-  background_.start(supervisor_.run(std::move(*loaded), *custody_));
+  background_.start(supervisor_.run(std::move(*loaded), *recovery_));
   while (holder_.store->condition.starting() && !holder_.store->roster.out_of_space()) {
     co_await holder_.wake.wait();
   }
@@ -139,8 +139,8 @@ Task<Status> ArrayEngine::hand_over() {
   if (store->writable()) {
     const auto turn = co_await jobs_->turn();
     // A trim that is under way may still leave something for the log.
-    co_await store->gate.wait_for_holders();
-    if (cache_->promised_blocks() == 0) store->intents.request_renewal();
+    co_await store->gate.wait_for_changes();
+    if (cache_->kept_in_intent_log() == 0) store->intents.request_renewal();
     if (cache_->durable_through(cache_->last_ticket())) {
       cache_->memory().declare_logged();
       store->keeper.set_cache_id(0);

@@ -4,11 +4,11 @@
 #include <vector>
 
 #include "array/api/engine.h"
-#include "array/assembly/supervisor.h"
+#include "array/pool/assembly/supervisor.h"
 #include "array/engine/metered_volume.h"
-#include "array/jobs/job_runner.h"
+#include "array/pool/job_runner.h"
 #include "array/volume/array_volume.h"
-#include "array/volume/cache_custody.h"
+#include "array/cache/cache_recovery.h"
 
 namespace nmraid {
 
@@ -28,7 +28,7 @@ class ArrayEngine final : public Engine {
   CapacityReport capacity() const override;
   std::shared_ptr<Device> device_of(MemberId id) const override;
   ReadLog log_reads() override { return volume_->log_reads(); }
-  bool writes_may_be_lost() const override { return custody_->writes_may_be_lost(); }
+  bool writes_may_be_lost() const override { return recovery_->writes_may_be_lost(); }
 
   Task<Result<AddReport>> add(Candidate candidate, AddOptions options) override;
   Task<Status> replace(MemberKey old_member, Candidate candidate, bool force) override;
@@ -71,7 +71,7 @@ class ArrayEngine final : public Engine {
   Supervisor supervisor_;
   std::optional<WriteCache> cache_;
   std::optional<WriteBack> write_back_;
-  std::optional<CacheCustody> custody_;
+  std::optional<CacheRecovery> recovery_;
   std::optional<ArrayVolume> volume_;
   std::optional<MeteredVolume> metered_;
   std::optional<JobRunner> jobs_;

@@ -1,9 +1,9 @@
-#include "array/assembly/upgrade.h"
+#include "array/pool/assembly/upgrade.h"
 #include "array/engine/array_engine.h"
-#include "array/engine/locate.h"
-#include "array/engine/member_commands.h"
-#include "array/engine/shape_commands.h"
-#include "array/jobs/scrub.h"
+#include "array/pool/jobs/locator.h"
+#include "array/pool/jobs/member_commands.h"
+#include "array/pool/jobs/shape_commands.h"
+#include "array/pool/jobs/scrub.h"
 
 namespace nmraid {
 

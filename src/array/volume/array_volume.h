@@ -3,7 +3,7 @@
 #include "array/api/engine.h"
 #include "array/volume/prefetcher.h"
 #include "array/volume/range_lock.h"
-#include "array/volume/write_back.h"
+#include "array/cache/write_back.h"
 #include "async/volume.h"
 
 namespace nmraid {

@@ -1,8 +1,8 @@
 #include <algorithm>
 
-#include "array/stripes/plain_read.h"
-#include "array/stripes/stripe_fetch.h"
-#include "array/stripes/stripe_reader.h"
+#include "array/pool/stripes/plain_read.h"
+#include "array/pool/stripes/stripe_fetch.h"
+#include "array/pool/stripes/stripe_reader.h"
 #include "array/volume/array_volume.h"
 
 namespace nmraid {
@@ -39,12 +39,12 @@ Task<> ArrayVolume::read_stripe(uint64_t first_block, Buffers& contents) {
     if (blocks.empty()) co_return;
 
     const StoreRef store = holder_.store;
-    const bool through_log = !store->logged.empty();
+    const bool through_log = !store->recovered.empty();
     Buffers found = co_await read_volume_blocks(*store, stripe, blocks);
     const bool complete = std::ranges::none_of(found, &Buffer::empty);
     for (size_t i = 0; i < blocks.size(); ++i) contents[blocks[i] - first] = std::move(found[i]);
     // The log may have been overwritten since the cache took it in.
-    if (!complete && through_log && store->logged.empty()) continue;
+    if (!complete && through_log && store->recovered.empty()) continue;
     if (complete || !store->stopped()) co_return;
     bool replaced = store != holder_.store;
     if (store->condition.halted()) replaced = co_await holder_.outlast(store);
@@ -84,7 +84,7 @@ Task<Result<Buffers>> ArrayVolume::read(ByteRange range) {
   if (const Status status = check(range, Errc::invalid); !status) co_return status.error();
   if (range.length == 0) co_return Buffers();
   // After a start that has halted, the next may drop the intent log's last record.
-  if (!holder_.store->logged.empty()) {
+  if (!holder_.store->recovered.empty()) {
     const Status ready = co_await holder_.wait_until_ready();
     if (!ready && holder_.store->condition.halted()) co_return ready.error();
   }
@@ -147,7 +147,7 @@ Task<Result<std::vector<Volume::Extent>>> ArrayVolume::extents(ByteRange range) 
     // Only the current store knows of what has left the cache.
     if (store != holder_.store) break;
     stripe = std::min({store->map.skip_empty_leaves(stripe), cache_.next_stripe(stripe),
-                       store->logged.next_stripe(stripe), end});
+                       store->recovered.next_stripe(stripe), end});
     advance(stripe, true);
     if (stripe == end) break;
     const LeafRef leaf = co_await store->map.leaf(stripe);
@@ -155,7 +155,7 @@ Task<Result<std::vector<Volume::Extent>>> ArrayVolume::extents(ByteRange range) 
          stripe < stop; ++stripe) {
       advance(stripe + 1, store == holder_.store && leaf && !leaf->entry(stripe).written() &&
                               !cache_.holds_data(stripe) &&
-                              store->logged.next_stripe(stripe) != stripe);
+                              store->recovered.next_stripe(stripe) != stripe);
     }
   }
   if (extents.empty()) extents.push_back({range.length, false});

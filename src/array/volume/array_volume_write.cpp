@@ -1,6 +1,6 @@
 #include <algorithm>
 
-#include "array/stripes/stripe_writer.h"
+#include "array/pool/stripes/stripe_transaction.h"
 #include "array/volume/array_volume.h"
 
 namespace nmraid {

@@ -5,7 +5,7 @@
 #include <map>
 #include <memory>
 
-#include "array/store/store_holder.h"
+#include "array/pool/assembly/store_in_use.h"
 #include "async/sync.h"
 #include "base/buffer.h"
 

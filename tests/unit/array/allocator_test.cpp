@@ -1,6 +1,6 @@
 // The allocator and the space that it hands out, with no store and no I/O around them.
 
-#include "array/placement/allocator.h"
+#include "array/pool/placement/allocator.h"
 
 #include <gtest/gtest.h>
 

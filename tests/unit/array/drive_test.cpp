@@ -3,8 +3,8 @@
 #include <gtest/gtest.h>
 #include <deque>
 
-#include "array/members/drive.h"
-#include "array/members/roster.h"
+#include "array/pool/members/drive.h"
+#include "array/pool/members/roster.h"
 #include "sim/clock.h"
 
 namespace nmraid::sim {

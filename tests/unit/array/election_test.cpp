@@ -1,6 +1,6 @@
 // Which drives are the array, decided from what they say of themselves.
 
-#include "array/members/election.h"
+#include "array/pool/members/election.h"
 
 #include <gtest/gtest.h>
 
@@ -91,7 +91,7 @@ class ElectionTest : public testing::Test {
 
 TEST_F(ElectionTest, TheNewestManifestAndTheBestCopyWinInAnyOrder) {
   add("a", 0, manifest_at(2, 12));
-  add("b", 1, manifest_at(2, 13)).promise = {3, {103}};
+  add("b", 1, manifest_at(2, 13)).epoch_claim = {3, {103}};
   add("old copy of b", 1, manifest_at(2, 11));
   add("blank copy of b", 1, {});
   add("c, away since epoch 1", 2, manifest_at(1, 10));
@@ -102,8 +102,8 @@ TEST_F(ElectionTest, TheNewestManifestAndTheBestCopyWinInAnyOrder) {
     ASSERT_EQ(elected(), (Paths{"a", "b", "c, away since epoch 1"}));
     const Result<Election> election = elect(surveys, {});
     EXPECT_EQ(election->manifest.generation, 13U);
-    EXPECT_EQ(election->promise.epoch, 3U);
-    EXPECT_EQ(election->promise.epoch_ids, std::vector<uint64_t>{103});
+    EXPECT_EQ(election->epoch_claim.epoch, 3U);
+    EXPECT_EQ(election->epoch_claim.epoch_ids, std::vector<uint64_t>{103});
   }
 }
 

@@ -5,9 +5,9 @@
 #include <random>
 
 #include "array/api/create.h"
-#include "array/members/election.h"
-#include "array/placement/capacity.h"
-#include "array/volume/write_cache.h"
+#include "array/pool/members/election.h"
+#include "array/pool/placement/capacity.h"
+#include "array/cache/write_cache.h"
 #include "base/range_set.h"
 #include "unit/seed.h"
 

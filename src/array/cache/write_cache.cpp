@@ -1,0 +1,269 @@
+// Invariants: a cell is released only when a commit or a newer cell has its block. The intent log
+// never holds a write that could come back over a newer durable one: such a newer write counts as
+// durable only once the log has it too, or has the revocation.
+
+#include "array/cache/write_cache.h"
+
+#include <algorithm>
+#include <utility>
+
+#include "base/result.h"
+#include "format/manifest.h"
+
+namespace nmraid {
+
+void WriteCache::take_over(uint64_t data_blocks) {
+  for (const CacheMemory::Cell cell : memory_.take_over()) {
+    const uint64_t block = memory_.descriptor(cell).block;
+    last_ticket_ = memory_.descriptor(cell).ticket;
+    if (block >= data_blocks) {
+      memory_.release(cell);
+      continue;
+    }
+    const uint64_t stripe = block / stripe_blocks_;
+    add(stripe, stripes_[stripe].dirty, {static_cast<uint32_t>(block % stripe_blocks_), cell},
+        last_ticket_);
+  }
+}
+
+void WriteCache::format(const Uuid& array, uint64_t cache_id, bool sign_late) {
+  memory_.format(array, cache_id, sign_late);
+  stripes_.clear();
+  unlogged_.clear();
+  blocks_ = whole_count_ = kept_in_intent_log_ = 0;
+  taken_since_ = kNever;
+}
+
+uint64_t WriteCache::put(uint64_t first_block, uint64_t count, const uint8_t* bytes) {
+  if (full()) return 0;
+  memory_.note_write();
+  const uint64_t stripe = first_block / stripe_blocks_;
+  const auto first = static_cast<uint32_t>(first_block % stripe_blocks_);
+  count = std::min<uint64_t>(count, stripe_blocks_ - first);
+  Generation& dirty = stripes_[stripe].dirty;
+  if (dirty.blocks.empty()) dirty.blocks.reserve(std::max<uint64_t>(count, 4));
+  uint32_t done = 0;
+  for (; done < count && !full(); ++done) {
+    const uint8_t* source = bytes == nullptr ? nullptr : bytes + done * kBlockSize;
+    const CacheMemory::Cell cell = memory_.store(first_block + done, ++last_ticket_, source);
+    add(stripe, dirty, {first + done, cell}, last_ticket_);
+  }
+  return done;
+}
+
+void WriteCache::put_logged(uint64_t block, const uint8_t* bytes) {
+  require(!full(), "a logged block has room");
+  const uint64_t stripe = block / stripe_blocks_;
+  const CacheMemory::Cell cell = memory_.store(block, ++last_ticket_, bytes);
+  ++kept_in_intent_log_;
+  add(stripe, stripes_[stripe].dirty,
+      {static_cast<uint32_t>(block % stripe_blocks_), cell, true, true}, last_ticket_);
+}
+
+void WriteCache::set_unlogged_since(uint64_t stripe, Generation& generation, uint64_t ticket) {
+  if (generation.unlogged_since != kNever) unlogged_.erase(generation.unlogged_since);
+  generation.unlogged_since = ticket;
+  if (ticket != kNever) unlogged_.emplace_hint(unlogged_.end(), ticket, stripe);
+}
+
+// `block` is newer than the one that it may replace. The caller has counted it, if it is kept.
+void WriteCache::add(uint64_t stripe, Generation& generation, Block block, uint64_t ticket) {
+  generation.first = std::min(generation.first, ticket);
+  generation.last = std::max(generation.last, ticket);
+  if (!block.in_intent_log && ticket < generation.unlogged_since)
+    set_unlogged_since(stripe, generation, ticket);
+  std::vector<Block>& blocks = generation.blocks;
+  const bool last = blocks.empty() || blocks.back().index < block.index;
+  const auto place =
+      last ? blocks.end() : std::ranges::lower_bound(blocks, block.index, {}, &Block::index);
+  if (place != blocks.end() && place->index == block.index) {
+    if (block.kept_in_intent_log && place->kept_in_intent_log) --kept_in_intent_log_;
+    block.kept_in_intent_log = block.kept_in_intent_log || place->kept_in_intent_log;
+    return memory_.release(std::exchange(*place, block).cell);
+  }
+  blocks.insert(place, block);
+  ++blocks_;
+  if (blocks.size() < stripe_blocks_) return;
+  ++whole_count_;
+  whole_.push_back(stripe);
+}
+
+void WriteCache::copy_out(uint64_t stripe, uint32_t first, Buffers& contents) const {
+  const auto found = stripes_.find(stripe);
+  if (found == stripes_.end()) return;
+  const auto end_index = static_cast<uint32_t>(first + contents.size());
+  for (const Generation* generation : {&found->second.dirty, &found->second.frozen}) {
+    const auto begin = std::ranges::lower_bound(generation->blocks, first, {}, &Block::index);
+    const auto end = std::ranges::lower_bound(generation->blocks, end_index, {}, &Block::index);
+    const Buffer room = Buffer::allocate((end - begin) * kBlockSize);
+    for (auto block = begin; block != end; ++block) {
+      Buffer& target = contents[block->index - first];
+      if (!target.empty()) continue;
+      const Buffer bytes = memory_.bytes(block->cell);
+      target = bytes.empty() ? Buffer::shared_zeros(kBlockSize) : block_at(room, block - begin);
+      std::copy_n(bytes.data(), bytes.size(), target.data());
+    }
+  }
+}
+
+bool WriteCache::holds_any(uint64_t stripe, uint32_t first, uint32_t count) const {
+  const auto found = stripes_.find(stripe);
+  const auto within = [&](const Generation& generation) {
+    const auto next = std::ranges::lower_bound(generation.blocks, first, {}, &Block::index);
+    return next != generation.blocks.end() && next->index < first + count;
+  };
+  return found != stripes_.end() && (within(found->second.dirty) || within(found->second.frozen));
+}
+
+bool WriteCache::holds_data(uint64_t stripe) const {
+  const auto found = stripes_.find(stripe);
+  const auto data = [&](const Block& block) { return memory_.descriptor(block.cell).zeros == 0; };
+  return found != stripes_.end() && (std::ranges::any_of(found->second.dirty.blocks, data) ||
+                                     std::ranges::any_of(found->second.frozen.blocks, data));
+}
+
+std::vector<uint64_t> WriteCache::blocks_of(uint64_t stripe) const {
+  const Entry& entry = stripes_.at(stripe);
+  std::vector<uint64_t> blocks;
+  for (const Generation* generation : {&entry.frozen, &entry.dirty}) {
+    for (const Block& block : generation->blocks)
+      blocks.push_back(stripe * stripe_blocks_ + block.index);
+  }
+  return blocks;
+}
+
+uint64_t WriteCache::next_stripe(uint64_t stripe) const {
+  const auto next = stripes_.lower_bound(stripe);
+  return next == stripes_.end() ? kAllStripes : next->first;
+}
+
+uint64_t WriteCache::next_stripe_through(uint64_t stripe, uint64_t ticket) const {
+  const auto next =
+      std::find_if(stripes_.lower_bound(stripe), stripes_.end(), [&](const auto& item) {
+        return std::min(item.second.dirty.first, item.second.frozen.first) <= ticket;
+      });
+  return next == stripes_.end() ? kAllStripes : next->first;
+}
+
+bool WriteCache::durable_through(uint64_t ticket) const {
+  return std::min(owed_since_, taken_since_) > ticket &&
+         (unlogged_.empty() || unlogged_.begin()->first > ticket);
+}
+
+std::optional<uint64_t> WriteCache::claim_whole() {
+  while (!whole_.empty()) {
+    const auto found = stripes_.find(whole_.front());
+    whole_.pop_front();
+    if (found == stripes_.end() || found->second.claimed) continue;
+    if (found->second.dirty.blocks.size() < stripe_blocks_) continue;
+    found->second.claimed = true;
+    return found->first;
+  }
+  return {};
+}
+
+WriteCache::Claim WriteCache::claim_scattered(Choice choice, uint64_t& cursor, size_t most_stripes,
+                                              uint64_t most_blocks) {
+  Claim claim;
+  auto next = stripes_.lower_bound(cursor);
+  for (size_t left = stripes_.size();
+       left > 0 && claim.stripes.size() < most_stripes && claim.blocks < most_blocks;
+       --left, ++next) {
+    if (next == stripes_.end()) next = stripes_.begin();
+    Entry& entry = next->second;
+    if (entry.claimed || (entry.dirty.unlogged_since > choice.unlogged_through &&
+                          entry.dirty.first > choice.written_through)) {
+      continue;
+    }
+    entry.claimed = true;
+    claim.stripes.push_back(next->first);
+    claim.blocks += entry.dirty.blocks.size();
+    cursor = next->first + 1;
+  }
+  return claim;
+}
+
+std::vector<BlockWrite> WriteCache::freeze(uint64_t stripe) {
+  Entry& entry = stripes_.at(stripe);
+  require(entry.claimed && entry.frozen.blocks.empty(),
+          "one write-back of a stripe runs at a time");
+  entry.frozen = std::exchange(entry.dirty, {});
+  std::vector<BlockWrite> writes;
+  writes.reserve(entry.frozen.blocks.size());
+  for (const Block& block : entry.frozen.blocks)
+    writes.push_back({block.index, memory_.bytes(block.cell)});
+  return writes;
+}
+
+// A commit has made the generation needless. The log may hold older writes of the stripe even when
+// none of these blocks is kept, for as long as an earlier revocation is not durable.
+void WriteCache::retire(uint64_t stripe, Generation& generation) {
+  bool in_log = revocations_.contains(stripe);
+  for (Block& block : generation.blocks) {
+    if (!std::exchange(block.kept_in_intent_log, false)) continue;
+    --kept_in_intent_log_;
+    in_log = true;
+  }
+  if (in_log && generation.last != 0) {
+    Revoked& revoked = revocations_[stripe];
+    revoked = {std::max(revoked.through, generation.last), false};
+    owed_since_ = std::min(owed_since_, generation.unlogged_since);
+  }
+  set_unlogged_since(stripe, generation, kNever);
+  generation.last = 0;
+}
+
+void WriteCache::mark_committed(uint64_t stripe) {
+  retire(stripe, stripes_.at(stripe).frozen);
+}
+
+// Backwards, so that the cells are handed out in this order again, and stay neighbours.
+void WriteCache::release(Generation& generation) {
+  for (auto block = generation.blocks.rbegin(); block != generation.blocks.rend(); ++block) {
+    memory_.release(block->cell);
+  }
+  blocks_ -= generation.blocks.size();
+  if (generation.blocks.size() == stripe_blocks_) --whole_count_;
+  generation = {};
+}
+
+void WriteCache::thaw(uint64_t stripe) {
+  Entry& entry = stripes_.at(stripe);
+  if (entry.frozen.blocks.empty()) return;
+  Generation newer = std::exchange(entry.dirty, std::exchange(entry.frozen, {}));
+  const uint64_t since = std::min(newer.unlogged_since, entry.dirty.unlogged_since);
+  set_unlogged_since(stripe, newer, kNever);
+  set_unlogged_since(stripe, entry.dirty, since);
+  blocks_ -= newer.blocks.size();
+  if (newer.blocks.size() == stripe_blocks_) --whole_count_;
+  for (const Block block : newer.blocks)
+    add(stripe, entry.dirty, block, memory_.descriptor(block.cell).ticket);
+}
+
+bool WriteCache::finish(uint64_t stripe, bool committed) {
+  Entry& entry = stripes_.at(stripe);
+  if (committed) {
+    retire(stripe, entry.frozen);
+    release(entry.frozen);
+  } else {
+    thaw(stripe);
+  }
+  entry.claimed = false;
+  if (entry.dirty.blocks.size() == stripe_blocks_) whole_.push_back(stripe);
+  if (!entry.dirty.blocks.empty()) return true;
+  stripes_.erase(stripe);
+  return false;
+}
+
+// The discard counts as one more write that the log lacks.
+void WriteCache::discard(uint64_t stripe) {
+  memory_.note_write();
+  Entry& entry = stripes_[stripe];
+  entry.dirty.last = ++last_ticket_;
+  if (entry.dirty.unlogged_since == kNever) set_unlogged_since(stripe, entry.dirty, last_ticket_);
+  retire(stripe, entry.dirty);
+  release(entry.dirty);
+  if (!entry.claimed) stripes_.erase(stripe);
+}
+
+}  // namespace nmraid

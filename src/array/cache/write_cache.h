@@ -1,0 +1,170 @@
+#pragma once
+
+#include <cstdint>
+#include <deque>
+#include <map>
+#include <optional>
+#include <vector>
+
+#include "array/pool/assembly/store.h"
+#include "array/cache/cache_memory.h"
+#include "format/commit.h"
+
+namespace nmraid {
+
+// Writes that are acknowledged and not yet committed, by stripe. No I/O.
+//
+// A stripe's blocks are dirty, until a write-back freezes them. New writes then gather beside the
+// frozen ones, which are released when their commit is done.
+//
+// A write is durable once a commit or the intent log has it. A block is kept from when the log
+// takes any write of it until a commit does. That commit leaves a revocation for the log, and if it
+// took writes that the log never had, those are durable only with the revocation.
+class WriteCache final : public IntentSource {
+ public:
+  // Which stripes a sweep takes: those with a write up to either ticket.
+  struct Choice {
+    uint64_t unlogged_through = 0;
+    uint64_t written_through = 0;
+  };
+
+  struct Claim {
+    std::vector<uint64_t> stripes;
+    uint64_t blocks = 0;
+  };
+
+  WriteCache(Buffer memory, uint32_t stripe_blocks)
+      : memory_(std::move(memory)), stripe_blocks_(stripe_blocks) {}
+
+  CacheMemory& memory() { return memory_; }
+  // Blocks leave only for members that have come this far, which the next daemon checks.
+  void note_progress_of(const Store& store) { memory_.progress() = store.progress(); }
+  // Takes over what the memory holds below `data_blocks`.
+  void take_over(uint64_t data_blocks);
+  // Empties it. No stripe is claimed.
+  void format(const Uuid& array, uint64_t cache_id, bool sign_late);
+
+  bool full() const { return memory_.full(); }
+  bool empty() const { return stripes_.empty(); }
+  uint64_t capacity() const { return memory_.capacity(); }
+  uint64_t blocks() const { return blocks_; }
+  // Those that are no part of a whole stripe, and so cost reads and seeks on their way home.
+  uint64_t scattered_blocks() const { return blocks_ - whole_count_ * stripe_blocks_; }
+  uint64_t scattered_stripes() const {
+    return stripes_.size() - std::min(stripes_.size(), whole_count_);
+  }
+
+  // Takes blocks until the stripe ends or the cache is full, and returns how many. Null is zeros.
+  uint64_t put(uint64_t first_block, uint64_t count, const uint8_t* bytes);
+  // A block that comes from the intent log. The cache is not full.
+  void put_logged(uint64_t block, const uint8_t* bytes);
+  // Copies the cached ones of the stripe's blocks from `first` into the empty entries of
+  // `contents`.
+  void copy_out(uint64_t stripe, uint32_t first, Buffers& contents) const;
+  bool holds_any(uint64_t stripe, uint32_t first, uint32_t count) const;
+  bool holds_data(uint64_t stripe) const;
+  // The volume blocks of a stripe that is here, some perhaps twice.
+  std::vector<uint64_t> blocks_of(uint64_t stripe) const;
+  // The first stripe from `stripe` on that has blocks here, or kAllStripes.
+  uint64_t next_stripe(uint64_t stripe) const;
+  // The same for those with a write up to `ticket`.
+  uint64_t next_stripe_through(uint64_t stripe, uint64_t ticket) const;
+
+  // Every write gets the next ticket.
+  uint64_t last_ticket() const { return last_ticket_; }
+  bool durable_through(uint64_t ticket) const;
+  // Of a stripe that is claimed and not frozen: its last write, and the first that the log lacks.
+  uint64_t last_ticket_of(uint64_t stripe) const { return stripes_.at(stripe).dirty.last; }
+  uint64_t unlogged_since(uint64_t stripe) const {
+    return stripes_.at(stripe).dirty.unlogged_since;
+  }
+
+  // Claims stripes to write back. A claim ends with finish().
+  std::optional<uint64_t> claim_whole();
+  // In order from `cursor`, which goes round, until one of the limits is reached.
+  Claim claim_scattered(Choice choice, uint64_t& cursor, size_t most_stripes, uint64_t most_blocks);
+  std::vector<BlockWrite> freeze(uint64_t stripe);
+  void mark_committed(uint64_t stripe);
+  // Makes the frozen blocks dirty again, and keeps the claim.
+  void thaw(uint64_t stripe);
+  // Returns whether the stripe still has blocks here.
+  bool finish(uint64_t stripe, bool committed);
+  // A commit has discarded the stripe, which has no frozen blocks.
+  void discard(uint64_t stripe);
+
+  // Hands the log the writes up to `ticket`, until the batch has `limit` or more. It leaves out
+  // whole stripes, which a commit writes only once. False when `capacity` kept blocks are too
+  // few.
+  bool take_unlogged(uint64_t ticket, uint64_t capacity, size_t limit, IntentBatch& batch);
+  bool owes_revocations(uint64_t ticket) const { return owed_since_ <= ticket; }
+  std::vector<Revocation> take_revocations();
+  // Whether the log has taken something since it last called acknowledge().
+  bool awaits_acknowledgement() const { return taken_since_ != kNever || revocations_taken_; }
+  void acknowledge();
+  // The intent log of an earlier daemon has this block.
+  void note_kept_in_intent_log(uint64_t block);
+  // It may have any block that is here.
+  void keep_all_in_intent_log();
+  // No flush succeeds before the next acknowledge(): the log may hold what an earlier daemon had
+  // yet to revoke.
+  void distrust_log() { taken_since_ = 0; }
+
+  uint64_t kept_in_intent_log() const override { return kept_in_intent_log_; }
+  uint64_t list_kept(uint64_t stripe, size_t limit, IntentBatch& batch) const override;
+  void drop_revocations() override { take_revocations(); }
+
+ private:
+  static constexpr uint64_t kNever = UINT64_MAX;
+
+  struct Block {
+    uint32_t index;
+    CacheMemory::Cell cell;
+    // The log has this very write.
+    bool in_intent_log = false;
+    bool kept_in_intent_log = false;
+  };
+  struct Generation {
+    // In order.
+    std::vector<Block> blocks;
+    // The tickets of its first write, of the first that the log lacks, and of the last.
+    uint64_t first = kNever;
+    uint64_t unlogged_since = kNever;
+    uint64_t last = 0;
+  };
+  struct Entry {
+    Generation dirty;
+    Generation frozen;
+    bool claimed = false;
+  };
+  struct Revoked {
+    uint64_t through = 0;
+    bool taken = false;
+  };
+
+  void add(uint64_t stripe, Generation& generation, Block block, uint64_t ticket);
+  void set_unlogged_since(uint64_t stripe, Generation& generation, uint64_t ticket);
+  void retire(uint64_t stripe, Generation& generation);
+  void release(Generation& generation);
+  void list(uint64_t stripe, const Block& block, IntentBatch& batch) const;
+
+  CacheMemory memory_;
+  uint32_t stripe_blocks_;
+  std::map<uint64_t, Entry> stripes_;
+  uint64_t last_ticket_ = 0;
+  uint64_t blocks_ = 0;
+  size_t whole_count_ = 0;
+  // Stripes that have become whole. Some may have been claimed since.
+  std::deque<uint64_t> whole_;
+
+  // The stripe of each generation that is not durable, by its `unlogged_since`.
+  std::map<uint64_t, uint64_t> unlogged_;
+  uint64_t kept_in_intent_log_ = 0;
+  // By stripe, until the log has acknowledged them.
+  std::map<uint64_t, Revoked> revocations_;
+  bool revocations_taken_ = false;
+  // The first ticket that waits for a revocation to be taken, and for what was taken to be durable.
+  uint64_t owed_since_ = kNever;
+  uint64_t taken_since_ = kNever;
+};
+
+}  // namespace nmraid

@@ -1,0 +1,55 @@
+#include "array/pool/api/write_pressure.h"
+
+namespace nmraid {
+
+WritePressure::Placement::Placement(WritePressure& pressure, bool vacates)
+    : pressure_(&pressure), vacates_(vacates) {
+  ++pressure.placing_;
+  if (vacates) ++pressure.vacating_;
+}
+
+void WritePressure::Placement::end() {
+  WritePressure* const pressure = std::exchange(pressure_, nullptr);
+  if (pressure == nullptr) return;
+  --pressure->placing_;
+  if (vacates_) --pressure->vacating_;
+}
+
+WritePressure::WaitingWrite::WaitingWrite(WritePressure& pressure, Duration now)
+    : pressure_(pressure),
+      without_room_since_(now),
+      last_progress_(now),
+      placed_(pressure.placed_) {}
+
+void WritePressure::WaitingWrite::blocked(Obstacle obstacle, Error refusal, Duration now,
+                                          bool move_wanted) {
+  if (obstacle != Obstacle::room) without_room_since_ = now;
+  const bool slots_move =
+      std::exchange(placed_, pressure_.placed_) != pressure_.placed_ || pressure_.placing_ > 0;
+  const bool mover_works = move_wanted && !pressure_.move_deferred_ && pressure_.job_at_work_;
+  if ((slots_move || mover_works) && obstacle != Obstacle::member && obstacle != Obstacle::discard)
+    last_progress_ = now;
+  const bool starves = now - last_progress_ > kPatience;
+  if (starves) pressure_.refusal_ = std::move(refusal);
+  set(wanting_, pressure_.wanting_slots_, now - without_room_since_ >= kWaitBeforeMoving);
+  set(starving_, pressure_.starving_, starves);
+}
+
+void WritePressure::WaitingWrite::stand_aside(Duration now) {
+  without_room_since_ = last_progress_ = now;
+  end();
+}
+
+void WritePressure::WaitingWrite::end() {
+  set(wanting_, pressure_.wanting_slots_, false);
+  set(starving_, pressure_.starving_, false);
+}
+
+void WritePressure::WaitingWrite::set(bool& flag, unsigned& count, bool value) {
+  if (std::exchange(flag, value) == value) return;
+  require(value || count > 0, "a write that stops waiting was counted");
+  count = value ? count + 1 : count - 1;
+  pressure_.wake_.notify();
+}
+
+}  // namespace nmraid

@@ -1,0 +1,50 @@
+#pragma once
+
+#include <set>
+#include <string>
+#include <vector>
+
+#include "array/pool/assembly/replay.h"
+#include "array/pool/members/survey.h"
+#include "array/pool/assembly/store.h"
+
+namespace nmraid {
+
+struct LoadOptions {
+  std::string name;
+  std::string uuid;
+  uint64_t memory = 0;
+  EventSink on_event;
+  bool read_only = false;
+  bool force = false;
+  // Paths of members that the admin failed, and has added again.
+  std::set<std::string> welcome;
+  RecallArray recall;
+  uint64_t leaves_of_a_small_map = kLeavesOfASmallMap;
+  bool discard = false;
+  // The write cache that this daemon holds, which has all that its intent log has; or 0.
+  uint64_t own_cache_id = 0;
+};
+
+// A store that serves reads. Unless it is read-only, activate() makes it writable.
+struct Loaded {
+  StoreRef store;
+  Replayed replayed;
+  std::vector<Survey> surveys;
+  // More seats are absent than some group can lose.
+  bool incomplete = false;
+  // Part of the map cannot be read. Writing would make that loss final.
+  bool map_damaged = false;
+  // The members that are here have every stripe, the map and both logs.
+  bool whole = false;
+};
+
+// Finds the array among `drives`, replays its log and reads its map. Writes nothing, and closes no
+// drive.
+Task<Result<Loaded>> load_store(Runtime& runtime, Signal& wake, LoadOptions options,
+                                std::vector<DriveRef> drives);
+
+// Closes those of `drives` that no member of the store has.
+void close_unused(const Store& store, const std::vector<DriveRef>& drives);
+
+}  // namespace nmraid

@@ -1,0 +1,282 @@
+// A round of appends:
+//   1. Code each record into pieces, and write them to the holders whose turn it is.
+//   2. Flush those holders.
+//   3. If a holder has gone, or the half was full, publish a manifest, which renews the log.
+//
+// Invariants: a record that counts has every piece durable. No block of a half is written twice
+// under one id, and a renewal never touches the half that the manifest names. One round runs at a
+// time.
+
+#include "array/pool/intents/intent_log.h"
+
+#include <algorithm>
+#include <tuple>
+#include <utility>
+
+#include "base/checksum.h"
+
+namespace nmraid {
+
+IntentLog::IntentLog(Parts parts)
+    : parts_(parts),
+      turn_(parts.context.runtime, 1),
+      published_(parts.manifest.intents),
+      current_(published_) {}
+
+uint32_t IntentLog::half_blocks() const {
+  return parts_.manifest.log_areas(parts_.context.geometry()).intent_blocks;
+}
+
+uint32_t IntentLog::rows_of_a_record(uint32_t data, uint32_t parity) const {
+  return std::min(most_intent_rows(data, parity), std::max(half_blocks() / 4, 2U) - 1);
+}
+
+size_t IntentLog::blocks_of_a_record() const {
+  return size_t{rows_of_a_record(current_.data(), current_.parity)} * current_.data();
+}
+
+uint64_t IntentLog::blocks_that_fit(uint32_t data) const {
+  const uint32_t parity =
+      std::min(parts_.manifest.shape.tolerance(), IntentLogRecord::kMostHolders - data);
+  const uint64_t rows = rows_of_a_record(data, parity);
+  return half_blocks() / (rows + 1) * rows * data;
+}
+
+// A quarter stays free, so that a renewal is followed by appends and not by the next renewal.
+uint64_t IntentLog::capacity() const {
+  const Shape& shape = parts_.manifest.shape;
+  // No member of an rw array may see the data, and a piece is plain data.
+  if (shape.kind == CodeKind::rw) return 0;
+  return blocks_that_fit(std::min(shape.data, IntentLogRecord::kMostDataPieces)) * 3 / 4;
+}
+
+uint64_t IntentLog::most_it_can_keep() const {
+  const Plan best = plan(0);
+  return best.holders.empty()
+             ? 0
+             : blocks_that_fit(static_cast<uint32_t>(best.holders.size()) - best.parity);
+}
+
+size_t IntentLog::blocks_at_once() const {
+  return std::clamp<size_t>(parts_.context.memory.working / kBlockSize / 4, 16, 2048);
+}
+
+int IntentLog::margin() const {
+  if (!published_.open()) return Manifest::kMaxMembers;
+  const auto gone = std::ranges::count_if(published_.holders, [&](const Uuid& uuid) {
+    const MemberRef member = parts_.roster.find(uuid);
+    return !member || !member->drive;
+  });
+  return static_cast<int>(published_.parity) - static_cast<int>(gone);
+}
+
+// One online member of each seat, and first those that are likely to stay.
+std::vector<IntentLog::IntentHolder> IntentLog::candidates() const {
+  const auto doubts = [](const MemberRef& member) {
+    return std::tuple(!member->online(), !member->gaps.empty(), member->replaced);
+  };
+  std::vector<IntentHolder> found;
+  for (const bool staying : {true, false}) {
+    for (const SeatRecord& seat : parts_.manifest.seats) {
+      const std::vector<MemberRef>& members = parts_.roster.members_of(seat.id);
+      if ((seat.use == SeatUse::open) != staying || !parts_.roster.online(seat.id)) continue;
+      const MemberRef best = std::ranges::min(members, {}, doubts);
+      found.push_back({best, best->drive});
+    }
+  }
+  return found;
+}
+
+// After a reshape to fewer data strips, what was kept before may need more pieces than those.
+IntentLog::Plan IntentLog::plan(uint64_t kept) const {
+  Plan result{candidates()};
+  const auto count =
+      std::min(static_cast<uint32_t>(result.holders.size()), IntentLogRecord::kMostHolders);
+  const uint32_t most = std::min(count, IntentLogRecord::kMostDataPieces);
+  uint32_t data = std::min(parts_.manifest.shape.data, most);
+  while (data < most && blocks_that_fit(data) < kept) ++data;
+  result.parity = std::min(parts_.manifest.shape.tolerance(), count - data);
+  result.holders.resize(data + result.parity);
+  return result;
+}
+
+bool IntentLog::outdated() const {
+  if (writes_ == nullptr) return false;
+  if (stale_ || !std::ranges::all_of(holders_, &IntentHolder::present)) return true;
+  return current_.open() && current_.parity < parts_.manifest.shape.tolerance() &&
+         current_.parity < plan(writes_->kept_in_intent_log()).parity;
+}
+
+void IntentLog::attach(IntentSource& writes) {
+  writes_ = &writes;
+  stale_ = current_.open() || writes.kept_in_intent_log() > 0;
+}
+
+// Codes `count` entries from `first`, with as many of the revocations as fit. False when the half
+// is full. Holders take turns, since a disk that has just written waits a whole turn for the next
+// sector.
+bool IntentLog::add_record(IntentBatch& batch, size_t first, size_t count) {
+  IntentHeader header{.number = last_record_ + 1, .acknowledged = current_.records};
+  const auto entries = std::span(batch.entries).subspan(first, count);
+  header.entries.assign(entries.begin(), entries.end());
+  const PieceLayout layout(header.stored_blocks(), current_.data(), current_.parity);
+  for (uint32_t piece = 0; piece < layout.pieces(); ++piece) {
+    const auto index = static_cast<uint16_t>((next_holder_ + piece) % holders_.size());
+    if (holders_[index].used + 1 + layout.height(piece) > half_blocks()) return false;
+    header.pieces.push_back({index, holders_[index].used});
+  }
+
+  const Buffer blocks = Buffer::allocate(layout.all_blocks() * kBlockSize);
+  uint8_t* end = blocks.data();
+  for (const Buffer& bytes : std::span(batch.bytes).subspan(first, count)) {
+    end = std::copy_n(bytes.data(), bytes.size(), end);
+  }
+  encode_pieces(layout, blocks);
+  header.hashes.reserve(layout.all_blocks());
+  for (uint32_t i = 0; i < layout.all_blocks(); ++i) {
+    header.hashes.push_back(hash64({blocks.data() + i * kBlockSize, kBlockSize}));
+  }
+  for (size_t room = header.room_for_revocations(); room > 0 && !batch.revocations.empty();
+       --room) {
+    header.revocations.push_back(batch.revocations.back());
+    batch.revocations.pop_back();
+  }
+
+  const Buffer page = encode_intent_header(parts_.context.array(), current_.id, header);
+  for (uint32_t piece = 0; piece < layout.pieces(); ++piece) {
+    IntentHolder& holder = holders_[header.pieces[piece].holder];
+    holder.unwritten.push_back(page);
+    const uint32_t height = layout.height(piece);
+    if (height > 0)
+      holder.unwritten.push_back(
+          blocks.slice(layout.first_of(piece) * kBlockSize, height * kBlockSize));
+    holder.used += 1 + height;
+  }
+  next_holder_ = (next_holder_ + layout.pieces()) % holders_.size();
+  ++last_record_;
+  return true;
+}
+
+// At least one record. False when the half is full.
+Task<bool> IntentLog::write_records(IntentBatch batch) {
+  const size_t most = blocks_of_a_record();
+  bool fits = true;
+  size_t next = 0;
+  do {
+    const size_t count = std::min(most, batch.entries.size() - next);
+    fits = add_record(batch, next, count);
+    next += count;
+  } while (fits && (next < batch.entries.size() || !batch.revocations.empty()));
+
+  // One request for each holder, since a disk that also has reads to do may seek between two.
+  const uint64_t start =
+      parts_.manifest.log_areas(parts_.context.geometry()).intent_start(current_.half);
+  IoBatch io(parts_.context.runtime, Urgency::client);
+  if (batch.entries.size() < most) io.expect_flush();
+  for (IntentHolder& holder : holders_) {
+    Buffers run = std::exchange(holder.unwritten, {});
+    if (run.empty()) continue;
+    holder.unflushed = true;
+    const uint64_t place = start + holder.used - total_size(run) / kBlockSize;
+    if (holder.present()) parts_.roster.write(io, *holder.member, place, std::move(run));
+  }
+  co_await io.wait();
+  co_return fits;
+}
+
+Task<> IntentLog::write_or_outgrow(IntentBatch batch) {
+  const bool fits = co_await write_records(std::move(batch));
+  if (!fits) stale_ = true;
+}
+
+Task<> IntentLog::append(IntentBatch batch) {
+  require(writes_ != nullptr && !turn_.idle(), "an append has the turn");
+  if (!current_.open() && !batch.entries.empty()) stale_ = true;
+  if (!current_.open() || outdated()) {
+    request_renewal();
+    co_return;
+  }
+  sealed_ = false;
+  co_await write_or_outgrow(std::move(batch));
+}
+
+Task<> IntentLog::seal() {
+  if (!current_.open() || outdated() || std::exchange(sealed_, true)) co_return;
+  IntentBatch nothing;
+  co_await write_or_outgrow(std::move(nothing));
+}
+
+Task<> IntentLog::flush() {
+  IoBatch io(parts_.context.runtime, Urgency::client);
+  for (IntentHolder& holder : holders_) {
+    const bool due = std::exchange(holder.unflushed, false);
+    if (due && holder.present() && !parts_.roster.sealed()) io.flush(*holder.drive);
+  }
+  co_await io.wait();
+  const bool complete = !parts_.roster.sealed() && std::ranges::all_of(holders_, &IntentHolder::present);
+  if (complete && !holders_.empty()) current_.records = last_record_;
+}
+
+// Every record but the last is full, which blocks_that_fit() counts on. Between two waits the cache
+// may reuse a cell, so what is left over for the next record is copied.
+Task<bool> IntentLog::write_kept() {
+  const size_t record = blocks_of_a_record();
+  IntentBatch rest;
+  for (uint64_t stripe = 0; stripe != kAllStripes;) {
+    IntentBatch batch = std::exchange(rest, {});
+    stripe = writes_->list_kept(stripe, std::max(record, blocks_at_once()), batch);
+    const size_t count = batch.entries.size();
+    const size_t now = stripe == kAllStripes ? count : count - count % record;
+    for (size_t i = now; i < count; ++i) {
+      rest.entries.push_back(batch.entries[i]);
+      rest.bytes.push_back(Buffer::copy_of(batch.bytes[i].span()));
+    }
+    batch.entries.resize(now);
+    if (now == 0) continue;
+    const bool fits = co_await write_records(std::move(batch));
+    if (!fits) co_return false;
+  }
+  co_return true;
+}
+
+Task<> IntentLog::renew() {
+  const auto held = co_await turn();
+  while (outdated() && !parts_.roster.sealed()) {
+    unpublished_ = true;
+    stale_ = false;
+    sealed_ = true;
+    writes_->drop_revocations();
+    current_ = {.half = published_.half};
+    holders_.clear();
+    if (writes_->kept_in_intent_log() == 0) break;
+
+    Plan next = plan(writes_->kept_in_intent_log());
+    holders_ = std::move(next.holders);
+    current_ = {random_id(parts_.context.runtime),
+                static_cast<uint8_t>(published_.half ^ 1),
+                0,
+                next.parity,
+                {}};
+    for (const IntentHolder& holder : holders_) current_.holders.push_back(holder.member->uuid);
+    next_holder_ = 0;
+    last_record_ = 0;
+    bool fits = !holders_.empty();
+    if (fits) fits = co_await write_kept();
+    if (!fits)
+      parts_.condition.halt("too few members are left for the intent log; bring some back");
+    co_await flush();
+  }
+}
+
+Task<IntentLogRecord> IntentLog::prepare_manifest() {
+  if (outdated()) co_await renew();
+  co_return current_;
+}
+
+void IntentLog::manifest_written(const IntentLogRecord& record) {
+  if (parts_.roster.sealed()) return;
+  published_ = record;
+  unpublished_ = false;
+}
+
+}  // namespace nmraid

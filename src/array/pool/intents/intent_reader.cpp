@@ -1,0 +1,223 @@
+// Reading the intent log:
+//   1. Collect the headers from every holder that is here.
+//   2. The manifest and the headers prove that the records up to some number were complete. One of
+//      those that cannot be read is a loss. A later one that cannot be read was cut short, and is
+//      dropped.
+//   3. Each block gets its entry with the highest ticket, unless a revocation covers that.
+//
+// Invariant: nothing here writes to a member.
+
+#include "array/pool/intents/intent_reader.h"
+
+#include <algorithm>
+
+#include "async/sync.h"
+#include "base/checksum.h"
+
+namespace nmraid {
+
+namespace {
+
+// More than two pieces, so that one bad header hides none of those behind it.
+constexpr uint32_t kBlocksScannedAtOnce = 256;
+constexpr size_t kRecordsReadAtOnce = 8;
+constexpr size_t kBlocksOfABatch = 1024;
+
+}  // namespace
+
+PieceLayout IntentReader::layout_of(const IntentHeader& header) const {
+  return {header.stored_blocks(), log_.data(), log_.parity};
+}
+
+bool IntentReader::makes_sense(const IntentHeader& header) const {
+  const PieceLayout layout = layout_of(header);
+  const auto in_range = [&](const PiecePlace& place) {
+    return place.holder < log_.holders.size() && place.position < half_blocks_;
+  };
+  return header.number > header.acknowledged && header.pieces.size() == layout.pieces() &&
+         header.hashes.size() == layout.all_blocks() &&
+         std::ranges::all_of(header.pieces, in_range);
+}
+
+Task<> IntentReader::scan_holder(DriveRef drive, std::map<uint64_t, Record>& records) const {
+  bool found = true;
+  for (uint32_t at = 0; found && at < half_blocks_; at += kBlocksScannedAtOnce) {
+    const uint32_t count = std::min(kBlocksScannedAtOnce, half_blocks_ - at);
+    const Buffer blocks = co_await read_leniently(context_.runtime, drive, start_ + at, count);
+    found = false;
+    for (uint32_t i = 0; i < count; ++i) {
+      auto header = decode_intent_header(block_at(blocks, i), context_.array(), log_.id);
+      if (!header || !makes_sense(*header)) continue;
+      found = true;
+      Record& record = records[header->number];
+      if (!record) record = std::make_shared<const IntentHeader>(std::move(*header));
+    }
+  }
+}
+
+Task<> IntentReader::read_piece(const IntentHeader& header, uint32_t piece, uint32_t first_row,
+                                uint32_t end_row, Buffer blocks, std::vector<bool>& good) const {
+  const PieceLayout layout = layout_of(header);
+  const PiecePlace place = header.pieces[piece];
+  const MemberRef member = roster_.find(log_.holders[place.holder]);
+  end_row = std::min(end_row, layout.height(piece));
+  if (!member || !member->drive || first_row >= end_row) co_return;
+  const Buffer found =
+      co_await read_leniently(context_.runtime, member->drive,
+                              start_ + place.position + 1 + first_row, end_row - first_row);
+  for (uint32_t row = first_row; row < end_row; ++row) {
+    const uint32_t index = layout.first_of(piece) + row;
+    const Buffer block = block_at(found, row - first_row);
+    good[index] = hash64(block.span()) == header.hashes[index];
+    std::copy_n(block.data(), kBlockSize, blocks.data() + index * kBlockSize);
+  }
+}
+
+// First the pieces that hold the wanted blocks, and the others only if those fall short.
+Task<> IntentReader::read_record(Record record, std::vector<Wanted> wanted) const {
+  const PieceLayout layout = layout_of(*record);
+  uint32_t first_row = layout.rows;
+  uint32_t end_row = 0;
+  std::vector<bool> holds_wanted(layout.pieces());
+  for (const Wanted& one : wanted) {
+    first_row = std::min(first_row, one.index % layout.rows);
+    end_row = std::max(end_row, one.index % layout.rows + 1);
+    holds_wanted[one.index / layout.rows] = true;
+  }
+  const Buffer blocks = Buffer::allocate(layout.all_blocks() * kBlockSize);
+  std::vector<bool> good(layout.all_blocks());
+  for (const bool own : {true, false}) {
+    if (std::ranges::all_of(wanted, [&](const Wanted& one) { return good[one.index]; })) break;
+    TaskGroup reads(context_.runtime);
+    for (uint32_t piece = 0; piece < layout.pieces(); ++piece) {
+      if (holds_wanted[piece] == own)
+        reads.start(read_piece(*record, piece, first_row, end_row, blocks, good));
+    }
+    co_await reads.join();
+  }
+  for (const auto [index, bytes] : wanted) {
+    const Buffer block = block_at(blocks, index);
+    if (!good[index]) {
+      // What the buffer held before must not pass for a block that cannot be decoded.
+      std::fill_n(block.data(), kBlockSize, 0);
+      decode_pieces(layout, blocks, index % layout.rows, good);
+    }
+    if (good[index] || hash64(block.span()) == record->hashes[index])
+      *bytes = Buffer::copy_of(block.span());
+  }
+}
+
+Task<std::vector<IntentReader::Found>> IntentReader::read(std::vector<uint64_t> blocks) const {
+  std::vector<Found> found;
+  found.reserve(blocks.size());
+  std::map<uint64_t, std::pair<Record, std::vector<Wanted>>> by_record;
+  for (const uint64_t block : blocks) {
+    const auto entry = places_.find(block);
+    if (entry == places_.end()) continue;
+    const Place& place = entry->second;
+    found.push_back(
+        {block, !place.index, place.index ? Buffer() : Buffer::shared_zeros(kBlockSize)});
+    if (!place.index) continue;
+    auto& [record, wanted] = by_record[place.record->number];
+    record = place.record;
+    wanted.push_back({*place.index, &found.back().bytes});
+  }
+  TaskGroup reads(context_.runtime);
+  for (auto& [number, job] : by_record) {
+    reads.start(read_record(job.first, std::move(job.second)));
+    co_await reads.join(kRecordsReadAtOnce);
+  }
+  co_await reads.join();
+  co_return found;
+}
+
+Task<bool> IntentReader::is_whole(Record record) const {
+  Buffers blocks(record->stored_blocks());
+  std::vector<Wanted> wanted;
+  wanted.reserve(blocks.size());
+  for (uint32_t index = 0; index < blocks.size(); ++index)
+    wanted.push_back({index, &blocks[index]});
+  co_await read_record(std::move(record), std::move(wanted));
+  co_return std::ranges::none_of(blocks, &Buffer::empty);
+}
+
+void IntentReader::index(const std::map<uint64_t, Record>& records, uint64_t data_blocks) {
+  std::map<uint64_t, uint64_t> revoked;
+  for (const auto& [number, record] : records) {
+    for (const auto [stripe, through] : record->revocations) {
+      revoked[stripe] = std::max(revoked[stripe], through);
+    }
+  }
+  for (const auto& [number, record] : records) {
+    uint32_t stored = 0;
+    for (const IntentEntry& entry : record->entries) {
+      Place place{record, entry.ticket, {}};
+      if (!entry.zeros) place.index = stored++;
+      const auto revocation = revoked.find(entry.block / context_.geometry().stripe_blocks);
+      if (revocation != revoked.end() && entry.ticket <= revocation->second) continue;
+      if (entry.block >= data_blocks) continue;
+      Place& known = places_[entry.block];
+      if (!known.record || known.ticket < entry.ticket) known = std::move(place);
+    }
+  }
+}
+
+Task<> IntentReader::load(const Manifest& manifest) {
+  log_ = manifest.intents;
+  if (!log_.open()) co_return;
+  const LogAreas areas = manifest.log_areas(context_.geometry());
+  start_ = areas.intent_start(log_.half);
+  half_blocks_ = areas.intent_blocks;
+
+  std::map<uint64_t, Record> records;
+  TaskGroup scans(context_.runtime);
+  uint32_t absent = 0;
+  for (const Uuid& holder : log_.holders) {
+    const MemberRef member = roster_.find(holder);
+    if (member && member->drive) {
+      scans.start(scan_holder(member->drive, records));
+    } else {
+      ++absent;
+    }
+  }
+  co_await scans.join();
+
+  uint64_t proven = log_.records;
+  for (const auto& [number, record] : records) proven = std::max(proven, record->acknowledged);
+  const auto present = std::distance(records.begin(), records.upper_bound(proven));
+  incomplete_ = absent > log_.parity || static_cast<uint64_t>(present) < proven;
+  for (auto next = records.upper_bound(proven); next != records.end();) {
+    const bool whole = co_await is_whole(next->second);
+    // With too many holders away it may have counted, and its blocks must not read as old ones.
+    next = whole || absent > log_.parity ? std::next(next) : records.erase(next);
+  }
+  index(records, manifest.size / kBlockSize);
+
+  for (const std::vector<uint64_t>& blocks : batches()) {
+    const std::vector<Found> found = co_await read(blocks);
+    for (const Found& one : found) incomplete_ = incomplete_ || one.bytes.empty();
+  }
+}
+
+uint64_t IntentReader::next_block(uint64_t block) const {
+  const auto next = places_.lower_bound(block);
+  return next == places_.end() ? UINT64_MAX : next->first;
+}
+
+uint64_t IntentReader::next_stripe(uint64_t stripe) const {
+  const uint64_t span = context_.geometry().stripe_blocks;
+  const auto next = places_.lower_bound(stripe * span);
+  return next == places_.end() ? kAllStripes : next->first / span;
+}
+
+std::vector<std::vector<uint64_t>> IntentReader::batches() const {
+  std::vector<std::pair<uint64_t, uint64_t>> order;
+  order.reserve(places_.size());
+  for (const auto& [block, place] : places_) order.emplace_back(place.record->number, block);
+  std::ranges::sort(order);
+  std::vector<std::vector<uint64_t>> all(divide_up(order.size(), kBlocksOfABatch));
+  for (size_t i = 0; i < order.size(); ++i) all[i / kBlocksOfABatch].push_back(order[i].second);
+  return all;
+}
+
+}  // namespace nmraid

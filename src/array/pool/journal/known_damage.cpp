@@ -1,0 +1,80 @@
+#include "array/pool/journal/known_damage.h"
+
+namespace nmraid {
+namespace {
+
+constexpr size_t kMaxPendingRepairs = 1024;
+
+}  // namespace
+
+void KnownDamage::restore_list(const std::vector<ByteRange>& ranges) {
+  for (const ByteRange& range : ranges) {
+    if (ranges.size() < Manifest::kMaxLostRanges || range.length <= 2 * kBlockSize) {
+      lost_.insert(range);
+      continue;
+    }
+    lost_.insert({range.offset, kBlockSize});
+    lost_.insert({range.end() - kBlockSize, kBlockSize});
+    suspect_.insert(range);
+  }
+}
+
+std::vector<ByteRange> KnownDamage::list_to_store() const {
+  RangeSet all = lost_;
+  for (const ByteRange& range : suspect_.ranges()) all.insert(range);
+  std::vector<ByteRange> list = all.cover(Manifest::kMaxLostRanges);
+  // Only a full list tells the next start that some of it is merely suspect.
+  if (!suspect_.empty()) list.resize(Manifest::kMaxLostRanges, list.back());
+  return list;
+}
+
+ByteRange KnownDamage::next_to_recheck(uint64_t offset) const {
+  const ByteRange lost = lost_.first_from(offset);
+  const ByteRange suspect = suspect_.first_from(offset);
+  const bool suspect_first =
+      lost.length == 0 || (suspect.length > 0 && suspect.offset <= lost.offset);
+  return suspect_first ? suspect : lost;
+}
+
+void KnownDamage::note_rechecked(ByteRange range) {
+  if (suspect_.erase(range) && suspect_.empty()) on_news_();
+}
+
+void KnownDamage::note_lost(ByteRange range) {
+  if (!lost_.insert(range) || suspect_.overlaps(range)) return;
+  on_news_();
+  // A dead stripe is one piece of news, not hundreds.
+  const Duration now = context_.runtime.now();
+  if (last_loss_report_ + std::chrono::seconds(10) > now) return;
+  last_loss_report_ = now;
+  context_.emit(LogLevel::error, EventKind::data_lost,
+                fmt::format("data at volume offset {} cannot be recovered", range.offset));
+}
+
+bool KnownDamage::note_whole(ByteRange range) {
+  if (!lost_.erase(range)) return false;
+  on_news_();
+  return true;
+}
+
+void KnownDamage::truncate(uint64_t size) {
+  lost_.erase({size, UINT64_MAX - size});
+  suspect_.erase({size, UINT64_MAX - size});
+}
+
+// What does not fit the queue is found again by the next read, or by a scrub.
+void KnownDamage::request_repair(uint64_t stripe, const std::vector<uint32_t>& blocks) {
+  if (blocks.empty() || roster_.sealed() || repairs_.size() >= kMaxPendingRepairs) return;
+  repairs_[stripe].insert(blocks.begin(), blocks.end());
+  wake_.notify();
+}
+
+std::optional<KnownDamage::Repair> KnownDamage::take_repair(std::optional<uint64_t> stripe) {
+  const auto found = stripe ? repairs_.find(*stripe) : repairs_.begin();
+  if (found == repairs_.end()) return {};
+  Repair repair{found->first, {found->second.begin(), found->second.end()}};
+  repairs_.erase(found);
+  return repair;
+}
+
+}  // namespace nmraid

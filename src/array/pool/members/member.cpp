@@ -1,0 +1,79 @@
+#include "array/pool/members/member.h"
+
+#include <algorithm>
+
+#include "array/pool/members/health.h"
+
+namespace nmraid {
+namespace {
+
+constexpr size_t kMaxGaps = 8;
+
+bool covers(const Gap& outer, const Gap& inner) {
+  return outer.first_stripe <= inner.first_stripe && outer.since <= inner.since &&
+         (!outer.doubtful || inner.doubtful);
+}
+
+}  // namespace
+
+bool Member::kept_out() const {
+  return presence == Presence::ejected ||
+         (presence == Presence::failed && keeps_dropping_out(health));
+}
+
+std::string Member::title() const {
+  return fmt::format("member {} ({}{}{})", id, path, disk.serial.empty() ? "" : ", serial ",
+                     disk.serial);
+}
+
+bool Member::missed(uint64_t stripe, const MapEntry& entry) const {
+  return std::ranges::any_of(gaps, [&](const Gap& gap) {
+    return stripe >= gap.first_stripe && entry.commit >= gap.since;
+  });
+}
+
+bool Member::surely_missed(uint64_t stripe, const MapEntry& entry) const {
+  return std::ranges::any_of(gaps, [&](const Gap& gap) {
+    return !gap.doubtful && stripe >= gap.first_stripe && gap.since <= entry.commit;
+  });
+}
+
+bool Member::holds_nothing_of(uint64_t stripe) const {
+  return missed(stripe, MapEntry{});
+}
+
+void Member::add_gap(const Gap& gap) {
+  if (std::ranges::any_of(gaps, [&](const Gap& other) { return covers(other, gap); })) return;
+  std::erase_if(gaps, [&](const Gap& other) { return covers(gap, other); });
+  if (gaps.size() < kMaxGaps) return gaps.push_back(gap);
+  Gap& last = gaps.back();
+  last = {std::min(last.first_stripe, gap.first_stripe), std::min(last.since, gap.since),
+          last.doubtful && gap.doubtful};
+}
+
+void Member::close_gaps_before(uint64_t stripe) {
+  const std::vector<Gap> before = std::exchange(gaps, {});
+  if (stripe == kAllStripes) return;
+  for (Gap gap : before) {
+    gap.first_stripe = std::max(gap.first_stripe, stripe);
+    add_gap(gap);
+  }
+}
+
+void Member::restart_rebuild() {
+  map_rebuilt = false;
+  rebuilt_to = kAllStripes;
+  for (const Gap& gap : gaps) rebuilt_to = std::min(rebuilt_to, gap.first_stripe);
+}
+
+MemberState state_of(const MemberRecord& member, bool present, bool catching_up) {
+  if (!present) {
+    const bool failed = member.presence == Presence::failed || member.presence == Presence::ejected;
+    return failed ? MemberState::failed : MemberState::missing;
+  }
+  if (member.seat == kNoSeat) return MemberState::spare;
+  if (member.gaps.empty()) return MemberState::active;
+  return catching_up ? MemberState::rebuilding : MemberState::stale;
+}
+
+}  // namespace nmraid

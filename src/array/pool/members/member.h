@@ -1,0 +1,61 @@
+#pragma once
+
+#include <limits>
+#include <memory>
+#include <string>
+
+#include "array/api/status.h"
+#include "array/pool/members/drive.h"
+#include "format/manifest.h"
+
+namespace nmraid {
+
+// A member as the manifest records it, and as it is right now.
+struct Member : MemberRecord {
+  // Null when it cannot be read. A member that is not active may have one, and then gets no writes.
+  DriveRef drive;
+  // The disk that it was last seen on.
+  DiskIdentity disk;
+  // Where its next manifest goes: the side that does not hold its newest.
+  unsigned manifest_side = 0;
+  // Its device may come back by itself, so its path is worth opening again.
+  bool expected_back = false;
+  // It has come back in a state that the admin must look at.
+  bool turned_away = false;
+  // How far the rebuild has come since it joined. Its gaps shrink only once that is flushed.
+  uint64_t rebuilt_to = 0;
+  bool map_rebuilt = false;
+  // Since it joined, it has been compared with the spare that took its seat.
+  bool weighed = false;
+  // Why it was last dropped, since the store was loaded.
+  std::string drop_reason;
+  // When `discarding` can no longer take effect, if nobody answers.
+  Duration discards_lapse_at{};
+  // How many commands that are to take it out are under way.
+  unsigned dismissals = 0;
+
+  bool spare() const { return seat == kNoSeat; }
+  bool online() const { return drive && presence == Presence::active && !spare(); }
+  bool complete() const { return online() && gaps.empty(); }
+  // While the array runs, only the admin takes it back.
+  bool kept_out() const;
+  // "member 3 (/dev/sdd, serial WD-1234)".
+  std::string title() const;
+
+  // Whether it missed, or may have missed, a write to the stripe that `entry` describes.
+  bool missed(uint64_t stripe, const MapEntry& entry) const;
+  bool surely_missed(uint64_t stripe, const MapEntry& entry) const;
+  bool holds_nothing_of(uint64_t stripe) const;
+  // It is away, and might bring blocks of the stripe back.
+  bool awaited_for(uint64_t stripe) const { return !online() && !holds_nothing_of(stripe); }
+  void add_gap(const Gap& gap);
+  void close_gaps_before(uint64_t stripe);
+  void restart_rebuild();
+};
+
+using MemberRef = std::shared_ptr<Member>;
+
+// `catching_up` says whether a member with gaps is being rebuilt.
+MemberState state_of(const MemberRecord& member, bool present, bool catching_up);
+
+}  // namespace nmraid
