@@ -98,7 +98,7 @@ class Adviser {
 
   // --force is offered only where all the data is here. Anywhere else it makes a loss final.
   void on_halted_array() {
-    const bool too_few = array_.members_lacking || array_.lacks_only_majority;
+    const bool too_few = array_.halted_for_members || array_.lacks_only_majority;
     if (too_few && std::ranges::any_of(array_.members, is_away, &MemberStatus::state)) {
       add("Too many members are away. Do not overwrite them: the array goes on when they return.");
       ask_for_absent_members();

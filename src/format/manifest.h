@@ -14,7 +14,6 @@
 
 namespace nmraid {
 
-inline constexpr uint64_t kAllStripes = UINT64_MAX;
 // A gap that starts here covers no stripe.
 inline constexpr uint64_t kPastAllStripes = kAllStripes - 1;
 

@@ -30,6 +30,9 @@ constexpr uint32_t index_of(SlotId slot) {
   return static_cast<uint32_t>(slot & ((1U << kSlotIndexBits) - 1));
 }
 
+// Behind every stripe.
+inline constexpr uint64_t kAllStripes = UINT64_MAX;
+
 struct MapEntry {
   SlotId slot = kNoSlot;
   // The commit that last wrote the stripe.

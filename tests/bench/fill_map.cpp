@@ -23,7 +23,7 @@ Task<Status> fill_map(EventLoop& loop, uint64_t bytes, std::vector<std::string> 
   const auto loaded = co_await load_store(loop, wake, options, drives);
   if (!loaded) co_return loaded.error();
   Store& store = *loaded->store;
-  if (store.space.used_slots() > 0 || bytes > store.manifest.size) {
+  if (store.space.used_slots() > 0 || bytes > store.reservations.bytes()) {
     co_return fail(Errc::refused, "the array must be empty, and at least that large");
   }
   for (uint64_t stripe = 0; stripe < bytes / store.context.geometry().stripe_size(); ++stripe) {

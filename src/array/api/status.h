@@ -159,6 +159,8 @@ struct ArrayStatus {
   bool read_only_by_choice = false;
   // More members are away than the array can lose.
   bool members_lacking = false;
+  // It has halted because too many are away or behind.
+  bool halted_for_members = false;
   // Those that have come back have all the data, and are too few to go on without --force.
   bool lacks_only_majority = false;
   bool at_member_limit = false;

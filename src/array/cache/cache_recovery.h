@@ -2,7 +2,6 @@
 
 #include <cstdint>
 
-#include "array/pool/api/pool_user.h"
 #include "array/cache/write_back.h"
 #include "array/cache/write_cache.h"
 
@@ -13,17 +12,20 @@ namespace nmraid {
 //
 // Invariant: a manifest names a cache only once that has all that the log holds. So a cache that is
 // named is newer than the log, and the log is ignored; any other is dropped, and the log read.
-class CacheRecovery final : public CacheLink {
+class CacheRecovery {
  public:
-  // `inherited`: the cache's memory may have been an earlier daemon's. Then it meets the store.
-  CacheRecovery(WriteCache& cache, WriteBack& write_back, Store& store, bool inherited);
+  // `inherited`: the cache's memory may have been an earlier daemon's. Then it meets the session.
+  CacheRecovery(Pool& pool, WriteCache& cache, WriteBack& write_back, bool inherited);
 
   // Whether the last daemon ended uncleanly, and its cache was not there to take over.
   bool writes_may_be_lost() const { return writes_may_be_lost_; }
 
-  uint64_t id_in_use() const override { return has_all_writes() ? id_ : 0; }
-  void meet(Store& store) override;
-  Task<> take_in(StoreRef store) override;
+  // These are as in PoolUser.
+  uint64_t id_in_use() const { return has_all_writes() ? id_ : 0; }
+  void meet(Session& session);
+  Task<> take_in(SessionRef session);
+
+  bool let_go(Session& session);
 
  private:
   enum class Phase : uint8_t {
@@ -35,11 +37,12 @@ class CacheRecovery final : public CacheLink {
   };
 
   bool has_all_writes() const { return phase_ == Phase::inherited || phase_ == Phase::in_use; }
-  void learn_from_intent_log(const IntentReader& logged);
-  void settle_inheritance(const Store& store);
-  void start_afresh(const Store& store);
-  Task<> read_log(StoreRef store);
+  void learn_from_intent_log(const RecoveredWrites& recovered);
+  void settle_inheritance(const Session& session);
+  void start_afresh(const Session& session);
+  Task<> read_log(SessionRef session);
 
+  Runtime& runtime_;
   WriteCache& cache_;
   WriteBack& write_back_;
   uint64_t id_ = 0;

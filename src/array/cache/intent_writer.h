@@ -2,8 +2,8 @@
 
 #include <functional>
 
-#include "array/pool/assembly/store_in_use.h"
 #include "array/cache/write_cache.h"
+#include "array/pool/api/pool.h"
 #include "async/sync.h"
 
 namespace nmraid {
@@ -13,8 +13,8 @@ namespace nmraid {
 class IntentWriter {
  public:
   // `on_change` is called when writes have become durable, or overflowing() has become true.
-  IntentWriter(StoreHolder& holder, WriteCache& cache, std::function<void()> on_change)
-      : holder_(holder), cache_(cache), on_change_(std::move(on_change)), work_(holder.runtime) {}
+  IntentWriter(Pool& pool, WriteCache& cache, std::function<void()> on_change)
+      : pool_(pool), cache_(cache), on_change_(std::move(on_change)), work_(pool.runtime()) {}
 
   // Until the array stops.
   Task<> run();
@@ -26,14 +26,14 @@ class IntentWriter {
   // Clients are idle: tell the log what commits have taken, and that its last records were
   // complete.
   void tidy_up();
-  // The cache or the store has changed.
+  // The cache or the session has changed.
   void wake() { work_.notify(); }
 
  private:
-  Task<bool> round(Store& store);
-  Task<> publish_renewal(Store& store);
+  Task<bool> round(Session& session);
+  Task<> publish_renewal(Session& session);
 
-  StoreHolder& holder_;
+  Pool& pool_;
   WriteCache& cache_;
   std::function<void()> on_change_;
   Signal work_;

@@ -25,7 +25,7 @@ void SweepPace::record(Batch batch, Duration took) {
 }
 
 SweepPace::Batch SweepPace::next_batch() const {
-  const Duration span = std::clamp(holder_.store->journal.overhead() * kBatchTimeInCommits,
+  const Duration span = std::clamp(pool_.session()->commit_overhead() * kBatchTimeInCommits,
                                    kShortestBatch, kLongestBatch);
   return {std::clamp(stripes_.work_in(span), kLeastStripesOfABatch, kMostStripesOfABatch),
           std::max(kLeastBlocksOfABatch, blocks_.work_in(span))};
@@ -33,7 +33,8 @@ SweepPace::Batch SweepPace::next_batch() const {
 
 // With a full log, each flush would have to wait for a commit.
 bool SweepPace::sweep_due() const {
-  return fuller_than(0.75) || cache_.kept_in_intent_log() > holder_.store->intents.capacity() / 4 * 3;
+  return fuller_than(0.75) ||
+         cache_.kept_in_intent_log() > pool_.session()->intents().capacity() / 4 * 3;
 }
 
 bool SweepPace::fuller_than(double share) const {
@@ -47,7 +48,7 @@ bool SweepPace::fuller_than(double share) const {
       above(cache_.scattered_stripes(),
             std::max(4 * kLeastStripesOfABatch, stripes_.work_in(kLongestDrain)));
   if (!too_slow) return false;
-  const uint64_t log = holder_.store->intents.capacity();
+  const uint64_t log = pool_.session()->intents().capacity();
   return above(blocks, log - std::min(log, stripe_blocks()));
 }
 

@@ -2,8 +2,8 @@
 
 #include <cstdint>
 
-#include "array/pool/assembly/store_in_use.h"
 #include "array/cache/write_cache.h"
+#include "array/pool/api/pool.h"
 #include "base/pace.h"
 
 namespace nmraid {
@@ -21,7 +21,7 @@ class SweepPace {
     uint64_t blocks = 0;
   };
 
-  SweepPace(const StoreHolder& holder, const WriteCache& cache) : holder_(holder), cache_(cache) {}
+  SweepPace(const Pool& pool, const WriteCache& cache) : pool_(pool), cache_(cache) {}
 
   void record(Batch batch, Duration took);
   Batch next_batch() const;
@@ -34,9 +34,9 @@ class SweepPace {
 
  private:
   bool fuller_than(double share) const;
-  uint64_t stripe_blocks() const { return holder_.store->context.geometry().stripe_blocks; }
+  uint64_t stripe_blocks() const { return pool_.geometry().stripe_blocks; }
 
-  const StoreHolder& holder_;
+  const Pool& pool_;
   const WriteCache& cache_;
   Pace stripes_{150};
   Pace blocks_{2400};

@@ -12,8 +12,6 @@
 #include <fmt/ranges.h>
 #include <algorithm>
 
-#include "array/pool/stripes/stripe_transaction.h"
-
 namespace nmraid {
 
 namespace {
@@ -30,7 +28,7 @@ constexpr uint64_t kLoneWritesOfAHabit = 4;
 
 constexpr Duration kRetryOfAHeldWrite = 1min;
 
-Error refusal_for(const Store& store, Obstacle obstacle, uint64_t stripe) {
+Error refusal_for(const Session& session, Obstacle obstacle, uint64_t stripe) {
   if (obstacle == Obstacle::room) {
     return fail(Errc::no_space, "no slot is free until stripes have moved");
   }
@@ -40,29 +38,29 @@ Error refusal_for(const Store& store, Obstacle obstacle, uint64_t stripe) {
         "the free slots wait for discards that were never answered; try again in ten minutes");
   }
   if (obstacle != Obstacle::member) return fail(Errc::busy, "slots are about to come free");
-  const std::vector<MemberId>& members = store.pressure.held().at(stripe);
+  const std::vector<MemberId>& members = session.pressure().held().at(stripe);
   return fail(
       Errc::io,
       "a write near volume offset {} would destroy data that only an absent member can give; "
       "bring back member {}, or give that data up for good with 'nmraid fail {} {} --force'",
-      store.range_of(stripe).offset, fmt::join(members, " or "), store.context.label.name,
-      members.front());
+      session.reservations().range_of(stripe).offset, fmt::join(members, " or "),
+      session.label().name, members.front());
 }
 
 }  // namespace
 
-WriteBack::WriteBack(StoreHolder& holder, WriteCache& cache)
-    : holder_(holder),
+WriteBack::WriteBack(Pool& pool, WriteCache& cache)
+    : pool_(pool),
       cache_(cache),
-      intent_writer_(holder, cache,
+      intent_writer_(pool, cache,
                      [this] {
                        progress_.notify();
                        if (intent_writer_.overflowing()) look_again();
                      }),
-      work_(holder.runtime),
-      progress_(holder.runtime),
-      pace_(holder, cache),
-      scout_(holder.runtime, 1) {}
+      work_(pool.runtime()),
+      progress_(pool.runtime()),
+      pace_(pool, cache),
+      scout_(pool.runtime(), 1) {}
 
 void WriteBack::look_again() {
   worth_looking_ = true;
@@ -70,29 +68,29 @@ void WriteBack::look_again() {
 }
 
 Task<> WriteBack::run() {
-  TaskGroup tasks(holder_.runtime);
+  TaskGroup tasks(pool_.runtime());
   tasks.start(relay_changes());
   tasks.start(intent_writer_.run());
-  while (!holder_.stopping) {
-    if (holder_.store->writable()) start_work(tasks);
+  while (!pool_.stopping()) {
+    if (pool_.session()->writable()) start_work(tasks);
     gather_streams();
     co_await work_.wait();
   }
-  holder_.store->journal.expect_changes(0);
+  pool_.session()->expect_transactions(0);
   co_await tasks.join();
 }
 
 void WriteBack::start_work(TaskGroup& tasks) {
-  const StoreRef store = holder_.store;
-  while (whole_running_ + blocked_for_a_while() < kMaxWriteBacks && store->writable()) {
+  const SessionRef session = pool_.session();
+  while (whole_running_ + blocked_for_a_while() < kMaxWriteBacks && session->writable()) {
     const auto stripe = cache_.claim_whole();
     if (!stripe) break;
-    tasks.start(write_whole(store, *stripe));
+    tasks.start(write_whole(session, *stripe));
   }
   if (!cache_.empty() && !ageing_) tasks.start(age_writes());
   if (sweeping_ || blocked_for_a_while() >= kMaxWriteBacks) return;
   WriteCache::Claim batch = claim_sweep();
-  if (!batch.stripes.empty()) tasks.start(sweep(store, std::move(batch), tasks));
+  if (!batch.stripes.empty()) tasks.start(sweep(session, std::move(batch), tasks));
 }
 
 WriteCache::Claim WriteBack::claim_sweep() {
@@ -119,16 +117,16 @@ WriteCache::Claim WriteBack::claim(WriteCache::Choice choice) {
 // Each commit sends the heads to the header area and back. While nobody waits for one, a stream
 // fills most of the cache between two, and a commit waits for the stripes that are on their way.
 void WriteBack::gather_streams() {
-  Journal& journal = holder_.store->journal;
+  Session& session = *pool_.session();
   const bool patient = waiting_ + blocked_for_a_while() == 0 && !sweeping_ &&
-                       journal.overhead() > 2ms && !holder_.store->roster.in_memory();
+                       session.commit_overhead() > 2ms && !session.in_memory();
   const bool room = whole_running_ > 0 && cache_.blocks() < cache_.capacity() / 8 * 7;
-  journal.expect_changes(!patient ? 0 : room ? kMaxWriteBacks : whole_running_);
+  session.expect_transactions(!patient ? 0 : room ? kMaxWriteBacks : whole_running_);
 }
 
 Task<> WriteBack::relay_changes() {
-  while (!holder_.stopping) {
-    co_await holder_.wake.wait();
+  while (!pool_.stopping()) {
+    co_await pool_.wait_for_news();
     work_.notify();
     progress_.notify();
     intent_writer_.wake();
@@ -140,10 +138,10 @@ Task<> WriteBack::age_writes() {
   uint64_t to_log = cache_.last_ticket();
   uint64_t to_home = to_log;
   unsigned quiet = 0;
-  for (unsigned tick = 1; !cache_.empty() && !holder_.stopping && holder_.store->writable();
+  for (unsigned tick = 1; !cache_.empty() && !pool_.stopping() && pool_.session()->writable();
        ++tick) {
     const uint64_t before = cache_.last_ticket();
-    co_await holder_.pause(kAgeTick);
+    co_await pool_.pause(kAgeTick);
     const uint64_t ticket = cache_.last_ticket();
     quiet = ticket == before ? quiet + 1 : 0;
     if (quiet == kTicksToIdle) {
@@ -161,100 +159,102 @@ Task<> WriteBack::age_writes() {
   work_.notify();
 }
 
-Task<> WriteBack::sweep(StoreRef store, WriteCache::Claim claim, TaskGroup& tasks) {
+Task<> WriteBack::sweep(SessionRef session, WriteCache::Claim claim, TaskGroup& tasks) {
   sweeping_ = true;
-  const Duration began = holder_.runtime.now();
-  TaskGroup batch(holder_.runtime);
-  for (const uint64_t stripe : claim.stripes) batch.start(try_in_sweep(store, stripe, tasks));
+  const Duration began = pool_.runtime().now();
+  TaskGroup batch(pool_.runtime());
+  for (const uint64_t stripe : claim.stripes) batch.start(try_in_sweep(session, stripe, tasks));
   co_await batch.join();
-  pace_.record({claim.stripes.size(), claim.blocks}, holder_.runtime.now() - began);
+  pace_.record({claim.stripes.size(), claim.blocks}, pool_.runtime().now() - began);
   if (cache_.empty() && idle()) {
     intent_writer_.tidy_up();
-    // A failure has halted the store.
-    static_cast<void>(co_await store->journal.checkpoint());
+    // A failure has halted the session.
+    static_cast<void>(co_await session->checkpoint());
   }
   // Lets clients in between two batches, also on members that answer at once.
   progress_.notify();
-  co_await yield(holder_.runtime);
+  co_await yield(pool_.runtime());
   sweeping_ = false;
   look_again();
 }
 
-Task<> WriteBack::try_in_sweep(StoreRef store, uint64_t stripe, TaskGroup& tasks) {
-  const std::optional<Obstacle> obstacle = co_await try_write_back(*store, stripe);
-  if (obstacle) tasks.start(wait_and_retry(store, stripe, *obstacle));
+Task<> WriteBack::try_in_sweep(SessionRef session, uint64_t stripe, TaskGroup& tasks) {
+  const std::optional<Obstacle> obstacle = co_await try_write_back(*session, stripe);
+  if (obstacle) tasks.start(wait_and_retry(session, stripe, *obstacle));
 }
 
-Task<> WriteBack::write_whole(StoreRef store, uint64_t stripe) {
+Task<> WriteBack::write_whole(SessionRef session, uint64_t stripe) {
   ++whole_running_;
-  const std::optional<Obstacle> obstacle = co_await try_write_back(*store, stripe);
+  const std::optional<Obstacle> obstacle = co_await try_write_back(*session, stripe);
   --whole_running_;
   work_.notify();
-  if (obstacle) co_await wait_and_retry(store, stripe, *obstacle);
+  if (obstacle) co_await wait_and_retry(session, stripe, *obstacle);
 }
 
-void WriteBack::note_progress_of(const Store& store) {
-  cache_.note_progress_of(store);
+void WriteBack::note_progress_of(const Session& session) {
+  cache_.note_progress_of(session);
   progress_.notify();
   if (!cache_.durable_through(intent_writer_.demanded()) || cache_.kept_in_intent_log() == 0) {
     intent_writer_.wake();
   }
 }
 
-void WriteBack::note_discarded(const Store& store, uint64_t stripe) {
+void WriteBack::note_discarded(const Session& session, uint64_t stripe) {
   cache_.discard(stripe);
-  note_progress_of(store);
+  note_progress_of(session);
 }
 
 // Returns what the stripe has to wait for. Otherwise its claim has ended.
-Task<std::optional<Obstacle>> WriteBack::try_write_back(Store& store, uint64_t stripe) {
-  const auto guard = co_await store.gate.lock(stripe);
+Task<std::optional<Obstacle>> WriteBack::try_write_back(Session& session, uint64_t stripe) {
+  const std::unique_ptr<Transaction> change = session.begin();
+  co_await change->add(stripe);
   std::vector<BlockWrite> writes = cache_.freeze(stripe);
   const std::function<void()> on_durable = [&] {
     cache_.mark_committed(stripe);
-    note_progress_of(store);
+    note_progress_of(session);
   };
   WriteOutcome outcome{.committed = true};
   if (!writes.empty()) {
-    outcome = co_await write_volume_blocks(store, stripe, std::move(writes), on_durable);
+    change->write(stripe, std::move(writes));
+    outcome = co_await change->commit(on_durable);
   }
-  if (outcome.obstacle != Obstacle::member || store.stopped() || holder_.stopping)
-    store.pressure.release(stripe);
-  if (outcome.obstacle && !store.stopped() && !holder_.stopping) {
+  if (outcome.obstacle != Obstacle::member || session.stopped() || pool_.stopping())
+    session.pressure().release(stripe);
+  if (outcome.obstacle && !session.stopped() && !pool_.stopping()) {
     cache_.thaw(stripe);
     co_return outcome.obstacle;
   }
   if (cache_.finish(stripe, outcome.committed)) look_again();
   // Not every change makes a commit, and so a call of `on_durable`.
-  if (outcome.committed && !store.stopped()) note_progress_of(store);
+  if (outcome.committed && !session.stopped()) note_progress_of(session);
   progress_.notify();
   co_return std::nullopt;
 }
 
 // Slots come free with commits. When none does, a job has to move stripes, and needs their locks.
-Task<> WriteBack::wait_and_retry(StoreRef store, uint64_t stripe, Obstacle obstacle) {
+Task<> WriteBack::wait_and_retry(SessionRef session, uint64_t stripe, Obstacle obstacle) {
   ++blocked_;
   work_.notify();
-  WritePressure::WaitingWrite waiting(store->pressure, holder_.runtime.now());
+  WritePressure::WaitingWrite waiting(session->pressure(), pool_.runtime().now());
   for (std::optional<Obstacle> next = obstacle; next;) {
-    const Duration now = holder_.runtime.now();
+    const Duration now = pool_.runtime().now();
     const bool passes = next == Obstacle::space || next == Obstacle::departure ||
                         (next == Obstacle::discard && !winding_down_);
     if (passes) {
       waiting.stand_aside(now);
     } else if (next != Obstacle::member) {
-      waiting.blocked(*next, refusal_for(*store, *next, stripe), now, store->manifest.jobs.moving);
+      waiting.blocked(*next, refusal_for(*session, *next, stripe), now, session->moving());
     }
     if (next == Obstacle::space) {
-      next = co_await retry_without_space(*store, stripe);
+      next = co_await retry_without_space(*session, stripe);
       continue;
     }
     if (next == Obstacle::member) {
-      co_await wait_for_members(*store, stripe, waiting);
+      co_await wait_for_members(*session, stripe, waiting);
     } else if (next != Obstacle::departure) {
-      co_await store->journal.wait_for_commit(WritePressure::kWaitBeforeMoving);
+      co_await session->wait_for_commit(WritePressure::kWaitBeforeMoving);
     }
-    next = co_await try_write_back(*store, stripe);
+    next = co_await try_write_back(*session, stripe);
   }
   waiting.end();
   --blocked_;
@@ -263,65 +263,62 @@ Task<> WriteBack::wait_and_retry(StoreRef store, uint64_t stripe, Obstacle obsta
 
 // A held write is safe in the intent log, and others go on beside it. It starves only if a flush
 // needs its commit, or if such writes fill the cache. Returns when it is worth another try.
-Task<> WriteBack::wait_for_members(Store& store, uint64_t stripe,
+Task<> WriteBack::wait_for_members(Session& session, uint64_t stripe,
                                    WritePressure::WaitingWrite& waiting) {
   const auto situation = [&] {
-    return std::pair(store.roster.changes(), cache_.last_ticket_of(stripe));
+    return std::pair(session.member_changes(), cache_.last_ticket_of(stripe));
   };
   const auto before = situation();
-  const Duration end = holder_.runtime.now() + kRetryOfAHeldWrite;
+  const Duration end = pool_.runtime().now() + kRetryOfAHeldWrite;
   progress_.notify();
-  const auto away = [&](MemberId id) {
-    const MemberRef member = store.roster.find(id);
-    return member && member->awaited_for(stripe);
-  };
-  while (situation() == before && holder_.runtime.now() < end && !store.stopped() &&
-         !holder_.stopping && std::ranges::all_of(store.pressure.held().at(stripe), away)) {
-    const uint64_t commit = store.journal.last_commit();
-    co_await holder_.pause(kAgeTick);
+
+  while (situation() == before && pool_.runtime().now() < end && !session.stopped() &&
+         !pool_.stopping()) {
+    const uint64_t commit = session.progress().commit;
+    co_await pool_.pause(kAgeTick);
     const bool in_the_way = cache_.unlogged_since(stripe) <= intent_writer_.demanded() ||
-                            (!has_room(false) && commit == store.journal.last_commit());
+                            (!has_room(false) && commit == session.progress().commit);
     if (in_the_way) {
-      waiting.blocked(Obstacle::member, refusal_for(store, Obstacle::member, stripe),
-                      holder_.runtime.now(), false);
+      waiting.blocked(Obstacle::member, refusal_for(session, Obstacle::member, stripe),
+                      pool_.runtime().now(), false);
     } else {
-      waiting.stand_aside(holder_.runtime.now());
+      waiting.stand_aside(pool_.runtime().now());
     }
   }
 }
 
-Task<std::optional<Obstacle>> WriteBack::retry_without_space(Store& store, uint64_t stripe) {
+Task<std::optional<Obstacle>> WriteBack::retry_without_space(Session& session, uint64_t stripe) {
   const auto turn = co_await scout_.acquire();
-  if (scout_failed_ && !store.stopped()) co_await holder_.pause(WritePressure::kWaitBeforeMoving);
-  const std::optional<Obstacle> obstacle = co_await try_write_back(store, stripe);
+  if (scout_failed_ && !session.stopped()) co_await pool_.pause(WritePressure::kWaitBeforeMoving);
+  const std::optional<Obstacle> obstacle = co_await try_write_back(session, stripe);
   scout_failed_ = obstacle == Obstacle::space;
   co_return obstacle;
 }
 
-Task<> WriteBack::write_or_halt(StoreRef store, uint64_t stripe) {
-  const std::optional<Obstacle> obstacle = co_await try_write_back(*store, stripe);
+Task<> WriteBack::write_or_halt(SessionRef session, uint64_t stripe) {
+  const std::optional<Obstacle> obstacle = co_await try_write_back(*session, stripe);
   if (!obstacle) co_return;
   cache_.finish(stripe, false);
-  store->pressure.release(stripe);
+  session->pressure().release(stripe);
   if (obstacle == Obstacle::commit || obstacle == Obstacle::departure) co_return;
-  if (obstacle == Obstacle::space) co_return co_await sleep_for(holder_.runtime, kAgeTick);
-  store->halt(
+  if (obstacle == Obstacle::space) co_return co_await sleep_for(pool_.runtime(), kAgeTick);
+  session->halt(
       "the intent log holds writes that fit neither the write cache nor their stripes yet; "
       "start with all members, and with as much --memory as before");
 }
 
-Task<> WriteBack::make_room(StoreRef store) {
+Task<> WriteBack::make_room(SessionRef session) {
   const std::vector<uint64_t> stripes = claim({.written_through = cache_.last_ticket()}).stripes;
-  TaskGroup batch(holder_.runtime);
-  for (const uint64_t stripe : stripes) batch.start(write_or_halt(store, stripe));
+  TaskGroup batch(pool_.runtime());
+  for (const uint64_t stripe : stripes) batch.start(write_or_halt(session, stripe));
   co_await batch.join();
-  // Those of the last store may not have let go of their claims yet.
-  if (stripes.empty()) co_await sleep_for(holder_.runtime, kAgeTick);
+  // Those of the last session may not have let go of their claims yet.
+  if (stripes.empty()) co_await sleep_for(pool_.runtime(), kAgeTick);
 }
 
 Task<Status> WriteBack::wait_for_room(bool whole) {
   for (;;) {
-    const Status status = co_await holder_.wait_until_ready();
+    const Status status = co_await pool_.wait_until_ready();
     if (!status || has_room(whole)) co_return status;
     work_.notify();
     co_await progress_.wait();
@@ -343,7 +340,7 @@ Task<Status> WriteBack::flush() {
   ++waiting_;
   if (whole_running_ > 0) work_.notify();
   while (status && !cache_.durable_through(ticket)) {
-    if (!holder_.ready()) status = co_await holder_.wait_until_ready();
+    if (!pool_.ready()) status = co_await pool_.wait_until_ready();
     if (status && !cache_.durable_through(ticket)) co_await progress_.wait();
   }
   --waiting_;
@@ -361,14 +358,14 @@ Task<Status> WriteBack::drain(uint64_t first_stripe, uint64_t end_stripe) {
   Status status;
   Status passed;
   while (status && next < end_stripe) {
-    if (holder_.store->pressure.held().contains(next)) {
-      passed = Error{Errc::refused, refusal_for(*holder_.store, Obstacle::member, next).message};
+    if (pool_.session()->pressure().held().contains(next)) {
+      passed = Error{Errc::refused, refusal_for(*pool_.session(), Obstacle::member, next).message};
       next = cache_.next_stripe_through(next + 1, ticket);
       continue;
     }
-    status = co_await holder_.wait_until_ready();
+    status = co_await pool_.wait_until_ready();
     const bool waits = cache_.next_stripe_through(next, ticket) == next &&
-                       !holder_.store->pressure.held().contains(next);
+                       !pool_.session()->pressure().held().contains(next);
     if (status && waits) co_await progress_.wait();
     next = cache_.next_stripe_through(next, ticket);
   }
@@ -377,12 +374,12 @@ Task<Status> WriteBack::drain(uint64_t first_stripe, uint64_t end_stripe) {
 }
 
 Task<> WriteBack::drain_within(Duration limit) {
-  const Duration began = holder_.runtime.now();
+  const Duration began = pool_.runtime().now();
   home_through_ = cache_.last_ticket();
   ++waiting_;
   look_again();
-  while (!cache_.empty() && holder_.ready() && blocked_ == 0) {
-    const Duration spent = holder_.runtime.now() - began;
+  while (!cache_.empty() && pool_.ready() && blocked_ == 0) {
+    const Duration spent = pool_.runtime().now() - began;
     // The pace is only a guess until some batches have run.
     const bool hopeless =
         spent > limit / 4 && !pace_.could_empty_cache_in(std::max(limit - spent, 0ns));

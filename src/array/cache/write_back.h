@@ -3,10 +3,10 @@
 #include <optional>
 #include <vector>
 
-#include "array/pool/assembly/store_in_use.h"
 #include "array/cache/intent_writer.h"
 #include "array/cache/sweep_pace.h"
 #include "array/cache/write_cache.h"
+#include "array/pool/api/pool.h"
 #include "async/sync.h"
 
 namespace nmraid {
@@ -14,7 +14,7 @@ namespace nmraid {
 // Decides when the write cache's blocks are logged, and when they go home.
 class WriteBack {
  public:
-  WriteBack(StoreHolder& holder, WriteCache& cache);
+  WriteBack(Pool& pool, WriteCache& cache);
 
   // Until the array stops.
   Task<> run();
@@ -22,8 +22,8 @@ class WriteBack {
   void wake() { work_.notify(); }
   // All of a client's write is in the cache.
   void note_write();
-  // A commit of this store has discarded the stripe.
-  void note_discarded(const Store& store, uint64_t stripe);
+  // A commit of this session has discarded the stripe.
+  void note_discarded(const Session& session, uint64_t stripe);
 
   // Whether the cache takes a whole stripe now, or a part of one.
   bool has_room(bool whole) const { return !cache_.full() && (whole || !pace_.at_limit()); }
@@ -31,7 +31,7 @@ class WriteBack {
   // Whether zeros may enter the cache although other writes are refused. They come with the trims
   // that give room back.
   bool takes_zeros() const {
-    return !holder_.stopping && holder_.store->commits() && has_room(false);
+    return !pool_.stopping() && pool_.session()->commits() && has_room(false);
   }
   // Makes the writes so far durable.
   Task<Status> flush();
@@ -42,32 +42,32 @@ class WriteBack {
   Task<> drain_within(Duration limit);
   // From now on, only what a flush needs is swept.
   void wind_down() { winding_down_ = true; }
-  // Commits one batch to a store that is starting. What has to wait for anything halts it.
-  Task<> make_room(StoreRef store);
+  // Commits one batch to a session that is starting. What has to wait for anything halts it.
+  Task<> make_room(SessionRef session);
 
  private:
   bool idle() const { return idle_ticket_ == cache_.last_ticket(); }
   void look_again();
-  void note_progress_of(const Store& store);
+  void note_progress_of(const Session& session);
   WriteCache::Claim claim_sweep();
   WriteCache::Claim claim(WriteCache::Choice choice);
   void start_work(TaskGroup& tasks);
   void gather_streams();
   Task<> relay_changes();
   Task<> age_writes();
-  Task<> sweep(StoreRef store, WriteCache::Claim claim, TaskGroup& tasks);
-  Task<> try_in_sweep(StoreRef store, uint64_t stripe, TaskGroup& tasks);
-  Task<> write_whole(StoreRef store, uint64_t stripe);
-  Task<> write_or_halt(StoreRef store, uint64_t stripe);
-  Task<std::optional<Obstacle>> try_write_back(Store& store, uint64_t stripe);
-  Task<> wait_and_retry(StoreRef store, uint64_t stripe, Obstacle obstacle);
-  Task<> wait_for_members(Store& store, uint64_t stripe, WritePressure::WaitingWrite& waiting);
-  Task<std::optional<Obstacle>> retry_without_space(Store& store, uint64_t stripe);
+  Task<> sweep(SessionRef session, WriteCache::Claim claim, TaskGroup& tasks);
+  Task<> try_in_sweep(SessionRef session, uint64_t stripe, TaskGroup& tasks);
+  Task<> write_whole(SessionRef session, uint64_t stripe);
+  Task<> write_or_halt(SessionRef session, uint64_t stripe);
+  Task<std::optional<Obstacle>> try_write_back(Session& session, uint64_t stripe);
+  Task<> wait_and_retry(SessionRef session, uint64_t stripe, Obstacle obstacle);
+  Task<> wait_for_members(Session& session, uint64_t stripe, WritePressure::WaitingWrite& waiting);
+  Task<std::optional<Obstacle>> retry_without_space(Session& session, uint64_t stripe);
   size_t blocked_for_a_while() const {
-    return blocked_ - std::min(blocked_, holder_.store->pressure.held().size());
+    return blocked_ - std::min(blocked_, pool_.session()->pressure().held().size());
   }
 
-  StoreHolder& holder_;
+  Pool& pool_;
   WriteCache& cache_;
   IntentWriter intent_writer_;
   Signal work_;

@@ -12,11 +12,11 @@
 
 namespace nmraid {
 
-void WriteCache::take_over(uint64_t data_blocks) {
+void WriteCache::take_over(const Reservations& reservations) {
   for (const CacheMemory::Cell cell : memory_.take_over()) {
     const uint64_t block = memory_.descriptor(cell).block;
     last_ticket_ = memory_.descriptor(cell).ticket;
-    if (block >= data_blocks) {
+    if (!reservations.has_block(block)) {
       memory_.release(cell);
       continue;
     }

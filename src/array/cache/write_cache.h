@@ -6,8 +6,8 @@
 #include <optional>
 #include <vector>
 
-#include "array/pool/assembly/store.h"
 #include "array/cache/cache_memory.h"
+#include "array/pool/api/session.h"
 #include "format/commit.h"
 
 namespace nmraid {
@@ -38,9 +38,9 @@ class WriteCache final : public IntentSource {
 
   CacheMemory& memory() { return memory_; }
   // Blocks leave only for members that have come this far, which the next daemon checks.
-  void note_progress_of(const Store& store) { memory_.progress() = store.progress(); }
-  // Takes over what the memory holds below `data_blocks`.
-  void take_over(uint64_t data_blocks);
+  void note_progress_of(const Session& session) { memory_.progress() = session.progress(); }
+  // Takes over what the memory holds of reserved blocks.
+  void take_over(const Reservations& reservations);
   // Empties it. No stripe is claimed.
   void format(const Uuid& array, uint64_t cache_id, bool sign_late);
 
@@ -63,7 +63,7 @@ class WriteCache final : public IntentSource {
   void copy_out(uint64_t stripe, uint32_t first, Buffers& contents) const;
   bool holds_any(uint64_t stripe, uint32_t first, uint32_t count) const;
   bool holds_data(uint64_t stripe) const;
-  // The volume blocks of a stripe that is here, some perhaps twice.
+  // The blocks of the pool that a stripe has here, some perhaps twice.
   std::vector<uint64_t> blocks_of(uint64_t stripe) const;
   // The first stripe from `stripe` on that has blocks here, or kAllStripes.
   uint64_t next_stripe(uint64_t stripe) const;

@@ -1,80 +1,87 @@
 #pragma once
 
 #include <optional>
-#include <vector>
 
 #include "array/api/engine.h"
-#include "array/pool/assembly/supervisor.h"
 #include "array/engine/metered_volume.h"
-#include "array/pool/job_runner.h"
+#include "array/pool/running_pool.h"
 #include "array/volume/array_volume.h"
-#include "array/cache/cache_recovery.h"
 
 namespace nmraid {
 
-// Ties the parts of a running array together. array_engine.cpp starts and stops them, and
-// engine_commands.cpp hands them the admin's commands.
-class ArrayEngine final : public Engine {
+// A pool, its cache and its volume. The volume begins at stripe 0, so its offsets are pool
+// addresses.
+class ArrayEngine final : public Engine, private PoolUser {
  public:
-  ArrayEngine(Runtime& runtime, DeviceOpener& opener, const ArrayOptions& options);
-
+  ArrayEngine(Runtime& runtime, DeviceOpener& opener, const ArrayOptions& options)
+      : cache_memory_(options.cache_memory),
+        pool_(runtime, opener, options, *this),
+        background_(runtime) {}
   Task<Status> open(std::vector<Candidate> candidates);
 
   Task<Status> stop() override;
   Task<Status> hand_over() override;
   Task<> abandon() override;
+
   Volume& volume() override { return *metered_; }
   ArrayStatus status() const override;
-  CapacityReport capacity() const override;
-  std::shared_ptr<Device> device_of(MemberId id) const override;
+  CapacityReport capacity() const override { return pool_.capacity(); }
+  std::shared_ptr<Device> device_of(MemberId id) const override { return pool_.device_of(id); }
   ReadLog log_reads() override { return volume_->log_reads(); }
-  bool writes_may_be_lost() const override { return recovery_->writes_may_be_lost(); }
+  bool writes_may_be_lost() const override { return cache_->recovery().writes_may_be_lost(); }
 
-  Task<Result<AddReport>> add(Candidate candidate, AddOptions options) override;
-  Task<Status> replace(MemberKey old_member, Candidate candidate, bool force) override;
-  Task<Status> fail(MemberKey member, bool give_up) override;
-  Task<Status> remove(MemberKey member, bool give_up) override;
-  Task<Status> clear_errors(std::optional<MemberKey> member) override;
-  Task<> probe_member(MemberKey key) override;
-  void member_gone(MemberId id, std::string reason) override;
-  Task<Status> use_grown_members() override;
-  Task<Status> upgrade() override;
-  Task<Status> rebuild() override;
+  // These involve the cache or the volume.
   Task<Status> scrub(bool dry_run) override;
   Task<Result<ReshapeReport>> reshape(ShapeChange change, bool dry_run) override;
   Task<Status> resize(std::optional<uint64_t> size, bool force, ShrinkCheck check) override;
-  Task<Status> pause_jobs(bool paused) override;
-  Task<Status> cancel_job() override;
-  Task<Status> limit_jobs(uint64_t rate) override;
-  Task<Status> wait_for_jobs(Awaited jobs) override { return jobs_->wait(jobs); }
   Task<Result<std::vector<RowBlock>>> locate(uint64_t volume_offset) override;
-  Task<Result<MemberPlace>> locate_on_member(MemberId member, uint64_t offset) override;
+
+  Task<Result<AddReport>> add(Candidate candidate, AddOptions options) override {
+    return pool_.add(std::move(candidate), std::move(options));
+  }
+  Task<Status> replace(MemberKey old_member, Candidate candidate, bool force) override {
+    return pool_.replace(std::move(old_member), std::move(candidate), force);
+  }
+  Task<Status> fail(MemberKey member, bool give_up) override {
+    return pool_.fail(std::move(member), give_up);
+  }
+  Task<Status> remove(MemberKey member, bool give_up) override {
+    return pool_.remove(std::move(member), give_up);
+  }
+  Task<Status> clear_errors(std::optional<MemberKey> member) override {
+    return pool_.clear_errors(std::move(member));
+  }
+  Task<> probe_member(MemberKey key) override { return pool_.probe_member(std::move(key)); }
+  void member_gone(MemberId id, std::string reason) override {
+    pool_.member_gone(id, std::move(reason));
+  }
+  Task<Status> use_grown_members() override { return pool_.use_grown_members(); }
+  Task<Status> upgrade() override { return pool_.upgrade(); }
+  Task<Status> rebuild() override { return pool_.rebuild(); }
+  Task<Status> pause_jobs(bool paused) override { return pool_.pause_jobs(paused); }
+  Task<Status> cancel_job() override { return pool_.cancel_job(); }
+  Task<Status> limit_jobs(uint64_t rate) override { return pool_.limit_jobs(rate); }
+  Task<Status> wait_for_jobs(Awaited jobs) override { return pool_.wait_for_jobs(jobs); }
+  Task<Result<MemberPlace>> locate_on_member(MemberId member, uint64_t offset) override {
+    return pool_.locate_on_member(member, offset);
+  }
 
  private:
-  // A writable store, and the turn between the steps of jobs.
-  struct Command {
-    StoreRef store;
-    Semaphore::Permit turn;
-  };
+  uint64_t cache_in_use() const override { return cache_->recovery().id_in_use(); }
+  void meet(Session& session) override { cache_->recovery().meet(session); }
+  Task<> take_in(SessionRef session) override {
+    return cache_->recovery().take_in(std::move(session));
+  }
+  Task<Status> room_is_ready(uint64_t length) override { return volume_->set_size(length, false); }
+  bool let_go(Session& session) override { return cache_->recovery().let_go(session); }
 
-  Task<Result<Command>> begin_command();
-  // Also takes in the room that members have gained.
-  Task<Result<Command>> begin_sizing_command();
-  void set_up_volume();
-  DriveRef make_drive(Candidate candidate) const;
-  Task<Result<AddReport>> add_to_stalled(DriveRef drive, AddOptions options);
-  Task<> halt_when_full(const bool& finished);
+  Task<Status> drain_unless_held(uint64_t first_stripe, uint64_t end_stripe);
 
-  ArrayOptions options_;
-  LoadOptions load_options_;
-  StoreHolder holder_;
-  Supervisor supervisor_;
-  std::optional<WriteCache> cache_;
-  std::optional<WriteBack> write_back_;
-  std::optional<CacheRecovery> recovery_;
+  std::span<uint8_t> cache_memory_;
+  RunningPool pool_;
+  std::optional<Cache> cache_;
   std::optional<ArrayVolume> volume_;
   std::optional<MeteredVolume> metered_;
-  std::optional<JobRunner> jobs_;
   TaskGroup background_;
 };
 

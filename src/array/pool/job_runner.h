@@ -5,19 +5,20 @@
 #include <optional>
 
 #include "array/api/engine.h"
-#include "array/pool/jobs/job.h"
-#include "array/pool/jobs/mover.h"
+#include "array/pool/api/pool_user.h"
 #include "array/pool/assembly/store_in_use.h"
+#include "array/pool/jobs/job.h"
 
 namespace nmraid {
 
-// Runs whatever the array needs most, a step at a time: chores, rebuild, moving, scrub. It holds
-// them to the admin's rate, and to less than half of the time while clients are busy. Neither that
-// nor a pause holds while writes wait for the room that moving makes, and moving then comes first.
+// Runs whatever the array needs most, a step at a time: changes of seats, rebuild, moving, scrub.
+// It holds them to the admin's rate, and to less than half of the time while clients are busy.
+// Neither that nor a pause holds while writes wait for the room that moving makes, and moving then
+// comes first.
 class JobRunner {
  public:
-  JobRunner(StoreHolder& holder, GrowVolume grow)
-      : holder_(holder), grow_(std::move(grow)), turn_(holder.runtime, 1) {}
+  JobRunner(StoreInUse& holder, PoolUser& user)
+      : holder_(holder), user_(user), turn_(holder.runtime(), 1) {}
 
   // Until the array stops.
   Task<> run();
@@ -78,8 +79,8 @@ class JobRunner {
   Ending& ending(Work work) { return endings_.at(static_cast<size_t>(work)); }
   const Ending& ending(Work work) const { return endings_.at(static_cast<size_t>(work)); }
 
-  StoreHolder& holder_;
-  GrowVolume grow_;
+  StoreInUse& holder_;
+  PoolUser& user_;
   Semaphore turn_;
   // The job uses the store, so it is declared after it.
   StoreRef store_;

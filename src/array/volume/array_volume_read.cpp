@@ -1,8 +1,5 @@
 #include <algorithm>
 
-#include "array/pool/stripes/plain_read.h"
-#include "array/pool/stripes/stripe_fetch.h"
-#include "array/pool/stripes/stripe_reader.h"
 #include "array/volume/array_volume.h"
 
 namespace nmraid {
@@ -20,53 +17,26 @@ void add_extent(std::vector<Volume::Extent>& extents, uint64_t length, bool hole
 }  // namespace
 
 Status ArrayVolume::check(ByteRange range, Errc code) const {
-  if (holder_.stopping) return fail(Errc::stopping, "the array is stopping");
+  if (pool_.stopping()) return fail(Errc::stopping, "the array is stopping");
   if (range.offset <= size() && range.length <= size() - range.offset) return {};
   return fail(code, "{} bytes at {} reach past the volume's end", range.length, range.offset);
 }
 
-// What the cache lacks now has been committed, so the store has it or something newer.
-Task<> ArrayVolume::read_stripe(uint64_t first_block, Buffers& contents) {
-  const uint64_t stripe = first_block / stripe_blocks();
-  const auto first = static_cast<uint32_t>(first_block % stripe_blocks());
-  for (unsigned attempt = 0; attempt < kHaltsToOutlast; ++attempt) {
-    cache_.copy_out(stripe, first, contents);
-    std::vector<uint32_t> blocks;
-    blocks.reserve(contents.size());
-    for (uint32_t i = 0; i < contents.size(); ++i) {
-      if (contents[i].empty()) blocks.push_back(first + i);
-    }
-    if (blocks.empty()) co_return;
-
-    const StoreRef store = holder_.store;
-    const bool through_log = !store->recovered.empty();
-    Buffers found = co_await read_volume_blocks(*store, stripe, blocks);
-    const bool complete = std::ranges::none_of(found, &Buffer::empty);
-    for (size_t i = 0; i < blocks.size(); ++i) contents[blocks[i] - first] = std::move(found[i]);
-    // The log may have been overwritten since the cache took it in.
-    if (!complete && through_log && store->recovered.empty()) continue;
-    if (complete || !store->stopped()) co_return;
-    bool replaced = store != holder_.store;
-    if (store->condition.halted()) replaced = co_await holder_.outlast(store);
-    if (!replaced) co_return;
-  }
-}
-
 // Within one stripe. A block that is lost is an empty buffer.
 Task<> ArrayVolume::read_runs(uint64_t first_block, uint32_t count, Buffers& runs) {
-  const auto first = static_cast<uint32_t>(first_block % stripe_blocks());
-  const uint64_t stripe = first_block / stripe_blocks();
-  if (!prefetcher_.has(stripe) && !cache_.holds_any(stripe, first, count)) {
-    const StoreRef store = holder_.store;
-    runs = co_await read_plainly(*store, stripe, first, count);
-    // What a halted store cannot give, the next one may.
-    if (!runs.empty() && (!store->stopped() || std::ranges::none_of(runs, &Buffer::empty)))
+  const auto first = static_cast<uint32_t>(first_block % stripe_blocks_);
+  const uint64_t stripe = first_block / stripe_blocks_;
+  if (!prefetcher_.has(stripe) && cache_.is_committed(stripe, first, count)) {
+    const SessionRef session = pool_.session();
+    runs = co_await session->read_runs(stripe, first, count);
+    // What a halted session cannot give, the next one may.
+    if (!runs.empty() && (!session->stopped() || std::ranges::none_of(runs, &Buffer::empty)))
       co_return;
     runs.clear();
   }
   Buffers contents(count);
   if (prefetcher_.has(stripe)) co_await prefetcher_.take(stripe, first, contents);
-  co_await read_stripe(first_block, contents);
+  co_await cache_.read_stripe(first_block, contents);
   for (Buffer& bytes : contents) {
     if (bytes.empty() || runs.empty() || !runs.back().absorb(bytes))
       runs.push_back(std::move(bytes));
@@ -84,21 +54,22 @@ Task<Result<Buffers>> ArrayVolume::read(ByteRange range) {
   if (const Status status = check(range, Errc::invalid); !status) co_return status.error();
   if (range.length == 0) co_return Buffers();
   // After a start that has halted, the next may drop the intent log's last record.
-  if (!holder_.store->recovered.empty()) {
-    const Status ready = co_await holder_.wait_until_ready();
-    if (!ready && holder_.store->condition.halted()) co_return ready.error();
+  if (!pool_.session()->recovered().empty()) {
+    const Status ready = co_await pool_.wait_until_ready();
+    if (!ready && pool_.session()->halted()) co_return ready.error();
   }
-  ++holder_.client_requests;
+  pool_.note_client_request();
+  range = in_pool(range);
   const uint64_t first = range.offset / kBlockSize;
   const uint64_t end = divide_up(range.end(), kBlockSize);
-  const uint64_t span = stripe_blocks();
+  const uint64_t span = stripe_blocks_;
   prefetcher_.note_read(first, end);
   Buffers runs;
   if (first / span == (end - 1) / span) {
     co_await read_runs(first, static_cast<uint32_t>(end - first), runs);
   } else {
     std::vector<Buffers> stripes((end - 1) / span - first / span + 1);
-    TaskGroup group(holder_.runtime);
+    TaskGroup group(pool_.runtime());
     uint64_t block = first;
     for (Buffers& part : stripes) {
       const auto count = static_cast<uint32_t>(std::min(end - block, span - block % span));
@@ -112,7 +83,8 @@ Task<Result<Buffers>> ArrayVolume::read(ByteRange range) {
 
   uint64_t offset = first * kBlockSize;
   for (const Buffer& run : runs) {
-    if (run.empty()) co_return fail(Errc::io, "the block at {} cannot be recovered", offset);
+    if (run.empty())
+      co_return fail(Errc::io, "the block at {} cannot be recovered", offset - room_.offset());
     offset += run.size();
   }
   const uint64_t head = range.offset % kBlockSize;
@@ -124,17 +96,19 @@ Task<Result<Buffers>> ArrayVolume::read(ByteRange range) {
 
 Task<Status> ArrayVolume::prefetch(ByteRange range) {
   if (Status status = check(range, Errc::invalid); !status) co_return status;
-  const StoreRef store = holder_.store;
+  const SessionRef session = pool_.session();
+  range = in_pool(range);
   const uint64_t first = range.offset / stripe_size();
   const uint64_t end =
       std::min(divide_up(range.end(), stripe_size()), first + kMaxPrefetchedTables);
-  for (uint64_t stripe = first; stripe < end; ++stripe) co_await store->versions.get(stripe);
+  for (uint64_t stripe = first; stripe < end; ++stripe) co_await session->load_table(stripe);
   co_return Status();
 }
 
 Task<Result<std::vector<Volume::Extent>>> ArrayVolume::extents(ByteRange range) {
   if (const Status status = check(range, Errc::invalid); !status) co_return status.error();
-  const StoreRef store = holder_.store;
+  const SessionRef session = pool_.session();
+  range = in_pool(range);
   const uint64_t end = divide_up(range.end(), stripe_size());
   std::vector<Extent> extents;
   uint64_t offset = range.offset;
@@ -144,18 +118,16 @@ Task<Result<std::vector<Volume::Extent>>> ArrayVolume::extents(ByteRange range) 
   };
   for (unsigned leaves = 0; offset < range.end() && leaves < kMaxLeavesPerAnswer; ++leaves) {
     uint64_t stripe = offset / stripe_size();
-    // Only the current store knows of what has left the cache.
-    if (store != holder_.store) break;
-    stripe = std::min({store->map.skip_empty_leaves(stripe), cache_.next_stripe(stripe),
-                       store->recovered.next_stripe(stripe), end});
+    // Only the current session knows of what has left the cache.
+    if (session != pool_.session()) break;
+    stripe = std::min({session->skip_unwritten(stripe), cache_.next_uncommitted(stripe), end});
     advance(stripe, true);
     if (stripe == end) break;
-    const LeafRef leaf = co_await store->map.leaf(stripe);
-    for (const uint64_t stop = std::min(end, (stripe / kLeafEntries + 1) * kLeafEntries);
-         stripe < stop; ++stripe) {
-      advance(stripe + 1, store == holder_.store && leaf && !leaf->entry(stripe).written() &&
-                              !cache_.holds_data(stripe) &&
-                              store->recovered.next_stripe(stripe) != stripe);
+    const std::vector<bool> written = co_await session->which_written(stripe, end);
+    for (const bool committed : written) {
+      advance(stripe + 1,
+              session == pool_.session() && !committed && !cache_.has_uncommitted_data(stripe));
+      ++stripe;
     }
   }
   if (extents.empty()) extents.push_back({range.length, false});

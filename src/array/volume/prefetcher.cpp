@@ -16,9 +16,9 @@ constexpr uint64_t kTurnsOfALiveStream = 64;
 
 }  // namespace
 
-void Prefetcher::follow_store() {
-  if (source_.lock() == holder_.store) return;
-  source_ = holder_.store;
+void Prefetcher::follow_session() {
+  if (source_.lock() == pool_.session()) return;
+  source_ = pool_.session();
   stripes_.clear();
 }
 
@@ -46,17 +46,18 @@ void Prefetcher::note_read(uint64_t first_block, uint64_t end_block) {
 }
 
 void Prefetcher::read_ahead_of(Stream& stream, uint64_t first_block) {
-  const Store& store = *holder_.store;
-  if (store.roster.in_memory()) return;
-  follow_store();
-  const uint64_t span = store.context.geometry().stripe_blocks;
-  const uint64_t most = store.context.memory.read_ahead / (span * kBlockSize);
+  const Session& session = *pool_.session();
+  if (session.in_memory()) return;
+  follow_session();
+  const uint64_t span = pool_.geometry().stripe_blocks;
+  const uint64_t most = pool_.memory().read_ahead / (span * kBlockSize);
   const uint64_t ahead = std::min(stream.blocks * kAheadFactor, most * span);
-  const uint64_t end = std::min(divide_up(stream.end_block + ahead, span), store.stripes());
+  const uint64_t end = std::min(divide_up(stream.end_block + ahead, span),
+                                divide_up(room_.offset() + room_.size(), span * kBlockSize));
   // The request's own stripes come first, so that the members get all reads in order.
   stream.next_stripe = std::max(stream.next_stripe, first_block / span);
 
-  const Duration now = holder_.runtime.now();
+  const Duration now = pool_.runtime().now();
   std::erase_if(stripes_, [&](const auto& item) {
     const bool passed = item.first + 1 == first_block / span;
     return item.second->complete && (passed || now - item.second->last_use > kLongestKept);
@@ -66,29 +67,29 @@ void Prefetcher::read_ahead_of(Stream& stream, uint64_t first_block) {
     std::shared_ptr<Fetched>& fetched = stripes_[stream.next_stripe];
     if (fetched) continue;
     fetched = std::make_shared<Fetched>();
-    fetched->blocks.resize(store.range_of(stream.next_stripe).length / kBlockSize);
+    fetched->blocks.resize(session.reservations().usable_blocks(stream.next_stripe));
     reads_.start(fetch(stream.next_stripe, fetched));
   }
 }
 
 Task<> Prefetcher::fetch(uint64_t stripe, std::shared_ptr<Fetched> fetched) {
-  co_await reader_(stripe * holder_.store->context.geometry().stripe_blocks, fetched->blocks);
+  co_await cache_.read_stripe(stripe * pool_.geometry().stripe_blocks, fetched->blocks);
   fetched->complete = true;
-  fetched->last_use = holder_.runtime.now();
+  fetched->last_use = pool_.runtime().now();
   arrived_.notify();
 }
 
 // A write that comes during the wait is later than this read, so the older blocks will do.
 Task<> Prefetcher::take(uint64_t stripe, uint32_t first, Buffers& contents) {
   const std::shared_ptr<Fetched> fetched = stripes_.at(stripe);
-  const StoreRef store = holder_.store;
+  const SessionRef session = pool_.session();
   while (!fetched->complete) co_await arrived_.wait();
-  if (store != holder_.store) co_return;
+  if (session != pool_.session()) co_return;
   const size_t end = std::min(first + contents.size(), fetched->blocks.size());
-  const bool fresh = holder_.runtime.now() - fetched->last_use <= kLongestKept;
+  const bool fresh = pool_.runtime().now() - fetched->last_use <= kLongestKept;
   for (size_t block = first; fresh && block < end; ++block)
     contents[block - first] = fetched->blocks[block];
-  fetched->last_use = holder_.runtime.now();
+  fetched->last_use = pool_.runtime().now();
   if (!fresh || end == fetched->blocks.size()) forget(stripe);
 }
 

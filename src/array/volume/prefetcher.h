@@ -5,7 +5,7 @@
 #include <map>
 #include <memory>
 
-#include "array/pool/assembly/store_in_use.h"
+#include "array/cache/cache.h"
 #include "async/sync.h"
 #include "base/buffer.h"
 
@@ -15,23 +15,17 @@ namespace nmraid {
 //
 // Invariant: a stripe that has() finds is what a read would return now. Whoever changes one calls
 // forget(). A commit that a halt cuts short may count all the same, and nobody calls forget() for
-// that. So nothing that was read under one store is served under the next.
+// that. So nothing that was read under one session is served under the next.
 class Prefetcher {
  public:
-  // Fills `contents` with the blocks from `first_block` on, and leaves lost ones empty.
-  using Reader = std::function<Task<>(uint64_t first_block, Buffers& contents)>;
+  Prefetcher(Pool& pool, Cache& cache, const Reservation& room)
+      : pool_(pool), cache_(cache), room_(room), arrived_(pool.runtime()), reads_(pool.runtime()) {}
 
-  Prefetcher(StoreHolder& holder, Reader reader)
-      : holder_(holder),
-        reader_(std::move(reader)),
-        arrived_(holder.runtime),
-        reads_(holder.runtime) {}
-
-  // A client reads these blocks.
+  // A client reads these blocks of the pool.
   void note_read(uint64_t first_block, uint64_t end_block);
   bool has(uint64_t stripe) {
     if (stripes_.empty()) return false;
-    follow_store();
+    follow_session();
     return stripes_.contains(stripe);
   }
   // Gives `contents` what it has of the stripe's blocks from `first`.
@@ -58,15 +52,16 @@ class Prefetcher {
     Duration last_use{};
   };
 
-  void follow_store();
+  void follow_session();
   Stream& stream_for(uint64_t first_block);
   void read_ahead_of(Stream& stream, uint64_t first_block);
   Task<> fetch(uint64_t stripe, std::shared_ptr<Fetched> fetched);
 
-  StoreHolder& holder_;
-  Reader reader_;
-  // The store under which all of `stripes_` were asked for.
-  std::weak_ptr<Store> source_;
+  Pool& pool_;
+  Cache& cache_;
+  const Reservation& room_;
+  // The session under which all of `stripes_` were asked for.
+  std::weak_ptr<Session> source_;
   Signal arrived_;
   TaskGroup reads_;
   std::array<Stream, 4> streams_;

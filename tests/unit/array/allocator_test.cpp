@@ -34,10 +34,10 @@ class Seats {
                                               std::chrono::seconds(1));
       roster.insert(member);
     }
-    manifest.size = space.capacity(manifest.shape, 0);
+    reservations.set({0, space.capacity(manifest.shape, 0)});
   }
 
-  uint64_t stripes() const { return manifest.size / context_.geometry().stripe_size(); }
+  uint64_t stripes() const { return reservations.slots(); }
   uint64_t end_of(SeatId seat) const {
     return context_.geometry().region_start(manifest.seats[seat].regions);
   }
@@ -56,9 +56,10 @@ class Seats {
 
  public:
   Manifest manifest;
+  Reservations reservations{8 * kBlockSize};
   Roster roster{context_, {}};
   Space space{context_, roster, manifest};
-  Allocator allocator{context_, roster, manifest, space};
+  Allocator allocator{context_, roster, manifest, reservations, space};
 };
 
 bool lies_on(const Slot& slot, SeatId seat) {
@@ -109,7 +110,7 @@ TEST(Allocator, KeepsOneGroupOfRoomForTheMover) {
 
 TEST(Allocator, GoesAroundAnAbsentSeatWhileItCan) {
   Seats seats({8, 8, 8, 8});
-  seats.manifest.size /= 4;
+  seats.reservations.set({0, seats.reservations.bytes() / 4});
   seats.unplug(2);
   for (uint64_t stripe = 0; stripe < seats.stripes(); ++stripe) {
     EXPECT_FALSE(lies_on(seats.allocator.allocate(Purpose::first_write).value(), 2));

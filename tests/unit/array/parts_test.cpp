@@ -5,9 +5,9 @@
 #include <random>
 
 #include "array/api/create.h"
+#include "array/cache/write_cache.h"
 #include "array/pool/members/election.h"
 #include "array/pool/placement/capacity.h"
-#include "array/cache/write_cache.h"
 #include "base/range_set.h"
 #include "unit/seed.h"
 
@@ -137,7 +137,9 @@ TEST(WriteCache, IsTakenOverWithEveryWriteAtAnyMoment) {
     WriteCache next(Buffer::copy_of(memory.span()), 4);
     ASSERT_FALSE(next.memory().belongs_to({}, 8));
     ASSERT_TRUE(next.memory().belongs_to({}, 7));
-    next.take_over(32);
+    Reservations reserved(8 * kBlockSize);
+    reserved.set({0, 32 * kBlockSize});
+    next.take_over(reserved);
     auto seen = contents_of(next, 8);
     ASSERT_EQ(seen, contents_of(cache, 8));
     seen.insert(stored.begin(), stored.end());

@@ -1,25 +1,27 @@
 #pragma once
 
-#include <cstdint>
-
-#include "array/pool/assembly/store.h"
-#include "async/task.h"
+#include "array/pool/api/session.h"
 
 namespace nmraid {
 
-// The write cache, as those who load and activate stores see it.
-class CacheLink {
+// What a pool asks of the layers above it.
+class PoolUser {
  public:
-  virtual ~CacheLink() = default;
+  virtual ~PoolUser() = default;
 
-  // The id by which the manifest names the cache, once the cache has all that the intent log holds
+  // The id by which the manifest names the write cache, once that has all that the intent log holds
   // and clients may have written. 0 before.
-  virtual uint64_t id_in_use() const = 0;
-  // Before a store that has been loaded serves its first read.
-  virtual void meet(Store& store) = 0;
-  // The last step before a store is writable: moves its logged writes into the cache, begins a new
-  // log, and names the cache in the manifest. A failure halts the store.
-  virtual Task<> take_in(StoreRef store) = 0;
+  virtual uint64_t cache_in_use() const = 0;
+  // Before a new session serves its first read.
+  virtual void meet(Session& session) = 0;
+  // The last step before a session is writable. The redo log has been replayed, so stripes can be
+  // read and committed. Takes the recovered writes in, begins a new intent log, and names the
+  // cache. A failure halts the session.
+  virtual Task<> take_in(SessionRef session) = 0;
+  // A move has made room for the reservation at 0 to be this long, as was wanted.
+  virtual Task<Status> room_is_ready(uint64_t length) = 0;
+  // Before the last checkpoint. Returns whether the next start can do without the cache.
+  virtual bool let_go(Session& session) = 0;
 };
 
 }  // namespace nmraid

@@ -10,6 +10,7 @@
 #include "array/pool/assembly/load.h"
 
 #include <algorithm>
+#include <array>
 
 #include "array/pool/members/election.h"
 
@@ -77,7 +78,7 @@ bool usable(const Store& store, const Member& member, const Survey& survey,
     return false;
   }
   if (member.spare()) return true;
-  const uint64_t needed = size_for_seat(store, member.seat);
+  const uint64_t needed = store.space.size_for(member.seat);
   if (survey.drive->device().size() >= needed) return true;
   log_warning("skipping {}: it has shrunk below the {} bytes that it needs", path, needed);
   return false;
@@ -103,12 +104,12 @@ Task<> count_slots(Loaded& loaded, uint64_t first, bool& consistent) {
   LeafRef leaf = co_await store.map.leaf(first);
   if (!leaf) {
     loaded.map_damaged = true;
-    leaf = store.map.give_up_leaf(first, store.stripes());
+    leaf = store.map.give_up_leaf(first);
   }
   for (uint64_t stripe = first; stripe < first + kLeafEntries; ++stripe) {
     const SlotId slot = leaf->entry(stripe).slot;
     if (slot == kLostSlot) {
-      store.damage.restore_lost(store.range_of(stripe));
+      store.damage.restore_lost(store.reservations.range_of(stripe));
     } else if (slot != kNoSlot && !store.space.load_slot(slot)) {
       consistent = false;
     }
@@ -125,6 +126,7 @@ Task<bool> scan_map(Loaded& loaded) {
     co_await group.join(kLeavesAtOnce);
   }
   co_await group.join();
+  store.map.set_digest(store.space.mapped_digest());
   co_return store.space.finish_loading() && consistent;
 }
 
@@ -139,44 +141,69 @@ void forget_empty_gaps(Store& store) {
   }
 }
 
-bool lacks_logged_writes(const Store& store, const LoadOptions& options) {
+bool lacks_flushed_writes(const Store& store, const LoadOptions& options) {
   const bool in_cache =
       options.own_cache_id != 0 && options.own_cache_id == store.manifest.cache_id;
   return store.recovered.incomplete() && !in_cache;
 }
 
-// Why the array must not be written to, if so.
-std::string objection(const Loaded& loaded, const LoadOptions& options, const RunRecord& last_run,
-                      bool consistent) {
+// Why the array must not be written to, the weightiest first.
+std::vector<Objection> objections(const Loaded& loaded, const LoadOptions& options,
+                                  const RunRecord& last_run, bool consistent) {
   const Store& store = *loaded.store;
-  if (options.read_only) return "the array was started read-only";
-  if (!consistent) return "the map contradicts itself; copy the data out, and report this";
-  if (loaded.incomplete) {
-    return "more members are missing than the array can lose; add them again";
+  if (options.read_only) return {Objection::by_choice};
+  if (!consistent) return {Objection::contradiction};
+  if (loaded.incomplete) return {Objection::incomplete};
+  std::vector<Objection> found;
+
+  if (!has_quorum(store.roster.members())) found.push_back(Objection::no_majority);
+  if (left_behind(store.roster.members(), store.manifest.epoch, last_run))
+    found.push_back(Objection::left_behind);
+  if (store.space.margin(SeatHealth::behind) < 0) found.push_back(Objection::out_of_date);
+  if (lacks_flushed_writes(store, options)) found.push_back(Objection::intent_log);
+  if (loaded.map_damaged || loaded.replayed.broken) found.push_back(Objection::metadata);
+  return found;
+}
+
+// Takes away what --force can, and says so if data is missing then.
+void overrule(const Context& context, std::vector<Objection>& objections) {
+  constexpr std::array kFinal = {Objection::by_choice, Objection::contradiction,
+                                 Objection::incomplete};
+  if (objections.empty() || std::ranges::count(kFinal, objections.front()) != 0) return;
+  if (objections != std::vector{Objection::no_majority}) {
+    context.emit(LogLevel::error, EventKind::data_lost,
+                 "the start was forced although the members here lack some of the data; "
+                 "check the file system");
   }
-  if (options.force) return "";
+  objections.clear();
+}
+
+std::string explain(Objection objection) {
   const std::string advice = "; add the missing members, or start with --force";
-  if (!has_quorum(store.roster.members())) {
-    return "the members here are not a majority, so the missing ones may have run without them and "
-           "hold newer data" +
-           advice;
+  switch (objection) {
+    case Objection::by_choice:
+      return "the array was started read-only";
+    case Objection::contradiction:
+      return "the map contradicts itself; copy the data out, and report this";
+    case Objection::incomplete:
+      return "more members are missing than the array can lose; add them again";
+    case Objection::no_majority:
+      return "the members here are not a majority, so the missing ones may have run without them "
+             "and hold newer data" +
+             advice;
+    case Objection::left_behind:
+      return "the members here hold old data, because the array went on without them on this host" +
+             advice;
+    case Objection::out_of_date:
+      return "too many members are missing or out of date" + advice;
+    case Objection::intent_log:
+      return "the members here cannot give all of the intent log, so the last flushed writes may "
+             "be missing" +
+             advice + " to go on with older data in their place";
+    case Objection::metadata:
+      break;
   }
-  if (left_behind(store.roster.members(), store.manifest.epoch, last_run)) {
-    return "the members here hold old data, because the array went on without them on this host" +
-           advice;
-  }
-  if (store.space.margin(SeatHealth::behind) < 0) {
-    return "too many members are missing or out of date" + advice;
-  }
-  if (lacks_logged_writes(store, options)) {
-    return "the members here cannot give all of the intent log, so the last flushed writes may be "
-           "missing" +
-           advice + " to go on with older data in their place";
-  }
-  if (loaded.map_damaged || loaded.replayed.broken) {
-    return "no member here can read part of the map or the log" + advice + " to accept the loss";
-  }
-  return "";
+  return "no member here can read part of the map or the log" + advice + " to accept the loss";
 }
 
 Task<Result<Loaded>> load_once(Runtime& runtime, Signal& wake, LoadOptions options,
@@ -204,7 +231,7 @@ Task<Result<Loaded>> load_once(Runtime& runtime, Signal& wake, LoadOptions optio
   if (!replayed) co_return replayed.error();
   loaded.replayed = std::move(*replayed);
   loaded.map_damaged = loaded.replayed.map_damaged;
-  co_await store.recovered.load(store.manifest);
+  co_await store.recovered.load(store.manifest, store.reservations);
   const bool consistent = co_await scan_map(loaded);
   if (store.stopped()) {
     co_return fail(Errc::io, "a member failed while the array was being read; try again");
@@ -213,17 +240,11 @@ Task<Result<Loaded>> load_once(Runtime& runtime, Signal& wake, LoadOptions optio
   // The groups of a leaf that is away are not known, so their margin says nothing of it.
   loaded.incomplete = store.space.margin(SeatHealth::absent) < 0 ||
                       (loaded.map_damaged && store.map.out_of_reach());
-  loaded.whole = consistent && store.space.margin(SeatHealth::behind) >= 0 && !loaded.map_damaged &&
-                 !loaded.replayed.broken && !lacks_logged_writes(store, options);
-  const std::string why = objection(loaded, options, record.run, consistent);
-  if (why.empty() && options.force &&
-      (!loaded.whole || left_behind(store.roster.members(), store.manifest.epoch, record.run))) {
-    store.context.emit(LogLevel::error, EventKind::data_lost,
-                       "the start was forced although the members here lack some of the data; "
-                       "check the file system");
-  }
+  loaded.objections = objections(loaded, options, record.run, consistent);
+  if (options.force) overrule(store.context, loaded.objections);
   store.condition.finish_loading();
-  if (!why.empty()) store.condition.make_read_only(why);
+  if (!loaded.objections.empty())
+    store.condition.make_read_only(explain(loaded.objections.front()));
   co_return loaded;
 }
 

@@ -5,8 +5,8 @@
 #include <vector>
 
 #include "array/pool/assembly/replay.h"
-#include "array/pool/members/survey.h"
 #include "array/pool/assembly/store.h"
+#include "array/pool/members/survey.h"
 
 namespace nmraid {
 
@@ -26,6 +26,18 @@ struct LoadOptions {
   uint64_t own_cache_id = 0;
 };
 
+enum class Objection : uint8_t {
+  by_choice,
+  contradiction,
+  incomplete,
+  // With only these two, all the data is here, and may not be the newest.
+  no_majority,
+  left_behind,
+  out_of_date,
+  intent_log,
+  metadata,
+};
+
 // A store that serves reads. Unless it is read-only, activate() makes it writable.
 struct Loaded {
   StoreRef store;
@@ -35,8 +47,8 @@ struct Loaded {
   bool incomplete = false;
   // Part of the map cannot be read. Writing would make that loss final.
   bool map_damaged = false;
-  // The members that are here have every stripe, the map and both logs.
-  bool whole = false;
+  // Empty unless the store is read-only.
+  std::vector<Objection> objections;
 };
 
 // Finds the array among `drives`, replays its log and reads its map. Writes nothing, and closes no

@@ -16,7 +16,7 @@ class HeaderScan {
 
   // The page of `commit` at `position` from any member, or nothing. Positions must not go back.
   Task<Buffer> page(uint64_t position, uint64_t commit) {
-    if (position >= store_.log_areas().header_blocks) co_return Buffer();
+    if (position >= store_.keeper.log_areas().header_blocks) co_return Buffer();
     if (chunks_.empty() || position >= start_ + kPagesAtOnce) co_await read_from(position);
     Buffer found;
     for (const Chunk& chunk : chunks_) {
@@ -28,7 +28,7 @@ class HeaderScan {
   }
 
   Task<bool> commit_follows(uint64_t position, uint64_t commit) {
-    const uint64_t end = store_.log_areas().header_blocks;
+    const uint64_t end = store_.keeper.log_areas().header_blocks;
     if (position >= end) co_return false;
     co_await read_from(position);
     for (const Chunk& chunk : chunks_) {
@@ -58,7 +58,7 @@ class HeaderScan {
   }
 
   Task<> read_chunk(DriveRef drive, unsigned copy, size_t index) {
-    const LogAreas areas = store_.log_areas();
+    const LogAreas areas = store_.keeper.log_areas();
     chunks_[index].blocks =
         co_await read_leniently(store_.context.runtime, drive, areas.header_start(copy) + start_,
                                 std::min(kPagesAtOnce, areas.header_blocks - start_));
@@ -87,7 +87,7 @@ class HeaderScan {
 Task<> install(Store& store, ReplayedStripe& stripe, Replayed& replayed, Status& outcome) {
   LeafRef leaf = co_await store.map.leaf(stripe.number());
   if (!leaf) {
-    leaf = store.map.give_up_leaf(stripe.number(), store.stripes());
+    leaf = store.map.give_up_leaf(stripe.number());
     replayed.map_damaged = true;
   }
   store.map.set(leaf, stripe.number(), stripe.entry());

@@ -16,8 +16,9 @@ struct Replayed {
   bool map_damaged = false;
 };
 
-// Reads the log into the store's map and index, and gives a doubtful gap to each member that lacks
-// its end. Writes nothing: patched blocks are read from the log until they have been sent home.
+// Reads the redo log into the store's map and versions, and gives a doubtful gap to each member
+// that lacks its end. Writes nothing: patched blocks are read from the log until they have been
+// sent home.
 Task<Result<Replayed>> replay_log(Store& store);
 
 }  // namespace nmraid

@@ -4,23 +4,26 @@
 
 namespace nmraid {
 
-Store::Store(Context store_context, const Manifest& newest, EpochClaim epoch_claim, Signal& wake_signal)
+Store::Store(Context store_context, const Manifest& newest, EpochClaim claim, Signal& wake_signal)
     : context(std::move(store_context)),
       wake(wake_signal),
       roster(context, {[this] { member_dropped(); }, [this] { space_changed(); },
                        [this](const std::string& why) { halt(why); }, [this] { wake.notify(); }}),
       condition(context.runtime, roster, [this] { halted(); }),
+      reservations(context.geometry().stripe_size()),
       damage(context, roster, wake, [this] { keeper.save_soon(); }),
-      keeper({context, roster, space, damage, intents, wake}, newest, std::move(epoch_claim)),
+      keeper({context, roster, reservations, space, damage, intents, wake}, newest,
+             std::move(claim)),
       intents({context, roster, condition, manifest}),
       recovered(context, roster),
       space(context, roster, manifest),
-      allocator(context, roster, manifest, space),
-      map(context, roster, manifest),
+      allocator(context, roster, manifest, reservations, space),
+      map(context, roster, manifest, reservations),
       versions(context, roster, map, space),
       pressure(wake),
       gate(context.runtime, context.memory.working),
-      journal({context, roster, condition, keeper, space, map, versions, gate, wake}) {
+      journal({context, roster, condition, keeper, space, map, versions, gate, wake}),
+      margins(space, map, intents) {
   roster.set_checkpoint(manifest.checkpoint.commit);
   for (const MemberRecord& record : newest.members) {
     const auto member = std::make_shared<Member>(Member{record});
@@ -37,7 +40,7 @@ void Store::halted() {
 }
 
 Error Store::problem() const {
-  if (stopped()) return outcome().error();
+  if (stopped()) return condition.error();
   if (pressure.starving()) return pressure.refusal();
   for (const MemberRef& member : roster.members()) {
     if (!member->drive || !member->drive->out_of_space()) continue;
@@ -49,30 +52,13 @@ Error Store::problem() const {
   return fail(Errc::busy, "the array is starting");
 }
 
-unsigned Store::can_lose() const {
-  const int others = std::max(0, std::min(map.margin(), intents.margin()));
-  return std::min({space.can_lose(), static_cast<unsigned>(others),
-                   can_lose_cap_.value_or(Manifest::kMaxMembers)});
-}
-
-bool Store::lacks_members() const {
-  return space.margin(SeatHealth::behind) < 0 || map.out_of_reach();
-}
-
 void Store::member_dropped() {
   // It may have been the only one with the log's end, and it no longer counts toward a majority.
   if (condition.loading()) return halt("a member failed during the start");
-  if (lacks_members()) {
+  if (margins.lacks_members()) {
     halt("more members are gone than the array can lose; bring them back, and it goes on");
   }
   space_changed();
-}
-
-bool Store::can_do_without(const Member& member) const {
-  const int margin =
-      std::min(space.margin(SeatHealth::damaged, &member),
-               space.margin_after_move(SeatHealth::damaged, {.member_gone = &member}));
-  return margin >= 0 && !map.out_of_reach(&member);
 }
 
 // The command that is to take it out has to write to it first, and would wait for ever. Where
@@ -80,7 +66,8 @@ bool Store::can_do_without(const Member& member) const {
 void Store::drop_full_members_on_their_way_out() {
   const auto full = [](const MemberRef& it) { return it->drive && it->drive->out_of_space(); };
   for (const MemberRef& member : roster.members()) {
-    if (member->dismissals == 0 || !full(member) || stopped() || !can_do_without(*member)) continue;
+    if (member->dismissals == 0 || !full(member) || stopped() || !margins.can_do_without(*member))
+      continue;
     if (member->drive->stuck_without_room() || std::ranges::count_if(roster.members(), full) == 1) {
       roster.drop(*member, Presence::failed, "the storage under it is full");
     }
@@ -94,16 +81,6 @@ void Store::space_changed() {
   if (was_short == short_of_space_ || stopped()) return;
   if (short_of_space_) return context.emit(LogLevel::error, EventKind::no_space, problem().message);
   context.emit(LogLevel::info, EventKind::space_available, "there is room again, and writes go on");
-}
-
-ByteRange Store::range_of(uint64_t stripe, uint32_t first_block, uint32_t blocks) const {
-  const uint64_t offset = stripe * context.geometry().stripe_size() + first_block * kBlockSize;
-  return {offset, std::min(blocks * kBlockSize, manifest.size - std::min(manifest.size, offset))};
-}
-
-uint64_t size_for_seat(const Store& store, SeatId seat) {
-  const auto record = std::ranges::find(store.manifest.seats, seat, &SeatRecord::id);
-  return store.context.geometry().member_size(record->regions);
 }
 
 }  // namespace nmraid

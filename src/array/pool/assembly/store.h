@@ -3,67 +3,56 @@
 #include <memory>
 #include <string>
 
-#include "array/pool/placement/allocator.h"
-#include "array/pool/members/condition.h"
-#include "array/pool/intents/intent_log.h"
-#include "array/pool/journal/journal.h"
-#include "array/pool/intents/intent_reader.h"
 #include "array/pool/api/progress.h"
-#include "array/pool/api/write_pressure.h"
+#include "array/pool/intents/intent_reader.h"
+#include "array/pool/jobs/admission.h"
+#include "array/pool/jobs/discarder.h"
+#include "array/pool/jobs/drain_plan.h"
+#include "array/pool/jobs/handover.h"
+#include "array/pool/jobs/locator.h"
+#include "array/pool/jobs/member_commands.h"
+#include "array/pool/jobs/metadata_check.h"
+#include "array/pool/jobs/reporter.h"
+#include "array/pool/jobs/seat_sizes.h"
+#include "array/pool/jobs/seating.h"
+#include "array/pool/jobs/shape_commands.h"
+#include "array/pool/jobs/stranded_log.h"
+#include "array/pool/stripes/stripe_repair.h"
 
 namespace nmraid {
 
-// The parts that know what the members hold, wired together. Each owns its state.
+// All that knows what the members hold, wired together. Each part gets only those that it needs,
+// and none knows of this class.
 //
-// When a write leaves that in doubt, the store halts for good: it serves what reads it can, and a
-// new store is loaded from the members as after a power cut. So there is one way to recover.
-// Whoever uses a store holds a reference to it.
+// When a write leaves the members' contents in doubt, the store halts for good: it serves what
+// reads it can, and a new store is loaded from the members as after a power cut. So there is one
+// way to recover.
 class Store {
  public:
   // `wake_signal` is notified of everything that a supervisor, a job or a waiting writer acts on.
-  Store(Context store_context, const Manifest& newest, EpochClaim epoch_claim, Signal& wake_signal);
+  Store(Context store_context, const Manifest& newest, EpochClaim claim, Signal& wake_signal);
   Store(const Store&) = delete;
   Store& operator=(const Store&) = delete;
 
   bool writable() const { return condition.writable(); }
   bool stopped() const { return condition.stopped(); }
-  // Writable, and with no write that waits for what the admin has to bring.
+  // These are as in Session.
+  bool commits() const { return writable() && !roster.stuck_without_room(); }
   bool accepts_writes() const {
     return writable() && !pressure.starving() && !roster.out_of_space();
   }
-  // Writable, and no commit is stuck for lack of room.
-  bool commits() const { return writable() && !roster.stuck_without_room(); }
-  void halt(std::string why) { condition.halt(std::move(why)); }
-  // Why writes fail.
   Error problem() const;
-  // Whether what has been written so far counts.
-  Status outcome() const { return condition.outcome(); }
+  void halt(std::string why) { condition.halt(std::move(why)); }
+  PoolProgress progress() const { return {keeper.settled_epoch(), journal.last_commit()}; }
 
-  // Of the stripes, the map and the intent log, whichever is weakest.
-  unsigned can_lose() const;
-  // While set, can_lose() does not rise above it: a start would not know of the gain yet.
-  void cap_can_lose(std::optional<unsigned> most) { can_lose_cap_ = most; }
-  // Some stripe, or part of the map, lies on too few members that are here and up to date.
-  bool lacks_members() const;
-  // Whether all data would stay readable, and a move could end.
-  bool can_do_without(const Member& member) const;
   void drop_full_members_on_their_way_out();
 
-  PoolProgress progress() const { return {keeper.settled_epoch(), journal.last_commit()}; }
-  LogAreas log_areas() const { return manifest.log_areas(context.geometry()); }
-  uint64_t stripes() const { return divide_up(manifest.size, context.geometry().stripe_size()); }
-  // The working memory for a whole stripe with its parity.
-  uint64_t stripe_memory() const { return space.layout(manifest.shape)->all_blocks() * kBlockSize; }
-  // Volume blocks of a stripe as bytes, cut off at the volume's end.
-  ByteRange range_of(uint64_t stripe, uint32_t first_block, uint32_t blocks) const;
-  ByteRange range_of(uint64_t stripe) const {
-    return range_of(stripe, 0, context.geometry().stripe_blocks);
-  }
-
+  // The parts with a state.
   Context context;
   Signal& wake;
   Roster roster;
   Condition condition;
+  Reservations reservations;
   KnownDamage damage;
   ManifestKeeper keeper;
   const Manifest& manifest = keeper.manifest();
@@ -76,6 +65,34 @@ class Store {
   WritePressure pressure;
   StripeGate gate;
   Journal journal;
+  Margins margins;
+
+  // Those that only work on them.
+  const StripeReader reader{
+      {context, roster, condition, reservations, damage, keeper, versions, gate}};
+  const StripeWriter writer{{context, roster, condition, reservations, damage, manifest, space,
+                             allocator, map, versions, pressure, gate, journal, reader}};
+  const StripeRepair repair{
+      {context, roster, condition, reservations, damage, map, versions, reader, writer}};
+  const MetadataCheck metadata{{context, roster, condition, keeper, manifest, map, journal}};
+  const Discarder discarder{{context, wake, roster, condition, keeper, journal}};
+  const StrandedLog stranded_log{{context, condition, damage, versions}};
+  const Admission admission{
+      {context, wake, roster, condition, damage, keeper, space, journal, stranded_log}};
+  const Handover handover{{context, roster, condition, reservations, damage, keeper, manifest, map,
+                           pressure, gate, journal, repair, admission}};
+  const Seating seating{{context, roster, reservations, keeper, manifest, space, allocator, map,
+                         journal, metadata, handover}};
+  const DrainPlan drain_plan{{reservations, manifest, space, allocator, pressure, journal}};
+  const SeatSizer seat_sizer{{context, roster, reservations, keeper, manifest, space}};
+  const MemberCommands member_commands{{context, roster, condition, reservations, damage, keeper,
+                                        manifest, space, pressure, journal, margins, metadata,
+                                        admission, handover, seating, seat_sizer}};
+  const ShapeCommands shape_commands{
+      {context, roster, reservations, keeper, manifest, space, allocator, journal}};
+  const Locator locator{{context, roster, reservations, space, map, versions}};
+  const Reporter reporter{{context, roster, condition, reservations, damage, manifest, space,
+                           pressure, journal, margins, seating, shape_commands}};
 
  private:
   void member_dropped();
@@ -83,12 +100,7 @@ class Store {
   void halted();
 
   bool short_of_space_ = false;
-  std::optional<unsigned> can_lose_cap_;
 };
-
 using StoreRef = std::shared_ptr<Store>;
-
-// The size that a member needs to take `seat`.
-uint64_t size_for_seat(const Store& store, SeatId seat);
 
 }  // namespace nmraid

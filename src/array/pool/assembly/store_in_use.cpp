@@ -1,32 +1,39 @@
 #include "array/pool/assembly/store_in_use.h"
 
+#include "array/pool/assembly/store_session.h"
+
 namespace nmraid {
 
-Task<bool> StoreHolder::outlast(StoreRef halted) {
-  while (store == halted && !stopping) {
-    const Duration left = halted->condition.halted_at() + grace - runtime.now();
+void StoreInUse::use(StoreRef store) {
+  require(!store_ || store_->stopped(), "one store writes at a time");
+  store_ = std::move(store);
+  session_ = std::make_shared<StoreSession>(store_);
+}
+
+Task<bool> StoreInUse::outlast(SessionRef halted) {
+  while (session_ == halted && !stopping_) {
+    const Duration left = store_->condition.halted_at() + grace_ - runtime_.now();
     if (left <= Duration::zero()) break;
-    co_await wake.wait_for(left);
+    co_await wake_.wait_for(left);
   }
-  co_return store != halted;
+  co_return session_ != halted;
 }
 
-Task<> StoreHolder::pause(Duration delay) {
-  const Duration end = runtime.now() + delay;
-  while (!stopping && runtime.now() < end) co_await wake.wait_for(end - runtime.now());
+Task<> StoreInUse::pause(Duration delay) {
+  const Duration end = runtime_.now() + delay;
+  while (!stopping_ && runtime_.now() < end) co_await wake_.wait_for(end - runtime_.now());
 }
 
-Task<Status> StoreHolder::wait_until(bool (Store::*usable)() const) {
-  for (unsigned halts = 0; stopping || !(*store.*usable)();) {
-    if (stopping) co_return fail(Errc::stopping, "the array is stopping");
-    const StoreRef current = store;
-    if (current->condition.starting() && !current->roster.out_of_space()) {
-      co_await wake.wait();
+Task<Status> StoreInUse::wait_until(bool (Session::*usable)() const) {
+  for (unsigned halts = 0; stopping_ || !(*session_.*usable)();) {
+    if (stopping_) co_return fail(Errc::stopping, "the array is stopping");
+    const SessionRef current = session_;
+    if (current->starting() && !store_->roster.out_of_space()) {
+      co_await wake_.wait();
       continue;
     }
     bool replaced = false;
-    if (current->condition.halted() && ++halts <= kHaltsToOutlast)
-      replaced = co_await outlast(current);
+    if (current->halted() && ++halts <= kHaltsToOutlast) replaced = co_await outlast(current);
     if (!replaced) co_return current->problem();
   }
   co_return Status();

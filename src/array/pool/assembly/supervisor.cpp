@@ -27,8 +27,8 @@ constexpr Duration kQuietSpell = 30s;
 // and then lacks room for new stripes. So it looks for its members, as a halted one does.
 bool awaited(const Store& store, const Member& member) {
   if (member.drive || member.presence == Presence::ejected) return false;
-  if (member.expected_back) return true;
-  if (member.spare() || member.turned_away || !store.writable()) return false;
+  if (member.expected_back()) return true;
+  if (member.spare() || member.absence == Absence::turned_away || !store.writable()) return false;
   return short_of_seats(store.roster, store.manifest) &&
          (!member.kept_out() || store.pressure.wants_move());
 }
@@ -39,63 +39,65 @@ std::vector<MemberRef> members_to_look_for(const Store& store) {
   return members;
 }
 
-void turn_away(Member& member) {
-  member.expected_back = false;
-  member.turned_away = true;
-}
-
 }  // namespace
 
-bool Supervisor::wants_reload() const {
-  return !options_.read_only && holder_.store->stopped();
+StorePhase Supervisor::phase() const {
+  const Condition& condition = holder_.store()->condition;
+  if (condition.halted()) return StorePhase::halted;
+  return condition.read_only() ? StorePhase::read_only : StorePhase::running;
 }
 
-Task<> Supervisor::run(Loaded first, CacheLink& cache) {
-  cache_ = &cache;
+SupervisorAction Supervisor::next_action() const {
+  const Store& store = *holder_.store();
+  const auto awaits = [&](const MemberRef& member) { return awaited(store, *member); };
+  return decide(SupervisorFacts{phase(), options_.read_only,
+                                std::ranges::any_of(store.roster.members(), awaits),
+                                worth_reloading_});
+}
+
+Task<> Supervisor::run(Loaded first, PoolUser& user) {
+  user_ = &user;
   options_.uuid = to_string(first.store->context.array());
   options_.force = false;
   if (!first.store->stopped()) co_await activate_store(std::move(first));
   first = {};
   Duration delay = kFirstDelay;
   Duration last_try{};
-  while (!holder_.stopping) {
-    const bool halted = holder_.store->condition.halted();
-    if (halted && std::exchange(announced_, holder_.store.get()) != holder_.store.get()) {
-      holder_.store->context.emit(LogLevel::error, EventKind::array_failed,
-                                  "writes have stopped: " + holder_.store->condition.reason());
+  while (!holder_.stopping()) {
+    const bool halted = holder_.store()->condition.halted();
+    if (halted && std::exchange(announced_, holder_.store().get()) != holder_.store().get()) {
+      holder_.store()->context.emit(LogLevel::error, EventKind::array_failed,
+                                    "writes have stopped: " + holder_.store()->condition.reason());
       worth_reloading_ = true;
     }
-    const bool waiting =
-        std::ranges::any_of(holder_.store->roster.members(),
-                            [&](const MemberRef& it) { return awaited(*holder_.store, *it); });
-    if (options_.read_only || (!halted && !waiting && !worth_reloading_)) {
-      co_await holder_.wake.wait();
+    if (next_action() == SupervisorAction::wait) {
+      co_await holder_.wake().wait();
       continue;
     }
-    const bool calm = holder_.runtime.now() - last_try > kQuietSpell;
+    const bool calm = holder_.runtime().now() - last_try > kQuietSpell;
     delay = calm ? kFirstDelay : std::min(delay * 2, kLongestDelay);
     co_await holder_.pause(delay);
-    if (holder_.stopping) break;
-    if (wants_reload()) {
+    if (holder_.stopping()) break;
+    if (next_action() == SupervisorAction::reload) {
       co_await recover();
     } else {
       worth_reloading_ = false;
       co_await reconnect();
     }
-    last_try = holder_.runtime.now();
+    last_try = holder_.runtime().now();
   }
 }
 
 Task<> Supervisor::activate_store(Loaded loaded) {
-  co_await activate(std::move(loaded), *cache_);
-  shun_faulty_ = holder_.store->condition.halted();
+  co_await activate(std::move(loaded), *user_, holder_.session());
+  shun_faulty_ = holder_.store()->condition.halted();
 }
 
 Task<> Supervisor::open_into(std::string path, std::vector<DriveRef>& drives) {
   auto device = co_await opener_.open(path);
   if (!device) co_return;
   Candidate candidate{path, std::move(*device)};
-  drives.push_back(std::make_shared<Drive>(holder_.runtime, std::move(candidate), timeout_));
+  drives.push_back(std::make_shared<Drive>(holder_.runtime(), std::move(candidate), timeout_));
 }
 
 Task<std::vector<DriveRef>> Supervisor::open_absent(bool all) {
@@ -103,52 +105,53 @@ Task<std::vector<DriveRef>> Supervisor::open_absent(bool all) {
   const bool shunning = std::exchange(shun_faulty_, false);
   std::set<std::string> paths;
   if (all && !shunning) paths = lacking_;
-  for (const MemberRef& member : holder_.store->roster.members()) {
+  for (const MemberRef& member : holder_.store()->roster.members()) {
     if (shunning && member->presence == Presence::failed && member->health.dropouts > 0) continue;
     const bool absent = !member->drive || !member->drive->is_open();
-    if (all ? absent && member->presence != Presence::ejected : awaited(*holder_.store, *member)) {
+    if (all ? absent && member->presence != Presence::ejected
+            : awaited(*holder_.store(), *member)) {
       paths.insert(member->path);
     }
   }
-  for (const MemberRef& member : holder_.store->roster.members()) {
+  for (const MemberRef& member : holder_.store()->roster.members()) {
     if (member->drive && member->drive->is_open()) paths.erase(member->drive->path());
   }
   for (const DriveRef& drive : returned_) paths.erase(drive->path());
   std::vector<DriveRef> drives;
-  TaskGroup group(holder_.runtime);
+  TaskGroup group(holder_.runtime());
   for (const std::string& path : paths) group.start(open_into(path, drives));
   co_await group.join();
   co_return drives;
 }
 
 Task<> Supervisor::reconnect() {
-  const StoreRef store = holder_.store;
+  const StoreRef store = holder_.store();
   const std::vector<MemberRef> wanted = members_to_look_for(*store);
   const std::vector<DriveRef> drives = co_await open_absent(false);
   for (const DriveRef& drive : drives) {
     if (!store->writable()) break;
-    auto survey = co_await survey_drive(holder_.runtime, drive);
+    auto survey = co_await survey_drive(holder_.runtime(), drive);
     if (!survey || survey->label.array != store->context.array()) continue;
     const MemberRef member = store->roster.find(survey->label.member);
     if (std::ranges::count(wanted, member) == 0 || member->drive) continue;
     if (survey->manifest && lineage(*survey->manifest, store->manifest) != Lineage::ancestor) {
       log_warning("{} was written elsewhere; 'nmraid add --force' overwrites it", member->title());
-      turn_away(*member);
+      member->absence = Absence::turned_away;
       continue;
     }
-    const Status status = co_await take_back(*store, member, std::move(*survey), false);
+    const Status status = co_await store->admission.take_back(member, std::move(*survey), false);
     if (status) continue;
     log_warning("{}", status.error().message);
-    if (status.error().code == Errc::refused) turn_away(*member);
+    if (status.error().code == Errc::refused) member->absence = Absence::turned_away;
   }
   close_unused(*store, drives);
 }
 
 Task<> Supervisor::recover() {
-  const StoreRef store = holder_.store;
+  const StoreRef store = holder_.store();
   const std::vector<DriveRef> drives = co_await open_absent(store->condition.halted());
   for (const DriveRef& drive : drives) {
-    const auto survey = co_await survey_drive(holder_.runtime, drive);
+    const auto survey = co_await survey_drive(holder_.runtime(), drive);
     if (survey && survey->label.array == store->context.array()) {
       returned_.push_back(drive);
       drives_seen_[survey->label.member] = drive;
@@ -157,16 +160,16 @@ Task<> Supervisor::recover() {
       drive->close();
     }
   }
-  if (!std::exchange(worth_reloading_, false) || holder_.stopping) co_return;
+  if (!std::exchange(worth_reloading_, false) || holder_.stopping()) co_return;
   co_await reload();
   ++reloads_;
-  holder_.wake.notify();
+  holder_.wake().notify();
 }
 
 // How far the next store must have come. One that halted before its first manifest may have found a
 // header or a manifest that was never durable. Nobody was told of that, so it need not come back.
 PoolProgress Supervisor::reached() const {
-  const Store& store = *holder_.store;
+  const Store& store = *holder_.store();
   const bool unsettled = store.condition.halted() && !store.keeper.has_published();
   return unsettled && last_settled_ ? *last_settled_ : store.progress();
 }
@@ -179,29 +182,33 @@ bool Supervisor::note_lacking(const Store& fresh) {
   for (const MemberRef& member : fresh.roster.members()) {
     if (member->drive || member->presence != Presence::active) continue;
     lacking_.insert(member->path);
-    let_go = let_go || (!holder_.store->roster.find(member->uuid) && !known.contains(member->path));
+    let_go =
+        let_go || (!holder_.store()->roster.find(member->uuid) && !known.contains(member->path));
   }
-  return let_go && holder_.store->condition.halted();
+  return let_go && holder_.store()->condition.halted();
 }
 
 bool Supervisor::may_take_over(const Loaded& loaded) {
-  Store& old = *holder_.store;
   const Store& fresh = *loaded.store;
-  // Members that missed our own commits must not take the array back in time.
-  if (!fresh.progress().covers(reached())) return false;
-  // Our cache, and whatever our clients remember, is older than what that daemon wrote.
-  if (cache_->id_in_use() != 0 && fresh.manifest.cache_id != cache_->id_in_use()) {
-    old.condition.explain(
-        "another daemon has served the array meanwhile; unmount, stop and start it");
-    log_error("{}", old.condition.reason());
-    return false;
+  const uint64_t cache = user_->cache_in_use();
+  const ReloadVerdict verdict =
+      decide(ReloadFacts{phase(), fresh.progress().covers(reached()),
+                         cache != 0 && fresh.manifest.cache_id != cache, !fresh.stopped()});
+  if (verdict == ReloadVerdict::served_elsewhere) {
+    Condition& condition = holder_.store()->condition;
+    condition.explain("another daemon has served the array meanwhile; unmount, stop and start it");
+    log_error("{}", condition.reason());
+  } else if (verdict != ReloadVerdict::too_old) {
+    lacks_only_majority_ =
+        fresh.stopped() && std::ranges::all_of(loaded.objections, [](Objection it) {
+          return it == Objection::no_majority || it == Objection::left_behind;
+        });
   }
-  lacks_only_majority_ = fresh.stopped() && loaded.whole;
-  return !fresh.stopped() || old.condition.read_only();
+  return verdict == ReloadVerdict::take_over;
 }
 
 Task<> Supervisor::reload() {
-  const StoreRef old = holder_.store;
+  const StoreRef old = holder_.store();
   co_await old->gate.wait_for_changes();
   {
     // Taking the lock once waits for a commit or a checkpoint that was under way at the halt.
@@ -212,11 +219,11 @@ Task<> Supervisor::reload() {
     if (member->drive) drives.push_back(member->drive);
   }
   for (const DriveRef& drive : drives) {
-    while (drive->writing()) co_await sleep_for(holder_.runtime, kFirstDelay);
+    while (drive->writing()) co_await sleep_for(holder_.runtime(), kFirstDelay);
   }
   std::erase_if(drives, [](const DriveRef& drive) { return !drive->is_open(); });
-  options_.own_cache_id = cache_->id_in_use();
-  auto loaded = co_await load_store(holder_.runtime, holder_.wake, options_, drives);
+  options_.own_cache_id = user_->cache_in_use();
+  auto loaded = co_await load_store(holder_.runtime(), holder_.wake(), options_, drives);
   lacks_only_majority_ = false;
   if (!loaded) log_warning("cannot go on yet: {}", loaded.error().message);
   if (!loaded && loaded.error().code == Errc::io) worth_reloading_ = true;
@@ -224,12 +231,13 @@ Task<> Supervisor::reload() {
     worth_reloading_ = true;
     co_return;
   }
-  if (!loaded || !may_take_over(*loaded) || holder_.stopping) co_return;
+  if (!loaded || !may_take_over(*loaded) || holder_.stopping()) co_return;
 
   if (last_settled_ || old->keeper.has_published()) last_settled_ = reached();
-  const StoreRef store = holder_.store = loaded->store;
+  const StoreRef store = loaded->store;
+  holder_.use(store);
   store->keeper.inherit_dead_ends(old->keeper);
-  cache_->meet(*store);
+  user_->meet(*holder_.session());
   announced_ = nullptr;
   lacking_.clear();
   std::erase_if(returned_,
@@ -237,11 +245,11 @@ Task<> Supervisor::reload() {
   close_unused(*store, drives);
   for (const MemberRef& member : store->roster.members()) {
     const MemberRef before = old->roster.find(member->uuid);
-    member->expected_back =
-        before && (before->expected_back || (before->drive && before->drive->device().remote()));
+    member->expect_back(
+        before && (before->expected_back() || (before->drive && before->drive->device().remote())));
   }
   options_.welcome.clear();
-  holder_.wake.notify();
+  holder_.wake().notify();
   if (store->stopped()) co_return;
   co_await activate_store(std::move(*loaded));
   if (!store->writable()) co_return;
@@ -257,23 +265,25 @@ DriveRef Supervisor::waiting_drive(const Uuid& member) const {
 }
 
 Task<bool> Supervisor::offer(DriveRef drive, const Uuid& member) {
+  require(!options_.read_only, "a store that is read-only by choice is not reloaded");
   drives_seen_[member] = drive;
   options_.welcome.insert(drive->path());
   returned_.push_back(std::move(drive));
   // A reload that is under way began without this drive.
-  for (unsigned tries = 0; tries < 2 && wants_reload() && !holder_.stopping; ++tries) {
+  for (unsigned tries = 0; tries < 2 && phase() != StorePhase::running && !holder_.stopping();
+       ++tries) {
     worth_reloading_ = true;
-    holder_.wake.notify();
-    for (const uint64_t before = reloads_; reloads_ == before && !holder_.stopping;) {
-      co_await holder_.wake.wait();
+    holder_.wake().notify();
+    for (const uint64_t before = reloads_; reloads_ == before && !holder_.stopping();) {
+      co_await holder_.wake().wait();
     }
   }
-  co_return holder_.store->writable();
+  co_return holder_.store()->writable();
 }
 
 void Supervisor::close_drives() {
   for (const DriveRef& drive : returned_) drive->close();
-  const std::vector<MemberRef> members = holder_.store->roster.members();
+  const std::vector<MemberRef> members = holder_.store()->roster.members();
   for (const MemberRef& member : members) {
     if (member->drive) member->drive->close();
   }

@@ -5,21 +5,21 @@
 #include <set>
 #include <string>
 
-#include "array/pool/assembly/load.h"
 #include "array/pool/api/pool_user.h"
+#include "array/pool/assembly/load.h"
 #include "array/pool/assembly/store_in_use.h"
+#include "array/pool/assembly/supervisor_decisions.h"
 
 namespace nmraid {
 
 // Keeps a store in use: activates it, gets members back, and replaces it when it halts.
 class Supervisor {
  public:
-  Supervisor(StoreHolder& holder, DeviceOpener& opener, LoadOptions options,
-             Duration member_timeout)
+  Supervisor(StoreInUse& holder, DeviceOpener& opener, LoadOptions options, Duration member_timeout)
       : holder_(holder), opener_(opener), options_(std::move(options)), timeout_(member_timeout) {}
 
   // Until the array stops. `first` is what the store in use was loaded as.
-  Task<> run(Loaded first, CacheLink& cache);
+  Task<> run(Loaded first, PoolUser& user);
 
   // Reloads a store that is not writable, with one more drive. False when that was not enough;
   // the drive is then kept for the next try.
@@ -31,7 +31,8 @@ class Supervisor {
   void close_drives();
 
  private:
-  bool wants_reload() const;
+  StorePhase phase() const;
+  SupervisorAction next_action() const;
   Task<> activate_store(Loaded loaded);
   Task<> open_into(std::string path, std::vector<DriveRef>& drives);
   Task<std::vector<DriveRef>> open_absent(bool all);
@@ -43,11 +44,11 @@ class Supervisor {
   // When the admin has to act, the old store says so from then on.
   bool may_take_over(const Loaded& loaded);
 
-  StoreHolder& holder_;
+  StoreInUse& holder_;
   DeviceOpener& opener_;
   LoadOptions options_;
   Duration timeout_;
-  CacheLink* cache_ = nullptr;
+  PoolUser* user_ = nullptr;
   // Drives that have come back to a store which cannot take them.
   std::vector<DriveRef> returned_;
   // Paths of the active members that the last reload lacked. The halted store may have let one go,

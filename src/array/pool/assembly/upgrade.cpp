@@ -17,20 +17,15 @@ namespace nmraid {
 
 namespace {
 
-// A failure drops the member.
-Task<> give_new_labels(Store& store, MemberRef member) {
+// A drive that no longer shows whose it is gets all its labels anew.
+Task<Survey> survey_of(Store& store, MemberRef member) {
   const DriveRef drive = member->drive;
-  Label label = store.context.label;
-  label.member = member->uuid;
-  const auto all = Geometry::label_blocks(drive->device().size(), label.version);
-  std::vector<uint64_t> places(all.begin(), all.end());
   Result<Survey> survey = co_await survey_drive(store.context.runtime, drive);
-  if (survey && survey->label.member == member->uuid) {
-    adopt_label(*survey, label);
-    places = survey->bad_labels;
-  }
-  if (places.empty() || store.stopped()) co_return;
-  static_cast<void>(co_await write_labels(store.context.runtime, drive, label, places));
+  if (survey && survey->label.member == member->uuid) co_return std::move(*survey);
+  const auto all = Geometry::label_blocks(drive->device().size(), store.context.label.version);
+  Survey unlabelled{drive, store.context.label, {all.begin(), all.end()}};
+  unlabelled.label.member = member->uuid;
+  co_return unlabelled;
 }
 
 }  // namespace
@@ -43,15 +38,15 @@ Task<> upgrade_store(Store& store, const CommitLock& lock) {
   store.context.label.version = kNewestFormat;
   const std::vector<MemberRef> members = store.roster.members();
   for (const MemberRef& member : members) {
-    if (member->drive) co_await give_new_labels(store, member);
+    if (!member->drive) continue;
+    Survey survey = co_await survey_of(store, member);
+    static_cast<void>(co_await store.admission.mend_labels(std::move(survey)));
   }
   if (store.stopped()) co_return;
 
-  store.keeper.enter_format_2(LogDivision::choose(store.context.geometry(), store.space.shapes()));
-  require(store.log_areas().take(*store.space.layout(store.manifest.shape)),
-          "a start accepts the manifest of format 2");
-  store.roster.request_epoch();
-  co_await store.keeper.publish(lock);
+  const edit::EnterFormat2 upgrade{
+      LogDivision::choose(store.context.geometry(), store.space.shapes())};
+  co_await store.keeper.apply(upgrade, lock);
   store.wake.notify();
 }
 

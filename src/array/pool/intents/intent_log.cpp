@@ -24,7 +24,7 @@ IntentLog::IntentLog(Parts parts)
       current_(published_) {}
 
 uint32_t IntentLog::half_blocks() const {
-  return parts_.manifest.log_areas(parts_.context.geometry()).intent_blocks;
+  return areas().intent_blocks;
 }
 
 uint32_t IntentLog::rows_of_a_record(uint32_t data, uint32_t parity) const {
@@ -169,8 +169,7 @@ Task<bool> IntentLog::write_records(IntentBatch batch) {
   } while (fits && (next < batch.entries.size() || !batch.revocations.empty()));
 
   // One request for each holder, since a disk that also has reads to do may seek between two.
-  const uint64_t start =
-      parts_.manifest.log_areas(parts_.context.geometry()).intent_start(current_.half);
+  const uint64_t start = areas().intent_start(current_.half);
   IoBatch io(parts_.context.runtime, Urgency::client);
   if (batch.entries.size() < most) io.expect_flush();
   for (IntentHolder& holder : holders_) {
@@ -213,7 +212,8 @@ Task<> IntentLog::flush() {
     if (due && holder.present() && !parts_.roster.sealed()) io.flush(*holder.drive);
   }
   co_await io.wait();
-  const bool complete = !parts_.roster.sealed() && std::ranges::all_of(holders_, &IntentHolder::present);
+  const bool complete =
+      !parts_.roster.sealed() && std::ranges::all_of(holders_, &IntentHolder::present);
   if (complete && !holders_.empty()) current_.records = last_record_;
 }
 

@@ -3,40 +3,21 @@
 #include <cstdint>
 #include <vector>
 
-#include "array/pool/members/roster.h"
+#include "array/pool/api/intents.h"
 #include "array/pool/members/condition.h"
+#include "array/pool/members/roster.h"
 #include "async/sync.h"
 #include "format/intent_record.h"
 #include "format/manifest.h"
 
 namespace nmraid {
 
-// What an append puts in the log.
-struct IntentBatch {
-  std::vector<IntentEntry> entries;
-  // One for each entry. They are copied before the append waits for anything.
-  Buffers bytes;
-  std::vector<Revocation> revocations;
-};
-
-// The writes that the log has to keep, and that no commit has taken yet.
-class IntentSource {
- public:
-  virtual ~IntentSource() = default;
-  virtual uint64_t kept_in_intent_log() const = 0;
-  // Adds those of the stripes from `stripe` on, until the batch has `limit` or more. Returns the
-  // stripe to go on from, or kAllStripes.
-  virtual uint64_t list_kept(uint64_t stripe, size_t limit, IntentBatch& batch) const = 0;
-  // A log that begins now has nothing to revoke.
-  virtual void drop_revocations() = 0;
-};
-
 // A durable copy of the flushed part of the write cache, which only a start reads.
 //
 // The log fills one half of its area from the front. When that is full, or a holder goes, it is
 // renewed: all that it still keeps goes to the other half under a new id, and the next manifest
 // names that. docs/write-path.md gives the crash reasoning.
-class IntentLog {
+class IntentLog final : public Intents {
  public:
   struct Parts {
     const Context& context;
@@ -47,29 +28,20 @@ class IntentLog {
 
   explicit IntentLog(Parts parts);
 
-  // How many blocks may be kept. 0 for an array that goes without a log.
-  uint64_t capacity() const;
-  // The most that a renewal could take, with the members that are online.
-  uint64_t most_it_can_keep() const;
-  // How many blocks to append at once, so that their pieces fit the working memory.
-  size_t blocks_at_once() const;
+  uint64_t capacity() const override;
+  uint64_t most_it_can_keep() const override;
+  size_t blocks_at_once() const override;
+  bool open() const override { return published_.open(); }
+  void attach(IntentSource& writes) override;
+  void request_renewal() override { stale_ = stale_ || current_.open(); }
+  Semaphore::Awaiter turn() override { return turn_.acquire(); }
+  Task<> append(IntentBatch batch) override;
+  Task<> seal() override;
+  Task<> flush() override;
+  bool settled() const override { return !unpublished_ && !outdated(); }
+
   // How many more holders can go.
   int margin() const;
-  bool open() const { return published_.open(); }
-
-  // Until this call the log that the start found stays as it is. It is renewed afterwards.
-  void attach(IntentSource& writes);
-  // With nothing kept, the next manifest closes the log.
-  void request_renewal() { stale_ = stale_ || current_.open(); }
-
-  // A round of appends holds the turn, and ends with flush(). It counts once settled() is true,
-  // which takes a manifest when the log has to be renewed.
-  Semaphore::Awaiter turn() { return turn_.acquire(); }
-  Task<> append(IntentBatch batch);
-  // An empty record, as proof that the last ones were complete. Does nothing if they have one.
-  Task<> seal();
-  Task<> flush();
-  bool settled() const { return !unpublished_ && !outdated(); }
 
   // What the next manifest is to name, after a renewal if one is due.
   Task<IntentLogRecord> prepare_manifest();
@@ -92,6 +64,8 @@ class IntentLog {
     uint32_t parity = 0;
   };
 
+  // Where the log lies on each holder.
+  LogAreas areas() const { return parts_.manifest.log_areas(parts_.context.geometry()); }
   uint32_t half_blocks() const;
   uint32_t rows_of_a_record(uint32_t data, uint32_t parity) const;
   size_t blocks_of_a_record() const;

@@ -141,7 +141,8 @@ Task<bool> IntentReader::is_whole(Record record) const {
   co_return std::ranges::none_of(blocks, &Buffer::empty);
 }
 
-void IntentReader::index(const std::map<uint64_t, Record>& records, uint64_t data_blocks) {
+void IntentReader::index(const std::map<uint64_t, Record>& records,
+                         const Reservations& reservations) {
   std::map<uint64_t, uint64_t> revoked;
   for (const auto& [number, record] : records) {
     for (const auto [stripe, through] : record->revocations) {
@@ -155,14 +156,14 @@ void IntentReader::index(const std::map<uint64_t, Record>& records, uint64_t dat
       if (!entry.zeros) place.index = stored++;
       const auto revocation = revoked.find(entry.block / context_.geometry().stripe_blocks);
       if (revocation != revoked.end() && entry.ticket <= revocation->second) continue;
-      if (entry.block >= data_blocks) continue;
+      if (!reservations.has_block(entry.block)) continue;
       Place& known = places_[entry.block];
       if (!known.record || known.ticket < entry.ticket) known = std::move(place);
     }
   }
 }
 
-Task<> IntentReader::load(const Manifest& manifest) {
+Task<> IntentReader::load(const Manifest& manifest, const Reservations& reservations) {
   log_ = manifest.intents;
   if (!log_.open()) co_return;
   const LogAreas areas = manifest.log_areas(context_.geometry());
@@ -191,7 +192,7 @@ Task<> IntentReader::load(const Manifest& manifest) {
     // With too many holders away it may have counted, and its blocks must not read as old ones.
     next = whole || absent > log_.parity ? std::next(next) : records.erase(next);
   }
-  index(records, manifest.size / kBlockSize);
+  index(records, reservations);
 
   for (const std::vector<uint64_t>& blocks : batches()) {
     const std::vector<Found> found = co_await read(blocks);

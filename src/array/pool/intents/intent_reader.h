@@ -5,45 +5,32 @@
 #include <memory>
 #include <vector>
 
+#include "array/pool/api/intents.h"
+#include "array/pool/api/reservations.h"
 #include "array/pool/members/roster.h"
 #include "format/intent_record.h"
 #include "format/manifest.h"
 
 namespace nmraid {
 
-// The flushed writes that a start has found in the intent log. They are newer than the stripes, and
-// are read from the log until the write cache has taken them in.
-class IntentReader {
+// Finds the writes in the intent log that a manifest names.
+class IntentReader final : public RecoveredWrites {
  public:
-  struct Found {
-    uint64_t block = 0;
-    bool zeros = false;
-    // Empty for a block that is lost.
-    Buffer bytes;
-  };
-
   IntentReader(const Context& context, const Roster& roster) : context_(context), roster_(roster) {}
 
-  // Reads the log that the manifest names, and checks every block that still counts.
-  Task<> load(const Manifest& manifest);
-  // Whether writes that a flush covered may be missing, or are lost.
-  bool incomplete() const { return incomplete_; }
-  // The write cache has all that there is to have.
-  void clear() {
+  // Also checks every block that still counts.
+  Task<> load(const Manifest& manifest, const Reservations& reservations);
+
+  bool incomplete() const override { return incomplete_; }
+  void clear() override {
     places_.clear();
     incomplete_ = false;
   }
-
-  bool empty() const { return places_.empty(); }
-  uint64_t count() const { return places_.size(); }
-  // The first block from `block` on that is here, or UINT64_MAX.
-  uint64_t next_block(uint64_t block) const;
-  uint64_t next_stripe(uint64_t stripe) const;
-  // All blocks, in the order in which they are quickest to read, and as many at a time as to
-  // read().
-  std::vector<std::vector<uint64_t>> batches() const;
-  // Those of `blocks` that are here.
-  Task<std::vector<Found>> read(std::vector<uint64_t> blocks) const;
+  uint64_t count() const override { return places_.size(); }
+  uint64_t next_block(uint64_t block) const override;
+  uint64_t next_stripe(uint64_t stripe) const override;
+  std::vector<std::vector<uint64_t>> batches() const override;
+  Task<std::vector<Found>> read(std::vector<uint64_t> blocks) const override;
 
  private:
   using Record = std::shared_ptr<const IntentHeader>;
@@ -65,7 +52,7 @@ class IntentReader {
                     uint32_t end_row, Buffer blocks, std::vector<bool>& good) const;
   Task<> read_record(Record record, std::vector<Wanted> wanted) const;
   Task<bool> is_whole(Record record) const;
-  void index(const std::map<uint64_t, Record>& records, uint64_t data_blocks);
+  void index(const std::map<uint64_t, Record>& records, const Reservations& reservations);
 
   const Context& context_;
   const Roster& roster_;

@@ -13,8 +13,6 @@
 #include <algorithm>
 #include <cerrno>
 
-#include "array/pool/assembly/upkeep.h"
-
 namespace nmraid {
 
 namespace {
@@ -26,15 +24,15 @@ constexpr size_t kMostNotedRanges = 256;
 constexpr size_t kMostRangesOfAMember = 16;
 // Some SSDs serve nothing else meanwhile.
 constexpr uint64_t kMostBytesOfARound = 128 * kMiB;
-// What is left after this stays allocated until it is used again.
-constexpr Duration kTimeAtAStop = 500ms;
 
-Task<> send_discards(Store& store, MemberRef member, DriveRef drive) {
+}  // namespace
+
+Task<> Discarder::send_discards(MemberRef member, DriveRef drive) const {
   const std::vector<ByteRange> ranges = member->discarding;
   bool answered = true;
   for (const ByteRange range : ranges) {
-    if (store.stopped() || member->drive != drive) break;
-    IoBatch batch(store.context.runtime);
+    if (parts_.condition.stopped() || member->drive != drive) break;
+    IoBatch batch(parts_.context.runtime);
     batch.discard(*drive, range);
     co_await batch.wait();
     if (batch.error(0) == 0) continue;
@@ -43,71 +41,47 @@ Task<> send_discards(Store& store, MemberRef member, DriveRef drive) {
     drive->unused_room().give_up();
     break;
   }
-  member->discards_lapse_at = store.context.runtime.now() + kLongestDiscard;
+  member->discards_lapse_at = parts_.context.runtime.now() + kLongestDiscard;
   if (!answered) co_return;
   member->discarding.clear();
-  store.keeper.save_soon();
+  parts_.keeper.save_soon();
 }
 
 // A round keeps at most a region of each member out of use, which a full array can spare.
-Task<> discard_round(Store& store) {
+Task<> Discarder::discard_round() const {
   const size_t ranges =
-      std::min(kMostRangesOfAMember, kMostNotedRanges / store.roster.members().size());
+      std::min(kMostRangesOfAMember, kMostNotedRanges / parts_.roster.members().size());
   const uint64_t bytes =
-      std::min(kMostBytesOfARound, store.context.geometry().region_blocks * kBlockSize);
+      std::min(kMostBytesOfARound, parts_.context.geometry().region_blocks * kBlockSize);
   std::vector<std::pair<MemberRef, DriveRef>> noted;
-  for (const MemberRef& member : store.roster.members()) {
+  for (const MemberRef& member : parts_.roster.members()) {
     if (!member->online() || !member->discarding.empty()) continue;
     if (ranges == 0) member->drive->unused_room().give_up();
     member->discarding = member->drive->unused_room().take(ranges, bytes);
     if (!member->discarding.empty()) noted.emplace_back(member, member->drive);
   }
   // A failure has halted the store, and then nothing is sent.
-  static_cast<void>(co_await store.journal.save());
-  TaskGroup group(store.context.runtime);
-  for (const auto& [member, drive] : noted) group.start(send_discards(store, member, drive));
+  static_cast<void>(co_await parts_.journal.save());
+  TaskGroup group(parts_.context.runtime);
+  for (const auto& [member, drive] : noted) group.start(send_discards(member, drive));
   co_await group.join();
-  store.wake.notify();
+  parts_.wake.notify();
 }
 
-// Returns how long the next notes still last.
-Duration clear_lapsed_notes(Store& store) {
+Duration Discarder::clear_lapsed_notes() const {
   Duration next = Duration::max();
-  for (const MemberRef& member : store.roster.members()) {
+  for (const MemberRef& member : parts_.roster.members()) {
     if (member->discarding.empty()) continue;
-    const Duration left = member->discards_lapse_at - store.context.runtime.now();
+    const Duration left = member->discards_lapse_at - parts_.context.runtime.now();
     if (left > 0s) {
       next = std::min(next, left);
     } else {
       member->discarding.clear();
-      store.keeper.save_soon();
-      store.wake.notify();
+      parts_.keeper.save_soon();
+      parts_.wake.notify();
     }
   }
   return next;
-}
-
-}  // namespace
-
-Task<> keep_discarding(StoreHolder& holder) {
-  while (!holder.stopping) {
-    const StoreRef store = holder.store;
-    const Duration until_lapse = clear_lapsed_notes(*store);
-    if (!store->writable() || !store->roster.has_unused_room()) {
-      co_await holder.wake.wait_for(until_lapse);
-      continue;
-    }
-    if (!store->roster.out_of_space()) co_await wait_for_lull(holder, *store, 30s);
-    while (!holder.stopping && store->roster.has_unused_room()) {
-      co_await discard_round(*store);
-      co_await yield(holder.runtime);
-    }
-  }
-  const StoreRef store = holder.store;
-  const Duration end = holder.runtime.now() + kTimeAtAStop;
-  while (store->writable() && store->roster.has_unused_room() && holder.runtime.now() < end) {
-    co_await discard_round(*store);
-  }
 }
 
 }  // namespace nmraid

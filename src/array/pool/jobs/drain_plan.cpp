@@ -25,10 +25,8 @@ using Groups = std::vector<const Group*>;
 // Follows the free regions of the open seats through the moves of a pass.
 class Forecast {
  public:
-  explicit Forecast(const Store& store)
-      : space_(store.space),
-        free_(store.space.free_regions(SeatUse::open)),
-        width_(store.manifest.shape.width()) {}
+  Forecast(const Space& space, unsigned width)
+      : space_(space), free_(space.free_regions(SeatUse::open)), width_(width) {}
 
   // A new group takes its regions before the old one gives any back.
   void make_group() {
@@ -68,10 +66,12 @@ std::vector<uint64_t> ids_of(const Groups& groups) {
   return ids;
 }
 
+}  // namespace
+
 // At most `most` groups, and at least one, as far as `room` slots take their stripes.
-std::vector<uint64_t> fullest_groups(const Store& store, Groups candidates, uint64_t room,
-                                     size_t most) {
-  Forecast forecast(store);
+std::vector<uint64_t> DrainPlan::fullest_groups(std::vector<const Group*> candidates, uint64_t room,
+                                                size_t most) const {
+  Forecast forecast(parts_.space, parts_.manifest.shape.width());
   Groups chosen;
   while (!candidates.empty() && chosen.size() < most) {
     forecast.make_group();
@@ -83,39 +83,36 @@ std::vector<uint64_t> fullest_groups(const Store& store, Groups candidates, uint
   return ids_of(chosen);
 }
 
-}  // namespace
-
-MovesDue moves_due(const Store& store) {
+MovesDue DrainPlan::moves_due() const {
   MovesDue due;
-  for (const auto& [id, group] : store.space.groups()) {
-    if (!store.space.misplaced(*group)) continue;
+  for (const auto& [id, group] : parts_.space.groups()) {
+    if (!parts_.space.misplaced(*group)) continue;
     ++due.misplaced_groups;
     due.misplaced_stripes += group->used;
   }
-  due.shortfall =
-      store.allocator.shortfall(std::max(store.manifest.size, store.manifest.jobs.wanted_size));
+  due.shortfall = parts_.allocator.shortfall(parts_.allocator.wanted_slots());
   return due;
 }
 
-bool outgrows_open_seats(const Store& store) {
-  const uint64_t stripes = store.pressure.slots_needed(store.space.used_slots());
-  return std::ranges::count(store.manifest.seats, SeatUse::avoided, &SeatRecord::use) > 0 &&
-         std::min(stripes, store.stripes()) > store.allocator.open_capacity();
+bool DrainPlan::outgrows_open_seats() const {
+  const uint64_t stripes = parts_.pressure.slots_needed(parts_.space.used_slots());
+  return std::ranges::count(parts_.manifest.seats, SeatUse::avoided, &SeatRecord::use) > 0 &&
+         std::min(stripes, parts_.reservations.slots()) > parts_.allocator.open_capacity();
 }
 
-std::vector<uint64_t> groups_to_drain(const Store& store, unsigned futile_passes) {
-  const MovesDue due = moves_due(store);
-  const uint64_t room = store.allocator.well_placed_room();
-  const uint64_t per_group = store.space.layout(store.manifest.shape)->slots_per_group;
+std::vector<uint64_t> DrainPlan::groups_to_drain(unsigned futile_passes) const {
+  const MovesDue due = moves_due();
+  const uint64_t room = parts_.allocator.well_placed_room();
+  const uint64_t per_group = parts_.space.layout(parts_.manifest.shape)->slots_per_group;
   Groups misplaced;
   Groups well_placed;
-  for (const auto& [id, group] : store.space.groups()) {
-    (store.space.misplaced(*group) ? misplaced : well_placed).push_back(group.get());
+  for (const auto& [id, group] : parts_.space.groups()) {
+    (parts_.space.misplaced(*group) ? misplaced : well_placed).push_back(group.get());
   }
   // Moving the misplaced stripes uses up room. If less than two groups' worth would be left, and
   // little is left now, balancing may soon have nowhere to put the stripes of a full seat.
-  const bool tight = due.shortfall > 0 && room < due.misplaced_stripes + 2 * per_group &&
-                     room < 3 * per_group;
+  const bool tight =
+      due.shortfall > 0 && room < due.misplaced_stripes + 2 * per_group && room < 3 * per_group;
   // When it gains nothing, balancing takes turns with the misplaced groups.
   const bool balancing = misplaced.empty() || (tight && futile_passes % 2 == 0);
   const Groups& candidates = balancing && !well_placed.empty() ? well_placed : misplaced;
@@ -123,14 +120,14 @@ std::vector<uint64_t> groups_to_drain(const Store& store, unsigned futile_passes
   if (futile_passes % 4 >= 2) {
     // The fullest group may be the same in every pass, and never find room. Emptying any other
     // changes which regions are free. The commit number stands in for a random one.
-    const auto key = std::bit_cast<std::array<uint8_t, 8>>(store.journal.last_commit());
+    const auto key = std::bit_cast<std::array<uint8_t, 8>>(parts_.journal.last_commit());
     return {candidates[hash64(key) % candidates.size()]->id};
   }
   if (balancing) {
-    return fullest_groups(store, candidates, room, divide_up(due.shortfall, per_group));
+    return fullest_groups(candidates, room, divide_up(due.shortfall, per_group));
   }
   if (due.misplaced_stripes <= room) return ids_of(misplaced);
-  return fullest_groups(store, misplaced, room, misplaced.size());
+  return fullest_groups(misplaced, room, misplaced.size());
 }
 
 }  // namespace nmraid

@@ -18,13 +18,12 @@
 #include <algorithm>
 #include <tuple>
 
-#include "array/pool/assembly/activate.h"
-#include "array/pool/stripes/stripe_repair.h"
+#include "array/pool/members/seat_role.h"
 
 namespace nmraid {
 namespace {
 
-// A contest looks at this many stripes in each of this many parts of the volume.
+// A contest looks at this many stripes in each of this many parts of the pool.
 constexpr uint64_t kSampledStripes = 256;
 constexpr uint64_t kSampledParts = 64;
 
@@ -34,19 +33,15 @@ bool never_complete(const MemberRef& member) {
   });
 }
 
-// Those that have come back, and the spare that is taking their seat.
-struct Contest {
-  MemberRef original;
-  MemberRef spare;
-};
+}  // namespace
 
-std::optional<Contest> contest_for(const Store& store, SeatId seat) {
+std::optional<Handover::Contest> Handover::contest_for(SeatId seat) const {
   // Then the successor must first get whatever only the original can give.
-  if (!store.damage.lost().empty()) return {};
+  if (!parts_.damage.lost().empty()) return {};
   Contest contest;
-  for (const MemberRef& member : store.roster.members_of(seat)) {
+  for (const MemberRef& member : parts_.roster.members_of(seat)) {
     if (!member->succession.spare_afterwards || !member->online()) continue;
-    if (member->replaced && !member->weighed && is_sound(store, *member)) contest.original = member;
+    if (member->replaced && !member->weighed && is_sound(*member)) contest.original = member;
     if (!member->replaced && !member->complete()) contest.spare = member;
   }
   if (!contest.original || !contest.spare) return {};
@@ -54,19 +49,19 @@ std::optional<Contest> contest_for(const Store& store, SeatId seat) {
 }
 
 // How many more of the sampled stripes the spare lacks than the original.
-Task<int64_t> lead_of_original(Store& store, Contest contest) {
+Task<int64_t> Handover::lead_of_original(Contest contest) const {
   int64_t lead = 0;
   const StripeMap::Filter weigh = [&](uint64_t stripe, const MapEntry& entry) {
     if (contest.spare->missed(stripe, entry)) ++lead;
     if (contest.original->missed(stripe, entry)) --lead;
     return true;
   };
-  const uint64_t part = divide_up(store.stripes(), kSampledParts);
-  for (uint64_t first = 0; first < store.stripes(); first += part) {
+  const uint64_t part = divide_up(parts_.reservations.end_stripe(), kSampledParts);
+  for (uint64_t first = 0; first < parts_.reservations.end_stripe(); first += part) {
     uint64_t cursor = first;
     for (uint64_t seen = 0; seen < kSampledStripes && cursor < first + part;) {
       const auto stripes =
-          co_await store.map.next_written(cursor, first + part, kSampledStripes - seen, &weigh);
+          co_await parts_.map.next_written(cursor, first + part, kSampledStripes - seen, &weigh);
       if (!stripes) break;
       seen += stripes->size();
     }
@@ -75,197 +70,192 @@ Task<int64_t> lead_of_original(Store& store, Contest contest) {
 }
 
 // It keeps a gap over everything, so that a read which is still under way blames it for nothing.
-Task<> make_spare(Store& store, const CommitLock& lock, MemberRef member) {
+Task<> Handover::make_spare(const CommitLock& lock, MemberRef member) const {
   const DriveRef drive = member->drive;
-  store.roster.move_to_seat(member, kNoSeat);
+  take_step(*member, parts_.roster.members_of(member->seat).size(), SeatEvent::unseated);
+  parts_.roster.move_to_seat(member, kNoSeat);
   member->gaps = {Gap::everything()};
-  member->replaced = false;
-  member->succession = {};
-  choose_heirs(store);
-  co_await store.keeper.publish(lock);
-  if (store.stopped()) co_return;
+  choose_heirs();
+  co_await parts_.keeper.publish(lock);
+  if (parts_.condition.stopped()) co_return;
   // A spare gets no manifests, so its last would in time mark it as away for too long.
-  IoBatch batch(store.context.runtime);
+  IoBatch batch(parts_.context.runtime);
   for (unsigned place = 0; place < 4; ++place) {
-    batch.write(*drive, store.context.geometry().manifest_start(place / 2, place % 2),
+    batch.write(*drive, parts_.context.geometry().manifest_start(place / 2, place % 2),
                 {Buffer::shared_zeros(kBlockSize)});
   }
   co_await batch.wait();
   batch.flush(*drive);
   co_await batch.wait();
   if (member->drive != drive) co_return;
-  store.context.emit(LogLevel::info, EventKind::member_added, member->title() + " is a spare now",
-                     member->id);
+  parts_.context.emit(LogLevel::info, EventKind::member_added, member->title() + " is a spare now",
+                      member->id);
 }
 
-Task<> unseat(Store& store, const CommitLock& lock, MemberRef member) {
-  if (member->succession.spare_afterwards && is_sound(store, *member)) {
-    co_return co_await make_spare(store, lock, member);
+Task<> Handover::unseat(const CommitLock& lock, MemberRef member) const {
+  if (member->succession.spare_afterwards && is_sound(*member)) {
+    co_return co_await make_spare(lock, member);
   }
   const std::vector<MemberRef> leaving = {member};
-  co_await dismiss(store, lock, leaving);
+  co_await dismiss(lock, leaving);
 }
 
 // While the former member is away, only a successor that `replace` has brought is taken out.
-MemberRef successor_to_undo(const Store& store) {
-  for (const MemberRef& member : store.roster.members()) {
+MemberRef Handover::successor_to_undo() const {
+  for (const MemberRef& member : parts_.roster.members()) {
     if (member->spare() || !never_complete(member)) continue;
     const auto takes_over = [&](const MemberRef& other) {
       if (other == member) return false;
       return member->succession.by_replace || (other->online() && !never_complete(other));
     };
-    if (std::ranges::any_of(store.roster.members_of(member->seat), takes_over)) return member;
+    if (std::ranges::any_of(parts_.roster.members_of(member->seat), takes_over)) return member;
   }
   return nullptr;
 }
 
-}  // namespace
-
-Task<Status> seat_member(Store& store, MemberRef member, DriveRef drive, SeatId seat,
-                         Successor how) {
+Task<Status> Handover::seat_member(MemberRef member, DriveRef drive, SeatId seat,
+                                   Successor how) const {
   // It may have had another seat, and no write for that one may land on it later.
-  if (how == Successor::spare) co_await store.gate.wait_for_changes();
-  const auto lock = co_await store.journal.lock();
-  co_await store.journal.checkpoint(lock);
-  if (store.stopped()) co_return store.problem();
-  const std::vector<MemberRef> others = store.roster.members_of(seat);
+  if (how == Successor::spare) co_await parts_.gate.wait_for_changes();
+  const auto lock = co_await parts_.journal.lock();
+  co_await parts_.journal.checkpoint(lock);
+  if (parts_.condition.stopped()) co_return parts_.condition.error();
+  const std::vector<MemberRef> others = parts_.roster.members_of(seat);
   const bool crowded =
-      how != Successor::spare && store.roster.members().size() >= Manifest::kMaxMembers;
+      how != Successor::spare && parts_.roster.members().size() >= Manifest::kMaxMembers;
   const auto absent = std::ranges::find(others, nullptr, &Member::drive);
   if (!drive->is_open() || others.empty() || (crowded && absent == others.end())) {
     co_return fail(Errc::io, "{} could not take the place; see 'nmraid status'", drive->path());
   }
   require(member->spare(), "a member has one seat");
-  const bool vacant = !store.roster.online(seat);
+  const bool vacant = !parts_.roster.online(seat);
   for (const MemberRef& other : others) {
     bool& afterwards = other->succession.spare_afterwards;
     afterwards = how == Successor::spare && (afterwards || (vacant && !other->replaced));
     other->succession.kept = false;
-    other->replaced = true;
   }
   member->gaps = {Gap::everything()};
   member->succession = {.spare_afterwards = how == Successor::spare,
                         .by_replace = how == Successor::replacement};
-  store.roster.move_to_seat(member, seat);
-  if (crowded) store.roster.erase(*absent);
-  co_await join_member(store, lock, member, drive);
-  if (store.stopped()) co_return store.problem();
+  take_step(*member, 0, SeatEvent::take_over);
+  parts_.roster.move_to_seat(member, seat);
+  pass_seat_to(parts_.roster.members_of(seat), *member);
+  if (crowded) parts_.roster.erase(*absent);
+  co_await parts_.admission.join_member(lock, member, drive);
+  if (parts_.condition.stopped()) co_return parts_.condition.error();
   if (!member->drive)
     co_return fail(Errc::io, "{} failed at once: {}", member->title(), member->drop_reason);
-  store.context.emit(LogLevel::info, EventKind::member_added, member->title() + " is being rebuilt",
-                     member->id);
+  parts_.context.emit(LogLevel::info, EventKind::member_added,
+                      member->title() + " is being rebuilt", member->id);
   co_return Status();
 }
 
-void choose_heirs(Store& store) {
+void Handover::choose_heirs() const {
   const auto drawbacks = [&](const MemberRef& member) {
     return std::tuple(!member->online(), !member->gaps.empty(), never_complete(member),
-                      !is_sound(store, *member));
+                      !is_sound(*member));
   };
-  for (const SeatRecord& seat : store.manifest.seats) {
-    const auto& members = store.roster.members_of(seat.id);
+  for (const SeatRecord& seat : parts_.manifest.seats) {
+    const auto& members = parts_.roster.members_of(seat.id);
     require(!members.empty(), "every seat keeps a member");
-    if (members.size() == 1) members[0]->succession = {.kept = members[0]->succession.kept};
-    if (std::ranges::count(members, false, &Member::replaced) == 1) continue;
-    const MemberRef heir = std::ranges::min(members, {}, drawbacks);
-    for (const MemberRef& member : members) member->replaced = member != heir;
+    if (members.size() == 1 || !has_one_heir(members))
+      pass_seat_to(members, *std::ranges::min(members, {}, drawbacks));
   }
 }
 
-bool is_sound(const Store& store, const Member& member) {
-  return member.online() && !store.roster.failing(member) &&
+bool Handover::is_sound(const Member& member) const {
+  return member.online() && !parts_.roster.failing(member) &&
          member.health.damage != MemberDamage::unrepairable;
 }
 
-bool is_contested(const Store& store, SeatId seat) {
-  return contest_for(store, seat).has_value();
+bool Handover::is_contested(SeatId seat) const {
+  return contest_for(seat).has_value();
 }
 
-Task<> decide_contest(Store& store, SeatId seat) {
-  const std::optional<Contest> contest = contest_for(store, seat);
+Task<> Handover::decide_contest(SeatId seat) const {
+  const std::optional<Contest> contest = contest_for(seat);
   if (!contest) co_return;
   contest->original->weighed = contest->spare->weighed = true;
-  const int64_t lead = co_await lead_of_original(store, *contest);
+  const int64_t lead = co_await lead_of_original(*contest);
   if (lead < 0 || !contest->original->online()) co_return;
-  contest->original->replaced = false;
-  contest->spare->replaced = true;
+  pass_seat_to(parts_.roster.members_of(seat), *contest->original);
   // A failure has halted the store.
-  static_cast<void>(co_await store.journal.save());
+  static_cast<void>(co_await parts_.journal.save());
 }
 
-bool gives_way(const Store& store, const Member& member) {
+bool gives_way(const Roster& roster, const Member& member) {
   const auto takes_over = [](const MemberRef& other) {
     return other->online() && !other->replaced;
   };
   return member.replaced && member.succession.spare_afterwards &&
-         std::ranges::any_of(store.roster.members_of(member.seat), takes_over);
+         std::ranges::any_of(roster.members_of(member.seat), takes_over);
 }
 
-bool may_hold_lost_blocks(const Store& store, const Member& member) {
-  const bool lacking = !store.damage.lost().empty() || !store.pressure.held().empty();
+bool Handover::may_hold_lost_blocks(const Member& member) const {
+  const bool lacking = !parts_.damage.lost().empty() || !parts_.pressure.held().empty();
   return lacking && !member.drive && !member.spare() && !member.holds_nothing_of(0);
 }
 
-MemberRef superfluous_member(const Store& store, SeatId seat) {
-  const auto& members = store.roster.members_of(seat);
+MemberRef Handover::superfluous_member(SeatId seat) const {
+  const auto& members = parts_.roster.members_of(seat);
   const bool successor_ready = std::ranges::any_of(
       members, [](const MemberRef& member) { return member->complete() && !member->replaced; });
   const bool any_ready = std::ranges::any_of(members, &Member::complete);
   for (const MemberRef& member : members) {
     // One that is away is kept for as long as it might bring lost blocks back.
-    if (may_hold_lost_blocks(store, *member)) continue;
+    if (may_hold_lost_blocks(*member)) continue;
     if (member->replaced ? successor_ready : any_ready && !member->drive) return member;
   }
   return nullptr;
 }
 
-Task<> retire(Store& store, MemberRef member) {
+Task<> Handover::retire(MemberRef member) const {
   if (member->drive) {
-    const bool rechecked = co_await recheck_lost_blocks(store);
+    const bool rechecked = co_await parts_.repair.recheck_lost_blocks();
     if (!rechecked) co_return;
   }
-  const auto lock = co_await store.journal.lock();
+  const auto lock = co_await parts_.journal.lock();
   const SeatId seat = member->seat;
-  if (superfluous_member(store, seat) != member) co_return;
+  if (superfluous_member(seat) != member) co_return;
 
-  co_await unseat(store, lock, member);
+  co_await unseat(lock, member);
 }
 
-Task<bool> undo_replacements(Store& store) {
-  const auto lock = co_await store.journal.lock();
+Task<bool> Handover::undo_replacements() const {
+  const auto lock = co_await parts_.journal.lock();
   bool undone = false;
-  while (const MemberRef member = successor_to_undo(store)) {
-    if (store.stopped()) break;
-    for (const MemberRef& other : store.roster.members_of(member->seat)) {
-      other->succession.kept = other->online() && !is_sound(store, *other);
+  while (const MemberRef member = successor_to_undo()) {
+    if (parts_.condition.stopped()) break;
+    for (const MemberRef& other : parts_.roster.members_of(member->seat)) {
+      other->succession.kept = other->online() && !is_sound(*other);
     }
-    co_await unseat(store, lock, member);
+    co_await unseat(lock, member);
     undone = true;
   }
   co_return undone;
 }
 
-Task<> dismiss(Store& store, const CommitLock& lock, std::vector<MemberRef> members) {
+Task<> Handover::dismiss(const CommitLock& lock, std::vector<MemberRef> members) const {
   std::vector<DriveRef> drives;
   for (const MemberRef& member : members) {
-    store.roster.erase(member);
+    parts_.roster.erase(member);
     if (!member->drive) continue;
-    store.roster.note_released(*member);
+    parts_.roster.note_released(*member);
     member->drive->listen({});
     drives.push_back(std::exchange(member->drive, nullptr));
   }
-  choose_heirs(store);
-  co_await store.keeper.publish(lock);
+  choose_heirs();
+  co_await parts_.keeper.publish(lock);
   for (const DriveRef& drive : drives) {
     Status erased;
-    if (!store.stopped()) erased = co_await erase_labels(store.context.runtime, drive);
+    if (!parts_.condition.stopped()) erased = co_await erase_labels(parts_.context.runtime, drive);
     if (!erased) log_warning("{}", erased.error().message);
     drive->close();
   }
-  if (store.stopped()) co_return;
+  if (parts_.condition.stopped()) co_return;
   for (const MemberRef& member : members) {
-    store.context.emit(LogLevel::info, EventKind::member_removed,
-                       member->title() + " has left the array", member->id);
+    parts_.context.emit(LogLevel::info, EventKind::member_removed,
+                        member->title() + " has left the array", member->id);
   }
 }
 

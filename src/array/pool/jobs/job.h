@@ -4,7 +4,8 @@
 #include <functional>
 #include <vector>
 
-#include "array/pool/assembly/store.h"
+#include "array/api/status.h"
+#include "async/sync.h"
 
 namespace nmraid {
 

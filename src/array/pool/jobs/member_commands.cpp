@@ -2,23 +2,12 @@
 
 #include <algorithm>
 
-#include "array/pool/assembly/activate.h"
-#include "array/pool/jobs/seat_sizes.h"
-#include "array/pool/jobs/metadata_check.h"
-#include "array/pool/jobs/seating.h"
-#include "array/pool/jobs/handover.h"
 #include "array/pool/members/election.h"
 
 namespace nmraid {
 namespace {
 
 using Role = AddReport::Role;
-
-uint64_t regions_left(const Store& store) {
-  uint64_t regions = store.context.geometry().max_regions();
-  for (const SeatRecord& seat : store.manifest.seats) regions -= seat.regions;
-  return regions;
-}
 
 // regions_to_use() leaves up to a thousandth of a member unused, and at least a MiB, so that a
 // slightly smaller disk can replace it.
@@ -27,34 +16,34 @@ uint64_t size_for_one_region(const Geometry& geometry) {
   return bare / 1000 * 1001 + kMiB;
 }
 
-// What a drive that the admin offers turns out to be.
-struct Identity {
-  // The member that it is, or was.
-  MemberRef member;
-  // Set when it can catch up. Otherwise it is to be overwritten.
-  std::optional<Survey> survey;
-};
+}  // namespace
 
-Task<Result<Identity>> identify(Store& store, DriveRef drive, bool force) {
-  auto survey = co_await survey_drive(store.context.runtime, drive);
+uint64_t MemberCommands::regions_left() const {
+  uint64_t regions = parts_.context.geometry().max_regions();
+  for (const SeatRecord& seat : parts_.manifest.seats) regions -= seat.regions;
+  return regions;
+}
+
+Task<Result<MemberCommands::Identity>> MemberCommands::identify(DriveRef drive, bool force) const {
+  auto survey = co_await survey_drive(parts_.context.runtime, drive);
   const std::string& path = drive->path();
   if (!survey) {
     const Errc code = survey.error().code;
     if (code == Errc::not_found || (code != Errc::io && force)) co_return Identity();
     co_return fail(code, "{}: {}", path, survey.error().message);
   }
-  if (survey->label.array != store.context.array()) {
+  if (survey->label.array != parts_.context.array()) {
     if (force) co_return Identity();
     co_return fail(Errc::refused, "{} belongs to the array {}; --force overwrites it", path,
                    survey->label.name);
   }
-  const MemberRef member = store.roster.find(survey->label.member);
+  const MemberRef member = parts_.roster.find(survey->label.member);
   if (member && member->drive) {
     if (force && member->drive->path() != path) co_return Identity();
     co_return fail(Errc::refused, "{} is a copy of {}, which is in use; --force takes it as blank",
                    path, member->title());
   }
-  if (survey->manifest && lineage(*survey->manifest, store.manifest) != Lineage::ancestor) {
+  if (survey->manifest && lineage(*survey->manifest, parts_.manifest) != Lineage::ancestor) {
     if (force) co_return Identity{member, {}};
     co_return fail(Errc::refused,
                    "{} has diverged: it was written apart from this array, or has been away too "
@@ -66,99 +55,100 @@ Task<Result<Identity>> identify(Store& store, DriveRef drive, bool force) {
 }
 
 // When the array can list no more, the successor for `seat` may take the entry of one that is away.
-Task<Result<MemberRef>> label_new_member(Store& store, DriveRef drive, SeatId seat = kNoSeat) {
-  const bool evicts = seat != kNoSeat && std::ranges::count(store.roster.members_of(seat), nullptr,
+Task<Result<MemberRef>> MemberCommands::label_new_member(DriveRef drive, SeatId seat) const {
+  const bool evicts = seat != kNoSeat && std::ranges::count(parts_.roster.members_of(seat), nullptr,
                                                             &Member::drive) > 0;
-  if (store.roster.members().size() >= Manifest::kMaxMembers && !evicts) {
+  if (parts_.roster.members().size() >= Manifest::kMaxMembers && !evicts) {
     co_return fail(Errc::refused,
                    "an array has at most {} members; remove one first, or fail the one to replace",
                    Manifest::kMaxMembers);
   }
-  Label label = store.context.label;
-  label.member = random_uuid(store.context.runtime);
-  const Status status = co_await initialise_member(store.context.runtime, drive, label);
+  Label label = parts_.context.label;
+  label.member = random_uuid(parts_.context.runtime);
+  const Status status = co_await initialise_member(parts_.context.runtime, drive, label);
   if (!status) co_return status.error();
   auto member = std::make_shared<Member>();
-  member->id = store.roster.unused_id();
+  member->id = parts_.roster.unused_id();
   member->uuid = label.member;
   member->path = drive->path();
   co_return member;
 }
 
-Task<Result<MemberId>> add_successor(Store& store, DriveRef drive, SeatId seat, Successor how) {
-  if (const Status fits = check_size(*drive, size_for_seat(store, seat)); !fits)
+Task<Result<MemberId>> MemberCommands::add_successor(DriveRef drive, SeatId seat,
+                                                     Successor how) const {
+  if (const Status fits = check_size(*drive, parts_.space.size_for(seat)); !fits)
     co_return fits.error();
-  const auto member = co_await label_new_member(store, drive, seat);
+  const auto member = co_await label_new_member(drive, seat);
   if (!member) co_return member.error();
-  const Status status = co_await seat_member(store, *member, drive, seat, how);
+  const Status status = co_await parts_.handover.seat_member(*member, drive, seat, how);
   if (!status) co_return status.error();
   co_return (*member)->id;
 }
 
-Task<Result<MemberId>> add_spare(Store& store, DriveRef drive) {
-  const auto smallest = std::ranges::min(store.manifest.seats, {}, &SeatRecord::regions);
-  if (const Status fits = check_size(*drive, size_for_seat(store, smallest.id)); !fits) {
+Task<Result<MemberId>> MemberCommands::add_spare(DriveRef drive) const {
+  const auto smallest = std::ranges::min(parts_.manifest.seats, {}, &SeatRecord::regions);
+  if (const Status fits = check_size(*drive, parts_.space.size_for(smallest.id)); !fits) {
     co_return fits.error();
   }
-  const auto member = co_await label_new_member(store, drive);
+  const auto member = co_await label_new_member(drive);
   if (!member) co_return member.error();
-  const auto lock = co_await store.journal.lock();
-  store.roster.insert(*member);
-  co_await join_member(store, lock, *member, drive);
-  if (store.stopped()) co_return store.problem();
+  const auto lock = co_await parts_.journal.lock();
+  parts_.roster.insert(*member);
+  co_await parts_.admission.join_member(lock, *member, drive);
+  if (parts_.condition.stopped()) co_return parts_.condition.error();
   if (!(*member)->drive)
     co_return fail(Errc::io, "{} failed at once: {}", (*member)->title(), (*member)->drop_reason);
-  store.context.emit(LogLevel::info, EventKind::member_added, (*member)->title() + " is a spare",
-                     (*member)->id);
+  parts_.context.emit(LogLevel::info, EventKind::member_added, (*member)->title() + " is a spare",
+                      (*member)->id);
   co_return (*member)->id;
 }
 
-Task<Result<MemberId>> add_room(Store& store, DriveRef drive) {
-  const Geometry& geometry = store.context.geometry();
+Task<Result<MemberId>> MemberCommands::add_room(DriveRef drive) const {
+  const Geometry& geometry = parts_.context.geometry();
   const uint64_t regions =
-      std::min<uint64_t>(geometry.regions_to_use(drive->device().size()), regions_left(store));
-  if (regions_left(store) == 0) {
+      std::min<uint64_t>(geometry.regions_to_use(drive->device().size()), regions_left());
+  if (regions_left() == 0) {
     co_return fail(Errc::refused,
                    "the array cannot use more space than its members have; add it with --spare");
   }
   if (regions == 0) co_return check_size(*drive, size_for_one_region(geometry)).error();
-  const auto made = co_await label_new_member(store, drive);
+  const auto made = co_await label_new_member(drive);
   if (!made) co_return made.error();
   const MemberRef& member = *made;
   {
-    const auto lock = co_await store.journal.lock();
-    co_await store.journal.checkpoint(lock);
-    if (store.stopped()) co_return store.problem();
-    for (member->seat = 0; !store.roster.members_of(member->seat).empty();) ++member->seat;
+    const auto lock = co_await parts_.journal.lock();
+    co_await parts_.journal.checkpoint(lock);
+    if (parts_.condition.stopped()) co_return parts_.condition.error();
+    for (member->seat = 0; !parts_.roster.members_of(member->seat).empty();) ++member->seat;
     member->gaps = {Gap::map_only()};
-    store.keeper.add_seat(member->seat, static_cast<uint32_t>(regions));
-    store.roster.insert(member);
-    co_await join_member(store, lock, member, drive);
+    parts_.keeper.apply(edit::AddSeat{member->seat, static_cast<uint32_t>(regions)});
+    parts_.roster.insert(member);
+    co_await parts_.admission.join_member(lock, member, drive);
   }
   const std::vector<MemberRef> newcomer = {member};
-  co_await check_map(store, newcomer, CheckMode::fill);
-  const auto lock = co_await store.journal.lock();
-  co_await store.roster.flush_all();
+  co_await parts_.metadata.check_map(newcomer, CheckMode::fill);
+  const auto lock = co_await parts_.journal.lock();
+  co_await parts_.roster.flush_all();
   if (member->drive == drive) member->gaps.clear();
-  co_await store.keeper.publish(lock);
-  if (store.stopped()) co_return store.problem();
+  co_await parts_.keeper.publish(lock);
+  if (parts_.condition.stopped()) co_return parts_.condition.error();
   if (!member->drive)
     co_return fail(Errc::io, "{} failed at once: {}", member->title(), member->drop_reason);
-  store.context.emit(LogLevel::info, EventKind::member_added, member->title() + " adds room",
-                     member->id);
+  parts_.context.emit(LogLevel::info, EventKind::member_added, member->title() + " adds room",
+                      member->id);
   co_return member->id;
 }
 
 // Its own former seat, or the one whose path it has; else the largest that fits, or the smallest.
-SeatId choose_seat(const Store& store, std::vector<SeatId> seats, const Drive& drive,
-                   const MemberRef& former) {
+SeatId MemberCommands::choose_seat(std::vector<SeatId> seats, const Drive& drive,
+                                   const MemberRef& former) const {
   std::ranges::sort(seats, std::greater(),
-                    [&](SeatId seat) { return std::pair(size_for_seat(store, seat), -seat); });
+                    [&](SeatId seat) { return std::pair(parts_.space.size_for(seat), -seat); });
   const SeatId smallest = seats.back();
   std::erase_if(seats,
-                [&](SeatId seat) { return size_for_seat(store, seat) > drive.device().size(); });
+                [&](SeatId seat) { return parts_.space.size_for(seat) > drive.device().size(); });
   for (const SeatId seat : seats) {
-    const auto& members = store.roster.members_of(seat);
+    const auto& members = parts_.roster.members_of(seat);
     if (std::ranges::count(members, former) > 0 ||
         std::ranges::count(members, drive.path(), &Member::path) > 0) {
       return seat;
@@ -167,28 +157,26 @@ SeatId choose_seat(const Store& store, std::vector<SeatId> seats, const Drive& d
   return seats.empty() ? smallest : seats.front();
 }
 
-Error price_of_giving_up(const Store& store, const Member& member) {
+Error MemberCommands::price_of_giving_up(const Member& member) const {
   uint64_t bytes = 0;
-  for (const ByteRange range : store.damage.lost().ranges()) bytes += range.length;
+  for (const ByteRange range : parts_.damage.lost().ranges()) bytes += range.length;
   return fail(
       Errc::refused,
       "{} cannot be read now, and {} may hold it. Once that member is removed, this data is "
       "lost for good. Bring it back with 'nmraid add {} {}', or give the data up with --force",
-      format_size(bytes), member.title(), store.context.label.name, member.id);
+      format_size(bytes), member.title(), parts_.context.label.name, member.id);
 }
 
-Error lacks_room(const Store& store, uint64_t capacity) {
+Error MemberCommands::lacks_room(uint64_t capacity) const {
   return fail(Errc::refused,
               "the other members hold {}, and the volume needs {} more; add a member first, or "
               "shrink the file system on it, and only then the volume, with 'nmraid resize {} {}'",
-              format_size(capacity), format_size(store.manifest.size - capacity),
-              store.context.label.name, capacity);
+              format_size(capacity), format_size(parts_.reservations.bytes() - capacity),
+              parts_.context.label.name, capacity);
 }
 
-}  // namespace
-
-Result<MemberRef> member_for(const Store& store, const MemberKey& key) {
-  for (const MemberRef& member : store.roster.members()) {
+Result<MemberRef> MemberCommands::member_for(const MemberKey& key) const {
+  for (const MemberRef& member : parts_.roster.members()) {
     if (key.uuid.empty() ? member->id == key.id : to_string(member->uuid) == key.uuid)
       return member;
   }
@@ -197,15 +185,13 @@ Result<MemberRef> member_for(const Store& store, const MemberKey& key) {
                 key.id);
   }
   return fail(Errc::not_found, "there is no member {}; 'nmraid status {}' lists them", key.id,
-              store.context.label.name);
+              parts_.context.label.name);
 }
 
-Dismissal::Dismissal(Store& store, const MemberKey& key) {
-  const Result<MemberRef> found = member_for(store, key);
-  if (!found || !(*found)->drive) return;
-  member_ = *found;
+Dismissal::Dismissal(const Result<MemberRef>& member) {
+  if (!member || !(*member)->drive) return;
+  member_ = *member;
   ++member_->dismissals;
-  store.drop_full_members_on_their_way_out();
 }
 
 Dismissal::~Dismissal() {
@@ -219,8 +205,8 @@ Status check_expected(const Drive& drive, const MemberRef& found, const AddOptio
               drive.path());
 }
 
-Task<Result<AddReport>> add_member(Store& store, DriveRef drive, AddOptions options) {
-  auto identity = co_await identify(store, drive, options.force);
+Task<Result<AddReport>> MemberCommands::add_member(DriveRef drive, AddOptions options) const {
+  auto identity = co_await identify(drive, options.force);
   if (!identity) co_return identity.error();
   const MemberRef known = identity->member;
   if (const Status expected = check_expected(*drive, known, options); !expected)
@@ -230,82 +216,82 @@ Task<Result<AddReport>> add_member(Store& store, DriveRef drive, AddOptions opti
   }
   if (identity->survey) {
     if (options.overwritten && !known->spare()) known->add_gap({0, 1});
-    const Status status = co_await take_back(store, known, std::move(*identity->survey), true);
+    const Status status =
+        co_await parts_.admission.take_back(known, std::move(*identity->survey), true);
     if (!status) co_return status.error();
     if (!options.returning_only) known->health.dropouts = 0;
     co_return AddReport{known->id, Role::returned};
   }
-  const std::vector<SeatId> lost = lost_seats(store);
+  const std::vector<SeatId> lost = parts_.seating.lost_seats();
   const Role role = options.spare ? Role::spare : lost.empty() ? Role::room : Role::replacement;
   Result<MemberId> id = MemberId{};
-  if (role == Role::spare) id = co_await add_spare(store, drive);
-  if (role == Role::room) id = co_await add_room(store, drive);
+  if (role == Role::spare) id = co_await add_spare(drive);
+  if (role == Role::room) id = co_await add_room(drive);
   if (role == Role::replacement) {
-    id = co_await add_successor(store, drive, choose_seat(store, lost, *drive, known),
-                                Successor::added);
+    id = co_await add_successor(drive, choose_seat(lost, *drive, known), Successor::added);
   }
   if (!id) co_return id.error();
   co_return AddReport{*id, role};
 }
 
-Task<Status> replace_member(Store& store, MemberKey key, DriveRef drive, bool force) {
-  const Result<MemberRef> found = member_for(store, key);
+Task<Status> MemberCommands::replace_member(MemberKey key, DriveRef drive, bool force) const {
+  const Result<MemberRef> found = member_for(key);
   if (!found) co_return found.error();
   const MemberRef& old = *found;
   if (old->spare()) {
     co_return fail(Errc::refused, "{} is a spare; remove it, and add the new one with --spare",
                    old->title());
   }
-  const auto identity = co_await identify(store, drive, force);
+  const auto identity = co_await identify(drive, force);
   if (!identity) co_return identity.error();
   if (identity->survey && !force) {
     co_return fail(Errc::refused, "{} is {}; 'nmraid add' takes it back, and --force overwrites it",
                    drive->path(), identity->member->title());
   }
-  const auto id = co_await add_successor(store, drive, old->seat, Successor::replacement);
+  const auto id = co_await add_successor(drive, old->seat, Successor::replacement);
   if (!id) co_return id.error();
   co_return Status();
 }
 
-Task<Status> fail_member(Store& store, MemberKey key, bool give_up) {
-  const Result<MemberRef> found = member_for(store, key);
+Task<Status> MemberCommands::fail_member(MemberKey key, bool give_up) const {
+  const Result<MemberRef> found = member_for(key);
   if (!found) co_return found.error();
   const MemberRef& member = *found;
-  const auto lock = co_await store.journal.lock();
+  const auto lock = co_await parts_.journal.lock();
   // So that it has as little as possible to catch up on, should it come back.
-  co_await store.journal.checkpoint(lock);
-  if (store.stopped()) co_return store.problem();
-  if (member->online() && !store.can_do_without(*member)) {
+  co_await parts_.journal.checkpoint(lock);
+  if (parts_.condition.stopped()) co_return parts_.condition.error();
+  if (member->online() && !parts_.margins.can_do_without(*member)) {
     co_return fail(Errc::refused,
                    "without {} data would be unreadable; restore the redundancy first, or use "
                    "'nmraid replace'",
                    member->title());
   }
-  store.roster.drop(*member, Presence::ejected, "the admin has failed it");
-  if (give_up && !member->spare()) store.roster.give_up(*member);
-  co_await store.keeper.publish(lock);
-  co_return store.outcome();
+  parts_.roster.drop(*member, Presence::ejected, "the admin has failed it");
+  if (give_up && !member->spare()) parts_.roster.give_up(*member);
+  co_await parts_.keeper.publish(lock);
+  co_return parts_.condition.outcome();
 }
 
-Task<Status> remove_member(Store& store, MemberKey key, bool give_up) {
-  const Result<MemberRef> found = member_for(store, key);
+Task<Status> MemberCommands::remove_member(MemberKey key, bool give_up) const {
+  const Result<MemberRef> found = member_for(key);
   if (!found) co_return found.error();
   const MemberRef& member = *found;
-  const auto lock = co_await store.journal.lock();
+  const auto lock = co_await parts_.journal.lock();
   // While the array refuses writes, its refusal has named the price.
-  if (may_hold_lost_blocks(store, *member) && !give_up && !store.pressure.starving()) {
-    co_return price_of_giving_up(store, *member);
+  if (parts_.handover.may_hold_lost_blocks(*member) && !give_up && !parts_.pressure.starving()) {
+    co_return price_of_giving_up(*member);
   }
   const auto stands_in = [&](const MemberRef& other) {
     return other != member && other->online() && (other->gaps.empty() || !member->drive);
   };
-  if (member->spare() || std::ranges::any_of(store.roster.members_of(member->seat), stands_in)) {
+  if (member->spare() || std::ranges::any_of(parts_.roster.members_of(member->seat), stands_in)) {
     const std::vector<MemberRef> leaving = {member};
-    co_await dismiss(store, lock, leaving);
-    co_return store.outcome();
+    co_await parts_.handover.dismiss(lock, leaving);
+    co_return parts_.condition.outcome();
   }
-  const Shape& shape = store.manifest.shape;
-  const auto staying = std::ranges::count_if(store.manifest.seats, [&](const SeatRecord& seat) {
+  const Shape& shape = parts_.manifest.shape;
+  const auto staying = std::ranges::count_if(parts_.manifest.seats, [&](const SeatRecord& seat) {
     return seat.use != SeatUse::leaving && seat.id != member->seat;
   });
   if (staying < shape.width()) {
@@ -314,25 +300,25 @@ Task<Status> remove_member(Store& store, MemberKey key, bool give_up) {
                    "use 'nmraid replace'",
                    to_string(shape), shape.width(), staying);
   }
-  if (store.space.margin_after_move(SeatHealth::behind, {.seat_leaving = member->seat}) < 0) {
+  if (parts_.space.margin_after_move(SeatHealth::behind, {.seat_leaving = member->seat}) < 0) {
     co_return fail(Errc::refused,
                    "without {} too few members would be left that work; restore the others first",
                    member->title());
   }
-  const uint64_t capacity = store.space.capacity(shape, 0, {member->seat});
-  if (capacity < store.manifest.size) co_return lacks_room(store, capacity);
-  if (store.manifest.jobs.wanted_size > capacity) store.keeper.want_size(0);
-  if (may_hold_lost_blocks(store, *member)) store.roster.give_up(*member);
-  start_draining(store, member->seat, SeatUse::leaving);
-  co_await store.keeper.publish(lock);
-  co_return store.outcome();
+  const uint64_t capacity = parts_.space.capacity(shape, 0, {member->seat});
+  if (capacity < parts_.reservations.bytes()) co_return lacks_room(capacity);
+  if (parts_.manifest.jobs.wanted_size > capacity) parts_.keeper.apply(edit::DropGrowth{});
+  if (parts_.handover.may_hold_lost_blocks(*member)) parts_.roster.give_up(*member);
+  const edit::DrainSeats drain{{member->seat}, SeatUse::leaving};
+  co_await parts_.keeper.apply(drain, lock);
+  co_return parts_.condition.outcome();
 }
 
 // Damage stays on record: only a scrub can show that it is gone.
-Task<Status> clear_member_errors(Store& store, std::optional<MemberKey> key) {
-  std::vector<MemberRef> members = store.roster.members();
+Task<Status> MemberCommands::clear_member_errors(std::optional<MemberKey> key) const {
+  std::vector<MemberRef> members = parts_.roster.members();
   if (key) {
-    const Result<MemberRef> found = member_for(store, *key);
+    const Result<MemberRef> found = member_for(*key);
     if (!found) co_return found.error();
     members = {*found};
   }
@@ -342,46 +328,45 @@ Task<Status> clear_member_errors(Store& store, std::optional<MemberKey> key) {
     member->health.dropouts = 0;
     if (member->health.damage != MemberDamage::unrepairable) member->succession.kept = false;
   }
-  co_return co_await store.journal.save();
+  co_return co_await parts_.journal.save();
 }
 
-Task<bool> use_grown_members(Store& store) {
-  const std::vector<MemberRef> members = store.roster.members();
+Task<bool> MemberCommands::use_grown_members() const {
+  const std::vector<MemberRef> members = parts_.roster.members();
   for (const MemberRef& member : members) {
-    if (store.stopped()) co_return false;
+    if (parts_.condition.stopped()) co_return false;
     if (!member->drive || member->drive->device().size() <= member->size) continue;
     member->size = member->drive->device().size();
-    Label label = store.context.label;
+    Label label = parts_.context.label;
     label.member = member->uuid;
     const std::vector<uint64_t> tail = {Geometry::label_blocks(member->size, label.version).back()};
     // A failure drops the member.
-    static_cast<void>(co_await write_labels(store.context.runtime, member->drive, label, tail));
+    static_cast<void>(co_await write_labels(parts_.context.runtime, member->drive, label, tail));
   }
-  co_return fit_seats_to_members(store);
+  co_return parts_.seat_sizer.fit_seats_to_members();
 }
 
-Task<Status> restore_redundancy(Store& store) {
+Task<Status> MemberCommands::restore_redundancy() const {
   // A spare takes its place by itself.
-  while (auto action = next_action(store)) {
-    if (store.stopped()) co_return store.problem();
-    co_await carry_out(store, std::move(*action));
+  while (auto action = parts_.seating.next_action()) {
+    if (parts_.condition.stopped()) co_return parts_.condition.error();
+    co_await parts_.seating.carry_out(std::move(*action));
   }
-  const std::vector<SeatId> lost = lost_seats(store);
+  const std::vector<SeatId> lost = parts_.seating.lost_seats();
   if (lost.empty()) co_return Status();
-  const Vacancies vacancies = vacancies_of(store);
+  const Vacancies vacancies = parts_.seating.vacancies_of();
   if (vacancies.others_hold == Vacancies::Room::nothing) {
     const uint64_t needed = vacancies.needed_size;
     co_return fail(Errc::refused,
                    "full redundancy needs {} more member{} of at least {} bytes ({}); give the "
                    "array the lost or a blank one with 'nmraid add {} MEMBER'",
                    lost.size(), lost.size() == 1 ? "" : "s", needed, format_size(needed),
-                   store.context.label.name);
+                   parts_.context.label.name);
   }
   // When only what is written fits the others, the seat stays for the rest of the volume.
   const bool fits = vacancies.others_hold == Vacancies::Room::volume;
-  for (const SeatId seat : lost)
-    start_draining(store, seat, fits ? SeatUse::leaving : SeatUse::avoided);
-  co_return co_await store.journal.save();
+  const edit::DrainSeats drain{lost, fits ? SeatUse::leaving : SeatUse::avoided};
+  co_return co_await parts_.journal.apply(drain);
 }
 
 }  // namespace nmraid

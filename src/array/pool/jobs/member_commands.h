@@ -3,18 +3,29 @@
 #include <optional>
 
 #include "array/api/engine.h"
-#include "array/pool/assembly/store.h"
-
-// The admin's changes to the members. The store is writable, and no job takes a step meanwhile.
+#include "array/pool/api/reservations.h"
+#include "array/pool/api/write_pressure.h"
+#include "array/pool/jobs/admission.h"
+#include "array/pool/jobs/handover.h"
+#include "array/pool/jobs/metadata_check.h"
+#include "array/pool/jobs/seat_sizes.h"
+#include "array/pool/jobs/seating.h"
+#include "array/pool/journal/journal.h"
+#include "array/pool/journal/known_damage.h"
+#include "array/pool/journal/manifest_keeper.h"
+#include "array/pool/journal/margins.h"
+#include "array/pool/members/condition.h"
+#include "array/pool/members/context.h"
+#include "array/pool/members/roster.h"
+#include "array/pool/placement/space.h"
 
 namespace nmraid {
 
-Result<MemberRef> member_for(const Store& store, const MemberKey& key);
 // Names the member that a command is to take out, from before it has its turn. If the member is
 // full and in the way, the store drops it.
 class Dismissal {
  public:
-  Dismissal(Store& store, const MemberKey& key);
+  explicit Dismissal(const Result<MemberRef>& member);
   Dismissal(const Dismissal&) = delete;
   Dismissal& operator=(const Dismissal&) = delete;
   ~Dismissal();
@@ -29,16 +40,63 @@ class Dismissal {
 // Refuses a drive that is not the member which the admin has named. `found` is null for a stranger.
 Status check_expected(const Drive& drive, const MemberRef& found, const AddOptions& options);
 
-// These leave it to the caller to close a drive that the array has not taken.
-Task<Result<AddReport>> add_member(Store& store, DriveRef drive, AddOptions options);
-Task<Status> replace_member(Store& store, MemberKey key, DriveRef drive, bool force);
+// The admin's changes to the members. The store is writable, and no job takes a step meanwhile.
+class MemberCommands {
+ public:
+  struct Parts {
+    const Context& context;
+    Roster& roster;
+    const Condition& condition;
+    const Reservations& reservations;
+    const KnownDamage& damage;
+    ManifestKeeper& keeper;
+    const Manifest& manifest;
+    const Space& space;
+    const WritePressure& pressure;
+    Journal& journal;
+    const Margins& margins;
+    const MetadataCheck& metadata;
+    const Admission& admission;
+    const Handover& handover;
+    const Seating& seating;
+    const SeatSizer& seat_sizer;
+  };
 
-Task<Status> fail_member(Store& store, MemberKey key, bool give_up);
-Task<Status> remove_member(Store& store, MemberKey key, bool give_up);
-Task<Status> clear_member_errors(Store& store, std::optional<MemberKey> key);
-// Returns whether any seat has gained regions.
-Task<bool> use_grown_members(Store& store);
-// Finds a way to make up for every lost member, or says what is needed.
-Task<Status> restore_redundancy(Store& store);
+  explicit MemberCommands(Parts parts) : parts_(parts) {}
+
+  Result<MemberRef> member_for(const MemberKey& key) const;
+  // These leave it to the caller to close a drive that the array has not taken.
+  Task<Result<AddReport>> add_member(DriveRef drive, AddOptions options) const;
+  Task<Status> replace_member(MemberKey key, DriveRef drive, bool force) const;
+
+  Task<Status> fail_member(MemberKey key, bool give_up) const;
+  Task<Status> remove_member(MemberKey key, bool give_up) const;
+  Task<Status> clear_member_errors(std::optional<MemberKey> key) const;
+  // Returns whether any seat has gained regions.
+  Task<bool> use_grown_members() const;
+  // Finds a way to make up for every lost member, or says what is needed.
+  Task<Status> restore_redundancy() const;
+
+ private:
+  // What a drive that the admin offers turns out to be.
+  struct Identity {
+    // The member that it is, or was.
+    MemberRef member;
+    // Set when it can catch up. Otherwise it is to be overwritten.
+    std::optional<Survey> survey;
+  };
+
+  uint64_t regions_left() const;
+  Task<Result<Identity>> identify(DriveRef drive, bool force) const;
+  Task<Result<MemberRef>> label_new_member(DriveRef drive, SeatId seat = kNoSeat) const;
+  Task<Result<MemberId>> add_successor(DriveRef drive, SeatId seat, Successor how) const;
+  Task<Result<MemberId>> add_spare(DriveRef drive) const;
+  Task<Result<MemberId>> add_room(DriveRef drive) const;
+  SeatId choose_seat(std::vector<SeatId> seats, const Drive& drive, const MemberRef& former) const;
+  Error price_of_giving_up(const Member& member) const;
+  Error lacks_room(uint64_t capacity) const;
+
+  Parts parts_;
+};
 
 }  // namespace nmraid

@@ -12,8 +12,9 @@
 
 #include <algorithm>
 
+#include "array/pool/stripes/absent_members.h"
 #include "array/pool/stripes/stripe_repair.h"
-#include "array/pool/stripes/stripe_visit.h"
+#include "array/pool/stripes/stripe_writer.h"
 
 namespace nmraid {
 
@@ -26,37 +27,36 @@ size_t most_futile_passes(size_t seats) {
 
 }  // namespace
 
-JobKind Mover::kind_of(const Store& store) {
-  const auto& shapes = store.space.groups_by_shape();
-  const bool reshaping = shapes.size() > shapes.count(store.manifest.shape);
-  const bool evacuating = std::ranges::any_of(store.manifest.seats, [&](const SeatRecord& seat) {
-    if (seat.use == SeatUse::open || store.roster.online(seat.id)) return false;
-    return !reshaping || seat.use == SeatUse::leaving ||
-           store.space.free_regions(seat.id) < seat.regions;
+JobKind Mover::kind_of(const Manifest& manifest, const Roster& roster, const Space& space) {
+  const auto& shapes = space.groups_by_shape();
+  const bool reshaping = shapes.size() > shapes.count(manifest.shape);
+  const bool evacuating = std::ranges::any_of(manifest.seats, [&](const SeatRecord& seat) {
+    if (seat.use == SeatUse::open || roster.online(seat.id)) return false;
+    return !reshaping || seat.use == SeatUse::leaving || space.free_regions(seat.id) < seat.regions;
   });
   return evacuating ? JobKind::rebuild : JobKind::reshape;
 }
 
 Job::Progress Mover::progress() const {
-  const MovesDue due = moves_due(store_);
-  const uint64_t total = store_.space.used_slots();
+  const MovesDue due = parts_.drain_plan.moves_due();
+  const uint64_t total = parts_.space.used_slots();
   // Balancing is a guess: a slot is gained by moving stripes off all but one seat of a group.
   const uint64_t left = due.misplaced_groups > 0
                             ? due.misplaced_stripes
-                            : due.shortfall * (store_.manifest.shape.width() - 1);
+                            : due.shortfall * (parts_.manifest.shape.width() - 1);
   return {total - std::min(total, left), total};
 }
 
 bool Mover::draining(SlotId slot) const {
-  const auto found = store_.space.groups().find(group_of(slot));
-  return found != store_.space.groups().end() && found->second->draining;
+  const auto found = parts_.space.groups().find(group_of(slot));
+  return found != parts_.space.groups().end() && found->second->draining;
 }
 
 Status Mover::begin_pass(const MovesDue& due) {
-  if (store_.space.move_lacks_seats()) {
+  if (parts_.space.move_lacks_seats()) {
     return fail(Errc::refused,
                 "too few members work for {}; restore the others, and repeat the command",
-                to_string(store_.manifest.shape));
+                to_string(parts_.manifest.shape));
   }
   // Gathering free regions on the right seats can take several passes that gain nothing else.
   if (!fewest_moves_ || due < *fewest_moves_) {
@@ -68,41 +68,40 @@ Status Mover::begin_pass(const MovesDue& due) {
                 "member could still complete; add it again, or overwrite the lost ranges, and "
                 "repeat the command");
   } else if (!met_discards_ &&
-             ++futile_passes_ > most_futile_passes(store_.manifest.seats.size())) {
+             ++futile_passes_ > most_futile_passes(parts_.manifest.seats.size())) {
     return fail(Errc::no_space,
                 "there is no room left to move stripes to; add a member or shrink the volume, and "
                 "repeat the command");
   }
   held_back_ = met_discards_ = false;
-  store_.allocator.set_draining(groups_to_drain(store_, futile_passes_));
+  parts_.allocator.set_draining(parts_.drain_plan.groups_to_drain(futile_passes_));
   cursor_ = 0;
   return {};
 }
 
 Task<Status> Mover::finish() {
-  const JobsRecord& jobs = store_.manifest.jobs;
-  if (jobs.wanted_size > store_.manifest.size) {
+  const JobsRecord& jobs = parts_.manifest.jobs;
+  if (jobs.wanted_size > parts_.reservations.length_at(0)) {
     // Growing flushes the cache. A write in it that has no slot must run out of patience, and not
     // count on this job to free one, or both would wait for ever.
-    store_.pressure.job_waits_for_writes();
-    co_return co_await grow_(jobs.wanted_size);
+    parts_.pressure.job_waits_for_writes();
+    co_return co_await parts_.user.room_is_ready(jobs.wanted_size);
   }
-  store_.keeper.end_move();
-  co_return co_await store_.journal.checkpoint();
+  co_return co_await parts_.journal.apply(edit::EndMove{});
 }
 
 Task<Result<size_t>> Mover::step(size_t limit) {
   if (cursor_ == kAllStripes) {
-    if (met_discards_) co_await sleep_for(store_.context.runtime, kPauseWithoutRoom);
+    if (met_discards_) co_await sleep_for(parts_.context.runtime, kPauseWithoutRoom);
     // A slot that was handed out before the last pass may not have reached the map in time for it.
-    co_await store_.gate.wait_for_changes();
-    store_.allocator.set_draining({});
-    if (outgrows_open_seats(store_)) {
-      for (const SeatRecord& seat : store_.manifest.seats) {
-        if (seat.use == SeatUse::avoided) store_.keeper.set_seat_use(seat.id, SeatUse::open);
+    co_await parts_.gate.wait_for_changes();
+    parts_.allocator.set_draining({});
+    if (parts_.drain_plan.outgrows_open_seats()) {
+      for (const SeatRecord& seat : parts_.manifest.seats) {
+        if (seat.use == SeatUse::avoided) parts_.keeper.apply(edit::ReopenSeat{seat.id});
       }
     }
-    const MovesDue due = moves_due(store_);
+    const MovesDue due = parts_.drain_plan.moves_due();
     Status status;
     if (due.any()) {
       status = begin_pass(due);
@@ -115,13 +114,13 @@ Task<Result<size_t>> Mover::step(size_t limit) {
   const StripeMap::Filter leaving = [&](uint64_t, const MapEntry& entry) {
     return draining(entry.slot);
   };
-  const auto stripes = co_await store_.map.next_written(cursor_, kAllStripes, limit, &leaving);
+  const auto stripes = co_await parts_.map.next_written(cursor_, kAllStripes, limit, &leaving);
   if (!stripes) co_return stripes.error();
   const StripeWork move = [this](uint64_t stripe) { return move_stripe(stripe); };
-  co_await work_on_stripes(store_.context.runtime, *stripes, move, limit);
+  co_await work_on_stripes(parts_.context.runtime, *stripes, move, limit);
   if (!std::exchange(lacked_room_, false)) co_return stripes->size();
   cursor_ = stripes->front();
-  co_await sleep_for(store_.context.runtime, kPauseWithoutRoom);
+  co_await sleep_for(parts_.context.runtime, kPauseWithoutRoom);
   co_return 0;
 }
 
@@ -129,7 +128,7 @@ Task<StripeContents> Mover::read_contents(StripeRef stripe, std::vector<StripIma
   const StripeLayout& layout = stripe->layout();
   StripeContents contents{Buffers(layout.data_blocks), {}};
   if (stripe->table) {
-    StripeFetch fetch(store_, stripe, std::move(images));
+    StripeFetch fetch = parts_.reader.fetch(stripe, std::move(images));
     contents.blocks = co_await fetch.data_contents();
     for (uint32_t i = 0; i < layout.data_blocks; ++i) {
       Buffer& bytes = contents.blocks[i];
@@ -150,27 +149,28 @@ Task<StripeContents> Mover::read_contents(StripeRef stripe, std::vector<StripIma
 Task<> Mover::move_stripe(uint64_t number) {
   const ReadAhead::Choice data_strips = [&](const Stripe& outline) {
     const Shape& shape = outline.layout().shape;
-    return whole_strips(store_.roster, outline, shape.data + shape.slack);
+    return whole_strips(parts_.roster, outline, shape.data + shape.slack);
   };
-  StripeVisit visit = co_await visit_stripe(store_, number, data_strips);
+  StripeVisit visit = co_await parts_.writer.visit(number, data_strips);
   const StripeRef& stripe = visit.stripe;
-  if (!stripe || !draining(stripe->entry.slot) || store_.stopped()) co_return;
+  if (!stripe || !draining(stripe->entry.slot) || parts_.condition.stopped()) co_return;
   auto contents = co_await read_contents(stripe, std::move(visit.images));
   if (!contents.lost.empty()) {
-    if (store_.stopped()) co_return;
+    if (parts_.condition.stopped()) co_return;
     for (const uint32_t block : contents.lost)
-      store_.damage.note_lost(store_.range_of(number, block, 1));
-    const bool final = co_await all_members_answer(store_, *stripe, visit.arrivals);
+      parts_.damage.note_lost(parts_.reservations.range_of(number, block, 1));
+    const bool final =
+        co_await all_members_answer(parts_.context.runtime, parts_.roster, *stripe, visit.arrivals);
     held_back_ = held_back_ || !final;
     if (!final) co_return;
   }
-  const auto slot = store_.allocator.allocate(Allocator::Purpose::move);
-  met_discards_ = met_discards_ || store_.allocator.met_discards();
+  const auto slot = parts_.allocator.allocate(Allocator::Purpose::move);
+  met_discards_ = met_discards_ || parts_.allocator.met_discards();
   if (!slot) co_return;
   // Any other failure has halted the store, which ends the job.
-  const Status placed =
-      co_await place_stripe(store_, number, *slot, std::move(contents), std::move(visit.memory));
-  lacked_room_ = lacked_room_ || lacked_room(placed);
+  visit.change.move(number, *slot, std::move(contents));
+  const WriteOutcome outcome = co_await visit.change.commit(nullptr);
+  lacked_room_ = lacked_room_ || outcome.obstacle == Obstacle::space;
 }
 
 }  // namespace nmraid

@@ -3,35 +3,63 @@
 #include <functional>
 #include <optional>
 
+#include "array/pool/api/pool_user.h"
+#include "array/pool/api/reservations.h"
+#include "array/pool/api/write_pressure.h"
 #include "array/pool/jobs/drain_plan.h"
 #include "array/pool/jobs/job.h"
+#include "array/pool/journal/journal.h"
+#include "array/pool/journal/known_damage.h"
+#include "array/pool/journal/manifest_keeper.h"
+#include "array/pool/journal/stripe_gate.h"
+#include "array/pool/members/condition.h"
+#include "array/pool/members/context.h"
+#include "array/pool/members/roster.h"
+#include "array/pool/placement/allocator.h"
+#include "array/pool/placement/space.h"
+#include "array/pool/placement/stripe_map.h"
+#include "array/pool/stripes/stripe_reader.h"
 #include "array/pool/stripes/stripe_transaction.h"
+#include "array/pool/stripes/stripe_writer.h"
 
 namespace nmraid {
-
-// Gives the volume a larger size, once a move has made the room.
-using GrowVolume = std::function<Task<Status>(uint64_t size)>;
 
 // Reshapes, drains seats and rebalances, all by reading a stripe and writing it to a free slot.
 // Each pass over the map empties some groups, whose regions make room for the next. It keeps no
 // state on the members: what is left to do follows from the groups.
 class Mover final : public Job {
  public:
-  Mover(Store& store, GrowVolume grow) : store_(store), grow_(std::move(grow)) {}
+  struct Parts {
+    const Context& context;
+    const Roster& roster;
+    const Condition& condition;
+    const Reservations& reservations;
+    KnownDamage& damage;
+    ManifestKeeper& keeper;
+    const Manifest& manifest;
+    const Space& space;
+    Allocator& allocator;
+    StripeMap& map;
+    WritePressure& pressure;
+    StripeGate& gate;
+    Journal& journal;
+    const StripeReader& reader;
+    const StripeWriter& writer;
+    const DrainPlan& drain_plan;
+    PoolUser& user;
+  };
+
+  explicit Mover(Parts parts) : parts_(parts) {}
   Mover(const Mover&) = delete;
   Mover& operator=(const Mover&) = delete;
-  ~Mover() override { store_.allocator.set_draining({}); }
-
-  static bool needed(const Store& store) { return store.manifest.jobs.moving; }
-  // Leaves every stripe whole in one shape or the other, and every seat staying.
-  static void abandon(Store& store) { store.keeper.abandon_move(); }
+  ~Mover() override { parts_.allocator.set_draining({}); }
 
   // A move counts as a rebuild for as long as it makes up for a member that is away.
-  static JobKind kind_of(const Store& store);
+  static JobKind kind_of(const Manifest& manifest, const Roster& roster, const Space& space);
 
-  JobKind kind() const override { return kind_of(store_); }
+  JobKind kind() const override { return kind_of(parts_.manifest, parts_.roster, parts_.space); }
   Task<Result<size_t>> step(size_t limit) override;
-  bool done() const override { return !needed(store_); }
+  bool done() const override { return !parts_.manifest.jobs.moving; }
   Status outcome() const override { return {}; }
   Task<> save() override { co_return; }
   Progress progress() const override;
@@ -43,8 +71,8 @@ class Mover final : public Job {
   Task<StripeContents> read_contents(StripeRef stripe, std::vector<StripImage> images);
   Task<> move_stripe(uint64_t number);
 
-  Store& store_;
-  GrowVolume grow_;
+  Parts parts_;
+
   uint64_t cursor_ = kAllStripes;
   std::optional<MovesDue> fewest_moves_;
   unsigned futile_passes_ = 0;

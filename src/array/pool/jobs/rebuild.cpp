@@ -2,25 +2,24 @@
 
 #include <algorithm>
 
-#include "array/pool/jobs/metadata_check.h"
 #include "array/pool/jobs/handover.h"
+#include "array/pool/jobs/metadata_check.h"
 #include "array/pool/stripes/stripe_repair.h"
-#include "array/pool/stripes/stripe_visit.h"
+#include "array/pool/stripes/stripe_writer.h"
 #include "base/checksum.h"
 
 namespace nmraid {
 namespace {
 
-bool wants_rebuild(const Store& store, const Member& member) {
-  return member.online() && !member.gaps.empty() && !gives_way(store, member);
+bool wants_rebuild(const Roster& roster, const Member& member) {
+  return member.online() && !member.gaps.empty() && !gives_way(roster, member);
 }
 
 }  // namespace
 
-bool Rebuild::needed(const Store& store) {
-  return std::ranges::any_of(store.roster.members(), [&](const MemberRef& member) {
-    return wants_rebuild(store, *member);
-  });
+bool Rebuild::needed(const Roster& roster) {
+  return std::ranges::any_of(
+      roster.members(), [&](const MemberRef& member) { return wants_rebuild(roster, *member); });
 }
 
 Status Rebuild::outcome() const {
@@ -42,24 +41,24 @@ void Rebuild::note_targets(const std::vector<Target>& targets) {
 
 std::vector<Rebuild::Target> Rebuild::find_targets() const {
   std::vector<Target> targets;
-  for (const MemberRef& member : store_.roster.members()) {
-    if (wants_rebuild(store_, *member)) targets.push_back({member, member->drive});
+  for (const MemberRef& member : parts_.roster.members()) {
+    if (wants_rebuild(parts_.roster, *member)) targets.push_back({member, member->drive});
   }
   return targets;
 }
 
 Task<Status> Rebuild::prepare(std::vector<Target> targets) {
-  std::erase_if(targets, [](const Target& target) { return target.member->map_rebuilt; });
+  std::erase_if(targets, [](const Target& target) { return target.member->rebuilt.map; });
   if (targets.empty()) co_return Status();
   // A change that began before a member joined has left it out, and may not be in the map yet.
-  co_await store_.gate.wait_for_changes();
+  co_await parts_.gate.wait_for_changes();
   std::vector<MemberRef> members;
   members.reserve(targets.size());
   for (const Target& target : targets) members.push_back(target.member);
-  const Status filled = co_await fill_map(store_, std::move(members));
+  const Status filled = co_await parts_.metadata.fill_map(std::move(members));
   if (!filled) co_return filled;
   for (const Target& target : targets) {
-    if (target.present()) target.member->map_rebuilt = true;
+    if (target.present()) target.member->rebuilt.map = true;
   }
   co_return Status();
 }
@@ -67,7 +66,7 @@ Task<Status> Rebuild::prepare(std::vector<Target> targets) {
 Task<Status> Rebuild::count_done(uint64_t cursor) {
   if (cursor < counted_to_) done_ = counted_to_ = 0;
   while (counted_to_ < cursor) {
-    const auto stripes = co_await store_.map.next_written(counted_to_, cursor, kLeafEntries);
+    const auto stripes = co_await parts_.map.next_written(counted_to_, cursor, kLeafEntries);
     if (!stripes) co_return stripes.error();
     done_ += stripes->size();
   }
@@ -80,24 +79,25 @@ Task<Result<size_t>> Rebuild::step(size_t limit) {
   const Status prepared = co_await prepare(targets);
   if (!prepared) co_return prepared.error();
   uint64_t cursor = kAllStripes;
-  for (const Target& target : targets) cursor = std::min(cursor, target.member->rebuilt_to);
+  for (const Target& target : targets)
+    cursor = std::min(cursor, target.member->rebuilt.next_stripe);
   const StripeMap::Filter stale = [&](uint64_t stripe, const MapEntry& entry) {
     return std::ranges::any_of(targets, [&](const Target& target) {
-      return stripe >= target.member->rebuilt_to && target.member->missed(stripe, entry);
+      return stripe >= target.member->rebuilt.next_stripe && target.member->missed(stripe, entry);
     });
   };
-  const auto stripes = co_await store_.map.next_written(cursor, kAllStripes, limit, &stale);
+  const auto stripes = co_await parts_.map.next_written(cursor, kAllStripes, limit, &stale);
   if (!stripes) co_return stripes.error();
   const StripeWork rebuild = [&](uint64_t stripe) { return rebuild_stripe(stripe, targets); };
-  co_await work_on_stripes(store_.context.runtime, *stripes, rebuild);
+  co_await work_on_stripes(parts_.context.runtime, *stripes, rebuild);
   if (std::exchange(lacked_room_, false)) {
-    co_await sleep_for(store_.context.runtime, kPauseWithoutRoom);
+    co_await sleep_for(parts_.context.runtime, kPauseWithoutRoom);
     co_return 0;
   }
   for (const Target& target : targets) {
     // One whose rebuild was restarted meanwhile has its map to do again.
-    if (!target.present() || !target.member->map_rebuilt) continue;
-    target.member->rebuilt_to = std::max(target.member->rebuilt_to, cursor);
+    if (!target.present() || !target.member->rebuilt.map) continue;
+    target.member->rebuilt.next_stripe = std::max(target.member->rebuilt.next_stripe, cursor);
   }
   if (cursor == kAllStripes) {
     co_await save();
@@ -109,22 +109,23 @@ Task<Result<size_t>> Rebuild::step(size_t limit) {
 }
 
 Task<> Rebuild::save() {
-  const auto lock = co_await store_.journal.lock();
+  const auto lock = co_await parts_.journal.lock();
   std::vector<std::pair<Target, uint64_t>> reached;
   for (const Target& target : find_targets()) {
-    if (target.member->map_rebuilt) reached.emplace_back(target, target.member->rebuilt_to);
+    if (target.member->rebuilt.map)
+      reached.emplace_back(target, target.member->rebuilt.next_stripe);
   }
-  co_await store_.roster.flush_all();
-  if (store_.stopped()) co_return;
-  store_.cap_can_lose(store_.can_lose());
+  co_await parts_.roster.flush_all();
+  if (parts_.condition.stopped()) co_return;
+  parts_.margins.cap_can_lose(parts_.margins.can_lose());
   for (const auto& [target, stripe] : reached) {
     if (!target.present()) continue;
     target.member->close_gaps_before(stripe);
     // From here on, a drop-out is a new failure, and not one of this job.
     if (target.member->gaps.empty()) std::erase(served_, target.member);
   }
-  co_await store_.keeper.publish(lock);
-  store_.cap_can_lose({});
+  co_await parts_.keeper.publish(lock);
+  parts_.margins.cap_can_lose({});
 }
 
 std::vector<Rebuild::Strip> Rebuild::stale_strips(const Stripe& stripe,
@@ -134,7 +135,8 @@ std::vector<Rebuild::Strip> Rebuild::stale_strips(const Stripe& stripe,
     for (const Target& target : targets) {
       const Member& member = *target.member;
       if (target.present() && member.seat == stripe.slot->seat(strip) &&
-          stripe.number >= member.rebuilt_to && member.missed(stripe.number, stripe.entry)) {
+          stripe.number >= member.rebuilt.next_stripe &&
+          member.missed(stripe.number, stripe.entry)) {
         strips.push_back({target.member, strip, {}});
       }
     }
@@ -149,8 +151,8 @@ std::vector<StripImage> Rebuild::sources(const Stripe& stripe,
   std::vector<StripImage> images;
   for (const Strip& strip : stale_strips(stripe, targets)) {
     if (!dense_) continue;
-    auto twin = store_.roster.best_source(strip.member->seat, stripe.number, stripe.entry);
-    if (!twin) return whole_strips(store_.roster, stripe, layout.shape.data + layout.shape.slack);
+    auto twin = parts_.roster.best_source(strip.member->seat, stripe.number, stripe.entry);
+    if (!twin) return whole_strips(parts_.roster, stripe, layout.shape.data + layout.shape.slack);
     images.push_back({std::move(twin), strip.number, 0, layout.strip_blocks()});
   }
   return images;
@@ -160,13 +162,13 @@ Task<> Rebuild::read_what_it_holds(const Stripe& stripe, Strip& strip) {
   if (!strip.member->drive || strip.member->holds_nothing_of(stripe.number)) co_return;
   const StripeLayout& layout = stripe.layout();
   strip.found =
-      co_await read_leniently(store_.context.runtime, strip.member->drive,
+      co_await read_leniently(parts_.context.runtime, strip.member->drive,
                               stripe.slot->strip_start(strip.number), layout.strip_blocks());
   strip.lacks_table = false;
   for (uint32_t i = 0; i < layout.table_blocks; ++i) {
     strip.lacks_table =
         strip.lacks_table ||
-        !is_table_page(block_at(strip.found, i), store_.context.array(),
+        !is_table_page(block_at(strip.found, i), parts_.context.array(),
                        layout.table_page_at(strip.number, i), stripe.entry.table_hash);
   }
 }
@@ -176,8 +178,8 @@ Task<> Rebuild::read_what_it_holds(const Stripe& stripe, Strip& strip) {
 Task<> Rebuild::write_strips(StripeFetch& fetch, const std::vector<Strip>& strips,
                              Semaphore::Permit turn) {
   const Stripe& stripe = fetch.stripe();
-  const Buffer table = encode_table(store_.context.array(), *stripe.table, stripe.entry.table_hash);
-  IoBatch batch(store_.context.runtime);
+  const Buffer table = encode_table(parts_.context.array(), *stripe.table, stripe.entry.table_hash);
+  IoBatch batch(parts_.context.runtime);
   batch.give_up_without_room();
   for (const Strip& strip : strips) {
     std::vector<BlockWrite> writes;
@@ -193,10 +195,10 @@ Task<> Rebuild::write_strips(StripeFetch& fetch, const std::vector<Strip>& strip
       if (!held) writes.push_back({block, right});
     }
     if (strip.lacks_table) {
-      store_.roster.write(batch, *strip.member, stripe.slot->strip_start(strip.number),
+      parts_.roster.write(batch, *strip.member, stripe.slot->strip_start(strip.number),
                           table_blocks_of(stripe.layout(), table, strip.number));
     }
-    write_to_homes(store_.roster, batch, *stripe.slot, writes, strip.member.get());
+    write_to_homes(parts_.roster, batch, *stripe.slot, writes, strip.member.get());
   }
   turn.release();
   co_await batch.wait();
@@ -205,8 +207,8 @@ Task<> Rebuild::write_strips(StripeFetch& fetch, const std::vector<Strip>& strip
 
 Task<> Rebuild::rebuild_stripe(uint64_t number, const std::vector<Target>& targets) {
   const ReadAhead::Choice choice = [&](const Stripe& outline) { return sources(outline, targets); };
-  StripeVisit visit = co_await visit_stripe(store_, number, choice);
-  if (!has_blocks(store_, number, visit)) co_return;
+  StripeVisit visit = co_await parts_.writer.visit(number, choice);
+  if (!parts_.writer.has_blocks(number, visit)) co_return;
   const StripeRef& stripe = visit.stripe;
   const auto unstored = std::ranges::count(stripe->table->checksums, Table::kZero);
   dense_ = unstored * 8 <= std::ssize(stripe->table->checksums);
@@ -222,22 +224,22 @@ Task<> Rebuild::rebuild_stripe(uint64_t number, const std::vector<Target>& targe
   }
   std::ranges::sort(wanted);
   wanted.erase(std::unique(wanted.begin(), wanted.end()), wanted.end());
-  StripeFetch fetch(store_, stripe, std::move(visit.images));
+  StripeFetch fetch = parts_.reader.fetch(stripe, std::move(visit.images));
   fetch.spread_work();
-  TaskGroup fetching(store_.context.runtime);
+  TaskGroup fetching(parts_.context.runtime);
   fetching.start(fetch.get(wanted));
   Semaphore::Permit turn = co_await write_order_.acquire();
   co_await fetching.join();
   const bool complete = std::ranges::all_of(
       wanted, [&](uint32_t block) { return fetch.has(block) && !fetch.zero(block); });
   // This may salvage more, so it comes before the writes.
-  if (!complete) co_await review_losses(store_, fetch);
+  if (!complete) co_await parts_.repair.review_losses(fetch);
   co_await write_strips(fetch, strips, std::move(turn));
   fetch.count_errors();
-  if (complete) co_return store_.damage.request_repair(number, fetch.damaged());
+  if (complete) co_return parts_.damage.request_repair(number, fetch.damaged());
   // The repair cannot be left to the background. Once the gap is closed, salvage would take the old
   // bytes in the places that stayed unwritten for damaged copies of the lost blocks.
-  const auto mended = co_await repair_blocks(store_, fetch, fetch.damaged());
+  const auto mended = co_await parts_.repair.repair_blocks(visit.change, fetch, fetch.damaged());
   lacked_room_ = lacked_room_ || lacked_room(mended);
 }
 

@@ -3,7 +3,21 @@
 #include <vector>
 
 #include "array/pool/jobs/job.h"
+#include "array/pool/jobs/metadata_check.h"
+#include "array/pool/journal/journal.h"
+#include "array/pool/journal/known_damage.h"
+#include "array/pool/journal/manifest_keeper.h"
+#include "array/pool/journal/margins.h"
+#include "array/pool/journal/stripe_gate.h"
+#include "array/pool/members/condition.h"
+#include "array/pool/members/context.h"
+#include "array/pool/members/roster.h"
+#include "array/pool/placement/space.h"
+#include "array/pool/placement/stripe_map.h"
 #include "array/pool/stripes/stripe_fetch.h"
+#include "array/pool/stripes/stripe_reader.h"
+#include "array/pool/stripes/stripe_repair.h"
+#include "array/pool/stripes/stripe_writer.h"
 
 namespace nmraid {
 
@@ -11,16 +25,33 @@ namespace nmraid {
 // nothing counts on a strip until the gap over it has been closed.
 class Rebuild final : public Job {
  public:
-  explicit Rebuild(Store& store) : store_(store) { note_targets(find_targets()); }
+  struct Parts {
+    const Context& context;
+    const Roster& roster;
+    const Condition& condition;
+    KnownDamage& damage;
+    ManifestKeeper& keeper;
+    const Space& space;
+    StripeMap& map;
+    StripeGate& gate;
+    Journal& journal;
+    Margins& margins;
+    const StripeReader& reader;
+    const StripeWriter& writer;
+    const StripeRepair& repair;
+    const MetadataCheck& metadata;
+  };
 
-  static bool needed(const Store& store);
+  explicit Rebuild(Parts parts) : parts_(parts) { note_targets(find_targets()); }
+
+  static bool needed(const Roster& roster);
 
   JobKind kind() const override { return JobKind::rebuild; }
   Task<Result<size_t>> step(size_t limit) override;
-  bool done() const override { return !needed(store_); }
+  bool done() const override { return !needed(parts_.roster); }
   Status outcome() const override;
   Task<> save() override;
-  Progress progress() const override { return {done_, store_.space.used_slots()}; }
+  Progress progress() const override { return {done_, parts_.space.used_slots()}; }
 
  private:
   // A member on the drive that it had when the step began.
@@ -49,9 +80,9 @@ class Rebuild final : public Job {
   Task<> rebuild_stripe(uint64_t number, const std::vector<Target>& targets);
   Task<> write_strips(StripeFetch& fetch, const std::vector<Strip>& strips, Semaphore::Permit turn);
 
-  Store& store_;
+  Parts parts_;
   // Threads finish decoding in any order, and a disk is only fast when strips come in theirs.
-  Semaphore write_order_{store_.context.runtime, 1};
+  Semaphore write_order_{parts_.context.runtime, 1};
   // All that it has worked for.
   std::vector<MemberRef> served_;
   // The written stripes below `counted_to_`.

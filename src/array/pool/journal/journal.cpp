@@ -1,4 +1,4 @@
-// A commit, shared by all changes that wait:
+// A commit, shared by all transactions that wait:
 //   1. Write the blocks that overwrite others to the log. Flush every member.
 //   2. Write the header to every member. Flush again.
 //   3. Make the changes visible, and answer those who wait for a flush.
@@ -8,7 +8,7 @@
 //
 // Invariants: a header is written only when all that it names is durable on every active member. A
 // member that drops out is recorded before the next step relies on the others. Nothing goes home
-// before its header is durable.
+// before its header is durable. A header has all of a transaction, or none of it.
 
 #include "array/pool/journal/journal.h"
 
@@ -65,10 +65,19 @@ void Journal::resume(uint64_t last_commit, uint64_t header_pages) {
   header_pages_ = header_pages;
 }
 
-Task<Status> Journal::commit(StagedChange& staged) {
-  require(parts_.gate.locked(staged.change.stripe), "a stripe changes under its lock");
-  require(std::ranges::is_sorted(staged.overwrites, {}, &BlockWrite::block),
-          "blocks come in order");
+bool Journal::has_room_for(uint64_t blocks, uint64_t header_bytes) const {
+  return blocks <= areas().redo_blocks &&
+         record_pages(kEmptyCommitSize + header_bytes) <= areas().header_blocks;
+}
+
+Task<Status> Journal::commit(StagedTransaction& staged) {
+  for (const StagedChange& one : staged.changes) {
+    require(parts_.gate.locked(one.change.stripe), "a stripe changes under its lock");
+    require(std::ranges::is_sorted(one.overwrites, {}, &BlockWrite::block), "blocks come in order");
+    require(one.overwrites.empty() ||
+                (one.change.patch() && one.leaf->entry(one.change.stripe).slot == one.change.slot),
+            "only a patch overwrites, and only in its stripe's slot");
+  }
   queue_.push_back(&staged);
   if (queue_.size() == expected_) gathered_.notify();
   const auto held = co_await lock();
@@ -79,7 +88,7 @@ Task<Status> Journal::commit(StagedChange& staged) {
   co_return Status();
 }
 
-void Journal::expect_changes(size_t count) {
+void Journal::expect_transactions(size_t count) {
   if (count < std::exchange(expected_, count)) gathered_.notify();
 }
 
@@ -105,64 +114,83 @@ bool Journal::place_in_log(StagedChange& staged, uint32_t room) {
   return fits;
 }
 
-// Takes the waiting changes that fit the log, and gives their blocks places in it.
-Journal::Batch Journal::take_batch() {
+// Takes the waiting transactions that fit the redo log, and gives their blocks places in it.
+Journal::Transactions Journal::take_transactions() {
   const LogAreas room = areas();
-  // Patches that were turned back have left their places unused.
+  // Those that were turned back have left their places unused.
   if (empty()) std::ranges::fill(log_blocks_, 0);
-  Batch batch;
+  Transactions taken;
   uint64_t header_size = kEmptyCommitSize;
   for (; !queue_.empty(); queue_.pop_front()) {
-    StagedChange& staged = *queue_.front();
-    const unsigned width = staged.slot ? staged.slot->layout().width() : 0;
-    header_size += encoded_size(staged.change, staged.overwrites.size(), width);
-    if (header_pages_ + record_pages(header_size) > room.header_blocks) break;
-    if (!place_in_log(staged, room.redo_blocks)) break;
-    batch.push_back(&staged);
+    for (StagedChange& staged : queue_.front()->changes) {
+      const unsigned width = staged.slot ? staged.slot->layout().width() : 0;
+      header_size += encoded_size(staged.change, staged.overwrites.size(), width);
+      if (header_pages_ + record_pages(header_size) > room.header_blocks) return taken;
+      if (!place_in_log(staged, room.redo_blocks)) return taken;
+    }
+    taken.push_back(queue_.front());
+  }
+  return taken;
+}
+
+Journal::Batch Journal::changes_of(const Transactions& transactions) {
+  Batch batch;
+  batch.reserve(transactions.size());
+  for (StagedTransaction* transaction : transactions) {
+    for (StagedChange& staged : transaction->changes) batch.push_back(&staged);
   }
   return batch;
 }
 
 Task<> Journal::commit_batch(const CommitLock& lock) {
+  Transactions taken;
   Batch batch;
   uint64_t departures = 0;
   if (!parts_.condition.stopped()) {
-    batch = take_batch();
-    require(!batch.empty() || !empty(), "any one change fits an empty log");
-    if (batch.empty()) co_return co_await checkpoint(lock);
+    taken = take_transactions();
+    require(!taken.empty() || !empty(), "any one transaction fits an empty redo log");
+    if (taken.empty()) co_return co_await checkpoint(lock);
+    batch = changes_of(taken);
     const bool had_room = co_await write_log(batch);
     co_await flush_members(lock);
-    turn_back(batch, had_room);
-    if (batch.empty()) co_return;
+    turn_back(taken, had_room);
+    if (taken.empty()) co_return;
+    batch = changes_of(taken);
     departures = parts_.roster.departures();
     const Duration began = parts_.context.runtime.now();
     co_await write_header(batch);
     co_await flush_members(lock);
     overhead_ = parts_.context.runtime.now() - began;
   } else {
-    batch.assign(queue_.begin(), queue_.end());
+    taken.assign(queue_.begin(), queue_.end());
     queue_.clear();
   }
   if (!parts_.condition.stopped()) {
     ++last_commit_;
-    for (StagedChange* staged : batch) apply(*staged);
+    for (StagedTransaction* transaction : taken) {
+      for (const StagedChange& staged : transaction->changes) make_visible(staged);
+      transaction->committed = true;
+      transaction->on_durable();
+    }
     committed_.notify();
     if (departures != parts_.roster.departures()) co_await check_rows(batch, lock);
     co_await write_home(batch);
   }
-  for (StagedChange* staged : batch) staged->finished = true;
+  for (StagedTransaction* transaction : taken) transaction->finished = true;
   if (checkpoint_due()) co_await checkpoint(lock);
 }
 
-void Journal::turn_back(Batch& batch, bool had_room) const {
-  std::erase_if(batch, [&](StagedChange* staged) {
-    if (staged->overwrites.empty()) return false;
-    if (!had_room) {
-      staged->refusal = fail(Errc::no_space, "a member has no room for the redo log");
-    } else if (staged->departures && staged->departures != parts_.roster.departures()) {
-      staged->refusal = fail(Errc::busy, "a member has dropped out meanwhile");
+void Journal::turn_back(Transactions& transactions, bool had_room) const {
+  std::erase_if(transactions, [&](StagedTransaction* transaction) {
+    for (const StagedChange& staged : transaction->changes) {
+      if (staged.overwrites.empty()) continue;
+      if (!had_room) {
+        transaction->refusal = fail(Errc::no_space, "a member has no room for the redo log");
+      } else if (staged.departures && staged.departures != parts_.roster.departures()) {
+        transaction->refusal = fail(Errc::busy, "a member has dropped out meanwhile");
+      }
     }
-    return staged->finished = staged->refusal.has_value();
+    return transaction->finished = transaction->refusal.has_value();
   });
 }
 
@@ -236,7 +264,7 @@ Task<> Journal::flush_members(const CommitLock& lock) {
   if (parts_.roster.needs_epoch()) co_await parts_.keeper.publish(lock);
 }
 
-void Journal::apply(StagedChange& staged) {
+void Journal::make_visible(const StagedChange& staged) {
   const StripeChange& change = staged.change;
   const SlotId old_slot = staged.leaf->entry(change.stripe).slot;
   MapEntry entry;
@@ -251,8 +279,6 @@ void Journal::apply(StagedChange& staged) {
   parts_.map.set(staged.leaf, change.stripe, entry);
   // Replay honours only a stripe's last slot, so no old patch can hit this one's next tenant.
   if (old_slot != change.slot) parts_.space.vacate(old_slot);
-  staged.committed = true;
-  if (staged.on_durable) staged.on_durable();
 }
 
 bool Journal::writes_by_halves(const StripeLayout& layout) const {
@@ -326,6 +352,8 @@ Task<bool> Journal::write_tables(const std::vector<StripeRef>& stripes, bool sec
 Task<> Journal::checkpoint(const CommitLock& lock) {
   if (parts_.condition.stopped()) co_return;
   const Duration began = parts_.context.runtime.now();
+  require(parts_.space.mapped_digest() == parts_.map.digest(),
+          "the slots in use are exactly those in the map");
   const uint64_t work = checkpoint_work();
   std::vector<StripeRef> stripes = parts_.versions.dirty_stripes();
   std::ranges::sort(stripes, {}, [](const StripeRef& stripe) { return stripe->entry.slot; });
@@ -339,9 +367,9 @@ Task<> Journal::checkpoint(const CommitLock& lock) {
   if (parts_.condition.stopped()) co_return;
   if (work >= kLeastCheckpoint) checkpoint_pace_.record(work, parts_.context.runtime.now() - began);
 
-  parts_.keeper.set_checkpoint(last_commit_, header_pages_, std::move(roots));
   parts_.versions.mark_all_clean();
-  co_await parts_.keeper.publish(lock);
+  const edit::BeginRedoLog empty_log{last_commit_, header_pages_, std::move(roots)};
+  co_await parts_.keeper.apply(empty_log, lock);
   header_pages_ = 0;
   if (parts_.roster.has_unused_room()) parts_.wake.notify();
 }

@@ -4,10 +4,10 @@
 #include <functional>
 #include <vector>
 
-#include "array/pool/placement/stripe_versions.h"
-#include "array/pool/members/condition.h"
 #include "array/pool/journal/manifest_keeper.h"
 #include "array/pool/journal/stripe_gate.h"
+#include "array/pool/members/condition.h"
+#include "array/pool/placement/stripe_versions.h"
 #include "async/sync.h"
 #include "base/pace.h"
 
@@ -22,14 +22,20 @@ struct StagedChange {
   std::shared_ptr<const Table> table;
   // Blocks that overwrite others, and so go through the log. In order.
   std::vector<BlockWrite> overwrites;
-  // Called as soon as the change would survive a power cut.
-  std::function<void()> on_durable;
+
   // For a patch that changes parity: Roster::departures() before its first read. If a member goes
   // before the log has its blocks, its old ones may be all that covers an unseen bad sector.
   std::optional<uint64_t> departures;
   // Reads the patched rows, and lists what is lost. Called when a member has dropped out that has
   // the logged blocks and may lack the header, so that only this list leads back to them.
   std::function<Task<>()> check_rows;
+};
+
+// Changes that one commit takes whole.
+struct StagedTransaction {
+  PooledVector<StagedChange> changes;
+  // Called as soon as they would survive a power cut, and all are visible.
+  std::function<void()> on_durable;
 
   bool finished = false;
   bool committed = false;
@@ -41,7 +47,7 @@ struct StagedChange {
 //
 // A commit writes the logged blocks and flushes, writes its header and flushes, and only then lets
 // the blocks go home. So a header that is found anywhere vouches for all that it names.
-// Every failure here has halted the store, except that a patch can be turned back.
+// Every failure here has halted the store, except that a transaction can be turned back.
 class Journal {
  public:
   struct Parts {
@@ -72,11 +78,20 @@ class Journal {
 
   explicit Journal(Parts parts);
 
-  // The next commit waits, for a moment at most, while fewer than this many changes are queued.
-  void expect_changes(size_t count);
+  // The next commit waits, for a moment at most, while fewer transactions than this are queued.
+  void expect_transactions(size_t count);
 
-  // Changes that wait together share one commit. The caller holds the stripe's lock.
-  Task<Status> commit(StagedChange& staged);
+  // Transactions that wait together share one commit. The caller holds the stripes' locks.
+  Task<Status> commit(StagedTransaction& staged);
+  // Whether an empty redo log takes this many blocks on a seat, with this much in their header.
+  bool has_room_for(uint64_t blocks, uint64_t header_bytes) const;
+  // Edits the manifest at once, and returns when that is durable.
+  template <typename Edit>
+    requires(Edit::kSaved == edit::Saved::now || Edit::kSaved == edit::Saved::with_checkpoint)
+  Task<Status> apply(const Edit& change) {
+    parts_.keeper.make(change);
+    return Edit::kSaved == edit::Saved::now ? save() : checkpoint();
+  }
   // Writes the tables and the map, and empties the log.
   Task<Status> checkpoint();
   // Writes the manifest.
@@ -97,26 +112,30 @@ class Journal {
   unsigned header_copies() const;
   bool empty() const { return header_pages_ == 0; }
   // The tables and the leaves that the next checkpoint has to write.
-  uint64_t checkpoint_work() const { return parts_.versions.dirty_count() + parts_.map.changed_leaves(); }
+  uint64_t checkpoint_work() const {
+    return parts_.versions.dirty_count() + parts_.map.changed_leaves();
+  }
   // How long the last commit took over its header.
   Duration overhead() const { return overhead_; }
 
  private:
+  using Transactions = std::vector<StagedTransaction*>;
   using Batch = std::vector<StagedChange*>;
 
-  LogAreas areas() const { return parts_.keeper.manifest().log_areas(parts_.context.geometry()); }
+  LogAreas areas() const { return parts_.keeper.log_areas(); }
   bool more_to_come() const { return holds_ > 0 || queue_.size() < expected_; }
   Task<> gather();
   bool place_in_log(StagedChange& staged, uint32_t room);
-  Batch take_batch();
+  Transactions take_transactions();
+  static Batch changes_of(const Transactions& transactions);
   Task<> commit_batch(const CommitLock& lock);
   Task<bool> write_log(const Batch& batch);
-  void turn_back(Batch& batch, bool had_room) const;
+  void turn_back(Transactions& transactions, bool had_room) const;
   Task<> check_rows(const Batch& batch, const CommitLock& lock);
   Task<> write_header(const Batch& batch);
   Task<> flush_members(const CommitLock& lock);
 
-  void apply(StagedChange& staged);
+  void make_visible(const StagedChange& staged);
   bool writes_by_halves(const StripeLayout& layout) const;
   void write_table(IoBatch& io, const Stripe& stripe, std::optional<unsigned> half);
   Task<> write_home(const Batch& batch);
@@ -131,7 +150,7 @@ class Journal {
   Duration overhead_{};
   Pace checkpoint_pace_{400};
   Semaphore lock_;
-  std::deque<StagedChange*> queue_;
+  std::deque<StagedTransaction*> queue_;
   uint64_t last_commit_ = 0;
   // How much of the header area, and of each seat's log, is in use.
   uint64_t header_pages_ = 0;

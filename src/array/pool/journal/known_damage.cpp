@@ -57,9 +57,9 @@ bool KnownDamage::note_whole(ByteRange range) {
   return true;
 }
 
-void KnownDamage::truncate(uint64_t size) {
-  lost_.erase({size, UINT64_MAX - size});
-  suspect_.erase({size, UINT64_MAX - size});
+void KnownDamage::forget(ByteRange range) {
+  lost_.erase(range);
+  suspect_.erase(range);
 }
 
 // What does not fit the queue is found again by the next read, or by a scrub.

@@ -11,7 +11,7 @@
 
 namespace nmraid {
 
-// What is known to be wrong with the data: the bytes of the volume that are lost, and the damaged
+// What is known to be wrong with the data: the pool addresses that are lost, and the damaged
 // blocks that wait for a repair. No I/O.
 class KnownDamage {
  public:
@@ -40,8 +40,8 @@ class KnownDamage {
   void note_lost(ByteRange range);
   // Returns whether any of it was lost.
   bool note_whole(ByteRange range);
-  // The volume ends at `size` from now on.
-  void truncate(uint64_t size);
+  // These addresses are no longer reserved.
+  void forget(ByteRange range);
 
   // Something has happened that may have brought lost blocks back.
   void request_recheck() { recheck_ = true; }

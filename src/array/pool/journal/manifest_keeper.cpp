@@ -32,6 +32,7 @@ ManifestKeeper::ManifestKeeper(Parts parts, Manifest newest, EpochClaim epoch_cl
   manifest_.members = {};
   manifest_.groups = {};
   manifest_.lost = {};
+  parts_.reservations.set({0, std::exchange(manifest_.size, 0)});
 }
 
 Task<> ManifestKeeper::publish(const CommitLock&) {
@@ -62,7 +63,8 @@ Task<> ManifestKeeper::begin_epoch() {
   epoch_claim_.epoch_ids.clear();
 
   IoBatch batch(context.runtime);
-  parts_.roster.write_all(batch, Geometry::epoch_claim_block(epoch_claim_.epoch % 2, 0), {page, page});
+  parts_.roster.write_all(batch, Geometry::epoch_claim_block(epoch_claim_.epoch % 2, 0),
+                          {page, page});
   co_await batch.wait();
   co_await parts_.roster.flush_all();
 }
@@ -76,6 +78,8 @@ Task<> ManifestKeeper::write_manifest() {
   for (const auto& [id, group] : parts_.space.groups()) whole.groups.push_back(*group);
   whole.next_group = parts_.space.next_group();
   whole.lost = parts_.damage.list_to_store();
+  whole.size = parts_.reservations.length_at(0);
+  std::erase_if(whole.lost, [&](ByteRange range) { return range.end() > whole.size; });
   unsaved_ = false;
   const Buffer pages = encode_manifest(context.array(), context.geometry(), std::move(whole));
 
@@ -108,80 +112,6 @@ void ManifestKeeper::inherit_dead_ends(const ManifestKeeper& halted) {
     }
   }
   epoch_claim_.epoch = std::max(epoch_claim_.epoch, halted.epoch_claim_.epoch);
-}
-
-void ManifestKeeper::set_checkpoint(uint64_t commit, uint64_t log_pages,
-                                    std::vector<MapRoot> roots) {
-  Checkpoint& checkpoint = manifest_.checkpoint;
-  require(commit >= checkpoint.commit, "checkpoints go forward");
-  checkpoint = {commit, random_id(parts_.context.runtime), checkpoint.log_id, log_pages,
-                std::move(roots)};
-  parts_.roster.set_checkpoint(commit);
-}
-
-void ManifestKeeper::set_size(uint64_t size) {
-  require(size % kBlockSize == 0 && size <= parts_.context.geometry().max_size(),
-          "the map can describe the volume");
-  manifest_.size = size;
-  manifest_.jobs.wanted_size = 0;
-}
-
-SeatRecord& ManifestKeeper::record_of(SeatId seat) {
-  const auto record = std::ranges::find(manifest_.seats, seat, &SeatRecord::id);
-  require(record != manifest_.seats.end(), "the seat exists");
-  return *record;
-}
-
-void ManifestKeeper::add_seat(SeatId seat, uint32_t regions) {
-  require(std::ranges::count(manifest_.seats, seat, &SeatRecord::id) == 0, "a new seat is new");
-  manifest_.seats.push_back({seat, regions});
-}
-
-void ManifestKeeper::resize_seat(SeatId seat, uint32_t regions) {
-  record_of(seat).regions = regions;
-  // No commit may name the new regions before a manifest does.
-  parts_.roster.request_epoch();
-}
-
-void ManifestKeeper::remove_seat(SeatId seat) {
-  require(parts_.space.free_regions(seat) == record_of(seat).regions, "a seat that goes is empty");
-  std::erase_if(manifest_.seats, [&](const SeatRecord& record) { return record.id == seat; });
-}
-
-void ManifestKeeper::end_move() {
-  manifest_.jobs.moving = false;
-  manifest_.jobs.wanted_size = 0;
-}
-
-void ManifestKeeper::abandon_move() {
-  end_move();
-  for (SeatRecord& seat : manifest_.seats) {
-    if (seat.use == SeatUse::leaving) seat.use = SeatUse::avoided;
-  }
-}
-
-void ManifestKeeper::begin_scrub(bool dry_run) {
-  JobsRecord& jobs = manifest_.jobs;
-  require(!jobs.scrubbing, "one scrub runs at a time");
-  jobs.scrubbing = true;
-  jobs.dry_run = dry_run;
-  jobs.scrub_cursor = 0;
-  jobs.scrub = {};
-}
-
-void ManifestKeeper::advance_scrub(uint64_t cursor, const ScrubRecord& found) {
-  JobsRecord& jobs = manifest_.jobs;
-  jobs.scrub_cursor = cursor;
-  jobs.scrub.checked += found.checked;
-  jobs.scrub.damaged_blocks += found.damaged_blocks;
-  jobs.scrub.repaired_blocks += found.repaired_blocks;
-}
-
-void ManifestKeeper::end_scrub() {
-  JobsRecord& jobs = manifest_.jobs;
-  jobs.scrub.unix_seconds = parts_.context.runtime.unix_seconds();
-  jobs.last_scrub = jobs.scrub;
-  jobs.scrubbing = false;
 }
 
 }  // namespace nmraid

@@ -1,22 +1,25 @@
 #pragma once
 
-#include "array/pool/placement/space.h"
-#include "array/pool/journal/commit_lock.h"
+#include "array/pool/api/reservations.h"
 #include "array/pool/intents/intent_log.h"
+#include "array/pool/journal/commit_lock.h"
 #include "array/pool/journal/known_damage.h"
+#include "array/pool/journal/manifest_edits.h"
+#include "array/pool/placement/space.h"
 #include "format/label.h"
 
 namespace nmraid {
 
 // The one place where the manifest changes, and from which it reaches the members.
 //
-// An edit is seen at once, and is durable after the next publish(). The members, the groups and the
-// lost ranges are not kept here: publish() gathers them from their owners.
+// It changes only by the edits of manifest_edits.h. The members, the groups, the size and the lost
+// ranges are not kept here: publish() gathers them from their owners.
 class ManifestKeeper {
  public:
   struct Parts {
     const Context& context;
     Roster& roster;
+    Reservations& reservations;
     const Space& space;
     const KnownDamage& damage;
     IntentLog& intents;
@@ -26,6 +29,7 @@ class ManifestKeeper {
   ManifestKeeper(Parts parts, Manifest newest, EpochClaim epoch_claim);
 
   const Manifest& manifest() const { return manifest_; }
+  LogAreas log_areas() const { return manifest_.log_areas(parts_.context.geometry()); }
   // The last epoch that is known to be durable on all its members.
   uint64_t settled_epoch() const { return settled_epoch_; }
   // Whether a manifest of its own has become durable.
@@ -42,43 +46,49 @@ class ManifestKeeper {
   // committed in them, so those members must not count as diverged.
   void inherit_dead_ends(const ManifestKeeper& halted);
 
-  void set_cache_id(uint64_t id) { manifest_.cache_id = id; }
-  // Begins an empty log with a new id. The old one had `log_pages` of headers.
-  void set_checkpoint(uint64_t commit, uint64_t log_pages, std::vector<MapRoot> roots);
-  // Also ends the wait for a larger size.
-  void set_size(uint64_t size);
-  // The log is empty, and all members that are here have the labels of format 2.
-  void enter_format_2(const LogDivision& division) { manifest_.division = division; }
-  void set_map_homes(MapHomes homes) {
-    manifest_.map_homes = std::move(homes);
-    manifest_.map_has_moved = true;
+  // For edits that nobody waits for. Journal::apply() takes the others.
+  template <typename Edit>
+    requires(Edit::kSaved == edit::Saved::soon || Edit::kSaved == edit::Saved::with_next_manifest)
+  void apply(const Edit& change) {
+    make(change);
+    if (Edit::kSaved == edit::Saved::soon) save_soon();
   }
-  void set_shape(const Shape& shape) { manifest_.shape = shape; }
-  void set_spare_room(uint32_t seats) { manifest_.spare_room = seats; }
-
-  void add_seat(SeatId seat, uint32_t regions);
-  // No group has a region that the seat loses.
-  void resize_seat(SeatId seat, uint32_t regions);
-  void set_seat_use(SeatId seat, SeatUse use) { record_of(seat).use = use; }
-  void remove_seat(SeatId seat);
-
-  void begin_move() { manifest_.jobs.moving = true; }
-  // The size to take once the move has made room; 0 for none.
-  void want_size(uint64_t size) { manifest_.jobs.wanted_size = size; }
-  void end_move();
-  // Seats that were leaving stay, and are avoided.
-  void abandon_move();
-
-  void begin_scrub(bool dry_run);
-  void advance_scrub(uint64_t cursor, const ScrubRecord& found);
-  void end_scrub();
-  void abandon_scrub() { manifest_.jobs.scrubbing = false; }
-
-  void pause_jobs(bool paused) { manifest_.jobs.paused = paused; }
-  void pause_rebuild(bool paused) { manifest_.jobs.rebuild_paused = paused; }
-  void limit_jobs(uint64_t rate) { manifest_.jobs.rate = rate; }
+  // For those who hold the journal's lock already.
+  template <typename Edit>
+    requires(Edit::kSaved == edit::Saved::now)
+  Task<> apply(const Edit& change, const CommitLock& lock) {
+    make(change);
+    return publish(lock);
+  }
 
  private:
+  friend class Journal;
+
+  void make(const edit::Reserve& change);
+  void make(const edit::WantRoom& change);
+  void make(const edit::Reshape& change);
+  void make(const edit::DrainSeats& change);
+  void make(const edit::DropGrowth& change);
+  void make(const edit::AddSeat& change);
+  void make(const edit::ResizeSeat& change);
+  void make(const edit::ReopenSeat& change);
+  void make(const edit::RemoveSeat& change);
+  void make(const edit::BeginMove& change);
+  void make(const edit::EndMove& change);
+  void make(const edit::AbandonMove& change);
+  void make(const edit::BeginScrub& change);
+  void make(const edit::AdvanceScrub& change);
+  void make(const edit::EndScrub& change);
+  void make(const edit::AbandonScrub& change);
+  void make(const edit::PauseJobs& change);
+  void make(const edit::LiftPause& change);
+  void make(const edit::LimitJobs& change);
+  void make(const edit::NameCache& change);
+  void make(const edit::ForgetCache& change);
+  void make(const edit::BeginRedoLog& change);
+  void make(const edit::MoveMap& change);
+  void make(const edit::EnterFormat2& change);
+  void fit_spare_room();
   SeatRecord& record_of(SeatId seat);
   Task<> begin_epoch();
   Task<> write_manifest();

@@ -6,13 +6,13 @@
 
 namespace nmraid {
 
-// What a change to a stripe must hold, in the one order that cannot deadlock:
+// What a transaction must hold, in the one order that cannot deadlock:
 //
-//   1. the stripe's lock, from its first read until its last write; readers need none
+//   1. the stripes' locks, in ascending order, from the first read to the last write
 //   2. working memory, for parity and for blocks on their way
 //   3. its turn to send strips to the members
 //
-// The journal's lock comes after all three.
+// The journal's lock comes after all three. Readers need none.
 class StripeGate {
  public:
   class [[nodiscard]] Lock {
@@ -25,6 +25,8 @@ class StripeGate {
           permit_(std::move(other.permit_)) {}
     Lock& operator=(Lock&&) = delete;
     ~Lock();
+
+    uint64_t stripe() const { return stripe_; }
 
    private:
     StripeGate* gate_;

@@ -39,6 +39,7 @@ class Condition {
 
   // Why it has stopped, if it has.
   Status outcome() const;
+  Error error() const { return outcome().error(); }
   const std::string& reason() const { return reason_; }
   Duration halted_at() const { return halted_at_; }
 

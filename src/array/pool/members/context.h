@@ -8,13 +8,14 @@
 #include <string>
 
 #include "array/api/options.h"
+#include "async/random_id.h"
 #include "async/runtime.h"
 #include "base/log.h"
 #include "format/label.h"
 
 namespace nmraid {
 
-// What every part of an open array needs, and none changes.
+// What every part of a store needs. Only `disks` changes, and the label's version at an upgrade.
 struct Context {
   using Disks = std::map<MemberId, DiskIdentity>;
 
@@ -38,13 +39,6 @@ struct Context {
       on_event({kind, std::move(message), member, member ? (*disks)[*member] : DiskIdentity()});
   }
 };
-
-// Never 0.
-inline uint64_t random_id(Runtime& runtime) {
-  std::array<uint8_t, 8> bytes{};
-  runtime.fill_random(bytes);
-  return std::bit_cast<uint64_t>(bytes) | 1;
-}
 
 inline Uuid random_uuid(Runtime& runtime) {
   Uuid uuid{};

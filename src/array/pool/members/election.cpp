@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <map>
 
+#include "array/pool/members/seat_role.h"
 #include "base/log.h"
 
 namespace nmraid {
@@ -109,7 +110,7 @@ const MemberRecord* recall_former_member(Manifest& manifest, const Survey& surve
     ++record.id;
   }
   record.presence = Presence::missing;
-  record.replaced = true;
+  take_step(record, 1, SeatEvent::give_way);
   record.gaps = {Gap{}};
   return &manifest.members.emplace_back(std::move(record));
 }

@@ -61,9 +61,9 @@ void Member::close_gaps_before(uint64_t stripe) {
 }
 
 void Member::restart_rebuild() {
-  map_rebuilt = false;
-  rebuilt_to = kAllStripes;
-  for (const Gap& gap : gaps) rebuilt_to = std::min(rebuilt_to, gap.first_stripe);
+  rebuilt.map = false;
+  rebuilt.next_stripe = kAllStripes;
+  for (const Gap& gap : gaps) rebuilt.next_stripe = std::min(rebuilt.next_stripe, gap.first_stripe);
 }
 
 MemberState state_of(const MemberRecord& member, bool present, bool catching_up) {

@@ -10,6 +10,13 @@
 
 namespace nmraid {
 
+// What to expect of a member that is away.
+enum class Absence : uint8_t {
+  unexplained,
+  expected_back,  // Its device may come back by itself, so its path is worth opening again.
+  turned_away,    // It has come back in a state that the admin must look at.
+};
+
 // A member as the manifest records it, and as it is right now.
 struct Member : MemberRecord {
   // Null when it cannot be read. A member that is not active may have one, and then gets no writes.
@@ -18,13 +25,12 @@ struct Member : MemberRecord {
   DiskIdentity disk;
   // Where its next manifest goes: the side that does not hold its newest.
   unsigned manifest_side = 0;
-  // Its device may come back by itself, so its path is worth opening again.
-  bool expected_back = false;
-  // It has come back in a state that the admin must look at.
-  bool turned_away = false;
+  Absence absence = Absence::unexplained;
   // How far the rebuild has come since it joined. Its gaps shrink only once that is flushed.
-  uint64_t rebuilt_to = 0;
-  bool map_rebuilt = false;
+  struct {
+    bool map = false;
+    uint64_t next_stripe = 0;
+  } rebuilt;
   // Since it joined, it has been compared with the spare that took its seat.
   bool weighed = false;
   // Why it was last dropped, since the store was loaded.
@@ -35,6 +41,10 @@ struct Member : MemberRecord {
   unsigned dismissals = 0;
 
   bool spare() const { return seat == kNoSeat; }
+  bool expected_back() const { return absence == Absence::expected_back; }
+  void expect_back(bool expected) {
+    absence = expected ? Absence::expected_back : Absence::unexplained;
+  }
   bool online() const { return drive && presence == Presence::active && !spare(); }
   bool complete() const { return online() && gaps.empty(); }
   // While the array runs, only the admin takes it back.

@@ -84,9 +84,9 @@ void Roster::drive_failed(Member& member, const Error& error) {
   } else if (!vanished && member.drive->writing()) {
     ++member.write_errors;
   }
-  member.expected_back = member.drive->device().remote() && error.code != Errc::io;
+  member.expect_back(member.drive->device().remote() && error.code != Errc::io);
   // A network's troubles say nothing about the disk behind it.
-  if (!vanished && !member.expected_back && error.code != Errc::no_space) {
+  if (!vanished && !member.expected_back() && error.code != Errc::no_space) {
     note_dropout(member.health, context_.runtime.unix_seconds());
   }
   drop(member, vanished ? Presence::missing : Presence::failed, error.message);

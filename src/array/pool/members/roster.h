@@ -21,8 +21,8 @@ enum class SeatHealth : uint8_t {
   absent,    // None has a drive.
 };
 
-// The members, and the way to write to them. Only labels go around it, since they are also written
-// to drives that are not members yet, or no longer.
+// The members, and the way to write to them. What goes around it is meant for a drive that gets no
+// commits: labels, a new spare's blanked manifests, and a returning member's own redo log.
 //
 // A write that fails drops its member, so callers need not look at errors. They ask afterwards
 // whether the roster is sealed, and record any change of members before they rely on the write.

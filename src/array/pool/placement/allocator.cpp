@@ -101,11 +101,11 @@ const Group* Allocator::find_group(Rank wanted, uint32_t least_free) const {
   return nullptr;
 }
 
-// A group that will never have to move: it strands no regions that the volume will need. The seats
-// that are emptiest now are tried first, and then those that will be.
+// A group that will never have to move: it strands no regions that the reservations will need. The
+// seats that are emptiest now are tried first, and then those that will be.
 const Group* Allocator::make_lasting_group(Rank worst) {
   const Shape& shape = manifest_.shape;
-  const uint64_t size = std::max(manifest_.size, manifest_.jobs.wanted_size);
+  const uint64_t slots = wanted_slots();
   const RegionCounts now = space_.free_regions(SeatUse::open);
   if (slots_from(now, shape) == 0) return nullptr;
   const Outlook before = outlook();
@@ -118,7 +118,7 @@ const Group* Allocator::make_lasting_group(Rank worst) {
     if (seats.empty()) break;
     const Outlook after{less_one_each(before.free, seats),
                         before.slots + space_.layout(shape)->slots_per_group};
-    if (shortfall(after, size) > shortfall(before, size)) continue;
+    if (shortfall(after, slots) > shortfall(before, slots)) continue;
     if (const Group* group = make_group(shape, seats)) return group;
   }
   return nullptr;
@@ -221,22 +221,20 @@ Allocator::Outlook Allocator::outlook() const {
   return outlook;
 }
 
-uint64_t Allocator::shortfall(uint64_t size) const {
-  return shortfall(outlook(), size);
+uint64_t Allocator::shortfall(uint64_t slots) const {
+  return shortfall(outlook(), slots);
 }
 
-uint64_t Allocator::shortfall(const Outlook& outlook, uint64_t size) const {
-  const uint64_t stripes =
-      std::min(divide_up(size, context_.geometry().stripe_size()), open_capacity());
+uint64_t Allocator::shortfall(const Outlook& outlook, uint64_t slots) const {
+  const uint64_t stripes = std::min(slots, open_capacity());
   if (stripes == 0) return 0;
   const uint64_t needed = stripes + kLeastReserve * space_.layout(manifest_.shape)->slots_per_group;
   return needed - std::min(needed, outlook.slots + slots_from(outlook.free, manifest_.shape));
 }
 
-bool Allocator::holds(uint64_t size) const {
-  return shortfall(size) == 0 &&
-         space_.used_slots() + room(space_.free_regions(SeatUse::avoided)) >=
-             divide_up(size, context_.geometry().stripe_size()) + kept_room();
+bool Allocator::holds(uint64_t slots) const {
+  return shortfall(slots) == 0 &&
+         space_.used_slots() + room(space_.free_regions(SeatUse::avoided)) >= slots + kept_room();
 }
 
 bool Allocator::needs(SeatId seat) const {

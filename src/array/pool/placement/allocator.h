@@ -3,6 +3,7 @@
 #include <optional>
 #include <vector>
 
+#include "array/pool/api/reservations.h"
 #include "array/pool/placement/space.h"
 
 namespace nmraid {
@@ -19,8 +20,13 @@ class Allocator {
     move,         // It may use the room that is kept, and no group that is draining.
   };
 
-  Allocator(const Context& context, const Roster& roster, const Manifest& manifest, Space& space)
-      : context_(context), roster_(roster), manifest_(manifest), space_(space) {}
+  Allocator(const Context& context, const Roster& roster, const Manifest& manifest,
+            const Reservations& reservations, Space& space)
+      : context_(context),
+        roster_(roster),
+        manifest_(manifest),
+        reservations_(reservations),
+        space_(space) {}
 
   // Hands slots out in order, so that a stream stays sequential, and none that a discard may yet
   // hit.
@@ -34,11 +40,15 @@ class Allocator {
   uint64_t well_placed_room() const;
   // How many stripes the open seats hold at best.
   uint64_t open_capacity() const;
-  // How many slots a volume of `size` will lack once every misplaced group has gone, because the
+  // How many of `slots` will be lacking once every misplaced group has gone, because the
   // free regions lie on too few seats.
-  uint64_t shortfall(uint64_t size) const;
-  // Whether all of a volume of `size` can be written with no stripe moving.
-  bool holds(uint64_t size) const;
+  uint64_t shortfall(uint64_t slots) const;
+  // Whether that many stripes can be written with none moving.
+  bool holds(uint64_t slots) const;
+  // The slots that are reserved, or will be after the move.
+  uint64_t wanted_slots() const {
+    return reservations_.slots_after_growth(manifest_.jobs.wanted_size);
+  }
   // Whether the room that is kept counts on the seat's free regions.
   bool needs(SeatId seat) const;
 
@@ -64,11 +74,12 @@ class Allocator {
   uint64_t room(const RegionCounts& free) const;
   uint64_t kept_room() const;
   Outlook outlook() const;
-  uint64_t shortfall(const Outlook& outlook, uint64_t size) const;
+  uint64_t shortfall(const Outlook& outlook, uint64_t slots) const;
 
   const Context& context_;
   const Roster& roster_;
   const Manifest& manifest_;
+  const Reservations& reservations_;
   Space& space_;
   // The group of the last slot, and its rank when it was picked.
   uint64_t current_group_ = 0;

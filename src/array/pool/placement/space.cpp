@@ -134,6 +134,7 @@ Slot Space::take(SlotId slot) {
   group->taken[index_of(slot)] = true;
   ++group->used;
   ++used_slots_;
+  taken_ += digest_of(slot);
   return {group, index_of(slot)};
 }
 
@@ -144,6 +145,7 @@ void Space::release(SlotId slot) {
   require(group.taken[index_of(slot)], "a slot is released once");
   group.taken[index_of(slot)] = false;
   --used_slots_;
+  taken_ -= digest_of(slot);
   if (--group.used > 0) return;
   for (const Region& region : group.regions) taken_regions_[region.seat].erase(region.number);
   slots_ -= group.taken.size();
@@ -178,13 +180,18 @@ Rank Space::rank(const Group& group) const {
 }
 
 SeatUse Space::use_of(SeatId seat) const {
-  return std::ranges::find(manifest_.seats, seat, &SeatRecord::id)->use;
+  return record_of(seat).use;
+}
+
+const SeatRecord& Space::record_of(SeatId seat) const {
+  const auto record = std::ranges::find(manifest_.seats, seat, &SeatRecord::id);
+  require(record != manifest_.seats.end(), "the seat exists");
+  return *record;
 }
 
 uint64_t Space::free_regions(SeatId seat) const {
   const auto taken = taken_regions_.find(seat);
-  return std::ranges::find(manifest_.seats, seat, &SeatRecord::id)->regions -
-         (taken == taken_regions_.end() ? 0 : taken->second.size());
+  return record_of(seat).regions - (taken == taken_regions_.end() ? 0 : taken->second.size());
 }
 
 RegionCounts Space::free_regions(SeatUse worst) const {

@@ -8,6 +8,7 @@
 
 #include "array/pool/members/roster.h"
 #include "array/pool/placement/capacity.h"
+#include "array/pool/placement/stripe_map.h"
 #include "format/stripe_layout.h"
 
 namespace nmraid {
@@ -71,7 +72,22 @@ struct WhatIf {
 // groups: a start derives the rest from the map. A group lasts for as long as it has a slot in use.
 class Space {
  public:
-  // Reads the seats, the shape and the size from `manifest` as they change.
+  // A slot from its allocation until the map names it, or it is given back.
+  class Placing {
+   public:
+    Placing(Space& space, SlotId slot) : space_(space), slot_(slot) {
+      space.placing_ += digest_of(slot);
+    }
+    Placing(const Placing&) = delete;
+    Placing& operator=(const Placing&) = delete;
+    ~Placing() { space_.placing_ -= digest_of(slot_); }
+
+   private:
+    Space& space_;
+    SlotId slot_;
+  };
+
+  // Reads the seats and the shape from `manifest` as they change.
   Space(const Context& context, const Roster& roster, const Manifest& manifest)
       : context_(context), roster_(roster), manifest_(manifest), next_group_(manifest.next_group) {}
 
@@ -84,6 +100,8 @@ class Space {
   const std::map<uint64_t, std::shared_ptr<Group>>& groups() const { return groups_; }
   std::shared_ptr<const StripeLayout> layout(const Shape& shape) const;
 
+  // The working memory for a whole stripe with its parity.
+  uint64_t stripe_memory() const { return layout(manifest_.shape)->all_blocks() * kBlockSize; }
   uint64_t next_group() const { return next_group_; }
   // How many groups each shape has.
   const std::map<Shape, uint64_t>& groups_by_shape() const { return groups_by_shape_; }
@@ -105,11 +123,18 @@ class Space {
   // Marks these groups as draining, and no others.
   void set_draining(const std::vector<uint64_t>& ids);
   SeatUse use_of(SeatId seat) const;
+  const SeatRecord& record_of(SeatId seat) const;
+  // The size that a member needs to take the seat.
+  uint64_t size_for(SeatId seat) const {
+    return context_.geometry().member_size(record_of(seat).regions);
+  }
 
   uint64_t free_regions(SeatId seat) const;
   // By seat id. Seats whose use is worse than `worst` count as having none.
   RegionCounts free_regions(SeatUse worst) const;
   uint64_t used_slots() const { return used_slots_; }
+  // What StripeMap::digest() must be.
+  uint64_t mapped_digest() const { return taken_ - placing_; }
   // In the groups that exist.
   uint64_t free_slots() const { return slots_ - used_slots_; }
   // The largest volume for `shape` on the seats that stay.
@@ -153,6 +178,9 @@ class Space {
   mutable std::map<Shape, std::shared_ptr<const StripeLayout>> layouts_;
   uint64_t slots_ = 0;
   uint64_t used_slots_ = 0;
+  // Sums of digest_of().
+  uint64_t taken_ = 0;
+  uint64_t placing_ = 0;
 };
 
 }  // namespace nmraid

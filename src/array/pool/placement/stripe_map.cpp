@@ -77,17 +77,19 @@ bool StripeMap::known_unwritten(uint64_t stripe) const {
   return !cached->entries[stripe % kLeafEntries].written();
 }
 
-LeafRef StripeMap::give_up_leaf(uint64_t stripe, uint64_t stripes) {
+LeafRef StripeMap::give_up_leaf(uint64_t stripe) {
   if (LeafRef given_up = leaves_.find(stripe / kLeafEntries)) return given_up;
   auto leaf = std::make_shared<Leaf>(Leaf{stripe / kLeafEntries});
   for (uint64_t i = 0; i < kLeafEntries; ++i) {
-    if (leaf->number * kLeafEntries + i < stripes) leaf->entries[i].slot = kLostSlot;
+    if (reservations_.usable_blocks(leaf->number * kLeafEntries + i) > 0)
+      leaf->entries[i].slot = kLostSlot;
   }
   leaves_.put(leaf->number, leaf, kLeafCost, true);
   return leaf;
 }
 
 void StripeMap::set(const LeafRef& leaf, uint64_t stripe, const MapEntry& entry) {
+  digest_ += digest_of(entry.slot) - digest_of(leaf->entry(stripe).slot);
   leaf->entry(stripe) = entry;
   if (leaves_.dirty(leaf->number)) return;
   leaves_.put(leaf->number, leaf, kLeafCost, true);
@@ -132,8 +134,7 @@ bool StripeMap::rewrite_from_memory(uint64_t block) {
 }
 
 MapHomes StripeMap::wanted_homes() const {
-  const uint64_t leaves =
-      divide_up(manifest_.size, context_.geometry().stripe_size() * kLeafEntries);
+  const uint64_t leaves = divide_up(reservations_.end_stripe(), kLeafEntries);
   if (manifest_.format() == 1 || leaves <= context_.leaves_of_a_small_map) return {};
   // Two more than may be lost, as for a table: a page outlasts those losses and a bad sector.
   MapHomes homes{manifest_.shape.tolerance() + 2, {}};

@@ -1,11 +1,14 @@
 #pragma once
 
+#include <bit>
 #include <map>
 #include <memory>
 #include <optional>
 #include <vector>
 
+#include "array/pool/api/reservations.h"
 #include "array/pool/members/roster.h"
+#include "base/checksum.h"
 #include "base/lru_cache.h"
 #include "format/map_page.h"
 
@@ -20,6 +23,12 @@ struct Leaf {
 
 using LeafRef = std::shared_ptr<Leaf>;
 
+// Two sets of slots with the same sum of these are the same.
+inline uint64_t digest_of(SlotId slot) {
+  return slot == kNoSlot || slot == kLostSlot ? 0
+                                              : hash64(std::bit_cast<std::array<uint8_t, 8>>(slot));
+}
+
 // From stripe numbers to slots. Directories stay in memory, at 50 KiB for a TiB, and leaves pass
 // through a cache.
 //
@@ -33,10 +42,12 @@ class StripeMap {
     PageRef ref;
   };
 
-  StripeMap(const Context& context, const Roster& roster, const Manifest& manifest)
+  StripeMap(const Context& context, const Roster& roster, const Manifest& manifest,
+            const Reservations& reservations)
       : context_(context),
         roster_(roster),
         manifest_(manifest),
+        reservations_(reservations),
         leaves_(context.memory.metadata / 4) {}
 
   // A directory that cannot be read leaves all its leaves unreadable.
@@ -44,8 +55,8 @@ class StripeMap {
 
   // The leaf of `stripe`, which stays current for as long as it is held. Null when unreadable.
   Task<LeafRef> leaf(uint64_t stripe);
-  // Stands in for an unreadable leaf, with its stripes below `stripes` lost.
-  LeafRef give_up_leaf(uint64_t stripe, uint64_t stripes);
+  // Stands in for an unreadable leaf, with its reserved stripes lost.
+  LeafRef give_up_leaf(uint64_t stripe);
   void set(const LeafRef& leaf, uint64_t stripe, const MapEntry& entry);
 
   // The first stripe from `stripe` on that lies in a leaf with contents, or kAllStripes.
@@ -58,6 +69,10 @@ class StripeMap {
 
   // False when it is written, or when finding out would take a read.
   bool known_unwritten(uint64_t stripe) const;
+  // The sum of digest_of() over the slots that it names, from when a start has counted those.
+  uint64_t digest() const { return digest_; }
+  void set_digest(uint64_t digest) { digest_ = digest; }
+
   size_t changed_leaves() const { return leaves_.dirty_count(); }
   bool crowded() const { return leaves_.crowded(); }
   // Writes what has changed, to the sides that the last checkpoint does not use, without a flush.
@@ -72,7 +87,7 @@ class StripeMap {
   // Has the next checkpoint write the page at this block anew. False when it is not in memory.
   bool rewrite_from_memory(uint64_t block);
 
-  // The homes that the seats, the shape and the size call for.
+  // The homes that the seats, the shape and the reservations call for.
   MapHomes wanted_homes() const;
   bool wants_other_homes() const { return wanted_homes() != manifest_.map_homes; }
   // For next_pages(): how far the pages have been copied to these homes.
@@ -96,6 +111,8 @@ class StripeMap {
   const Context& context_;
   const Roster& roster_;
   const Manifest& manifest_;
+  const Reservations& reservations_;
+  uint64_t digest_ = 0;
   std::optional<MapHomes> moving_to_;
   uint64_t moved_to_ = 0;
   std::map<uint64_t, Directory> directories_;

@@ -189,20 +189,20 @@ bool suits_healthy_patch(const Stripe& stripe, const std::vector<BlockWrite>& wr
 
 }  // namespace
 
-Task<std::optional<Patch>> patch_healthy_stripe(Store& store, const Stripe& stripe,
-                                         const std::vector<BlockWrite>& writes,
-                                         std::vector<StripImage>& images) {
-  if (!suits_healthy_patch(stripe, writes) || !stripe.slot->group->all_online(store.roster))
+Task<std::optional<Patch>> patch_healthy_stripe(Runtime& runtime, const Roster& roster,
+                                                const Stripe& stripe,
+                                                const std::vector<BlockWrite>& writes,
+                                                std::vector<StripImage>& images) {
+  if (!suits_healthy_patch(stripe, writes) || !stripe.slot->group->all_online(roster))
     co_return std::nullopt;
-  const PooledVector<DriveRef> sources =
-      drives_of(store.roster, stripe, 0, stripe.layout().width());
+  const PooledVector<DriveRef> sources = drives_of(roster, stripe, 0, stripe.layout().width());
   if (sources.empty()) co_return std::nullopt;
   HealthyPatch patch(stripe, writes);
-  IoBatch batch(store.context.runtime);
+  IoBatch batch(runtime);
   patch.read(batch, sources);
   co_await batch.wait();
   if (batch.first_error() == 0 && patch.verify()) co_return patch.compute();
-  images = patch.images(store.roster, batch, sources);
+  images = patch.images(roster, batch, sources);
   co_return std::nullopt;
 }
 

@@ -24,9 +24,9 @@ std::vector<StripImage> whole_strips(const Roster& roster, const Stripe& stripe,
   return images;
 }
 
-StripeFetch::StripeFetch(Store& store, StripeRef stripe, std::vector<StripImage> images,
+StripeFetch::StripeFetch(Parts parts, StripeRef stripe, std::vector<StripImage> images,
                          Urgency urgency)
-    : store_(store),
+    : parts_(parts),
       stripe_(std::move(stripe)),
       layout_(stripe_->layout()),
       table_(*stripe_->table),
@@ -71,14 +71,14 @@ StripeFetch::Source StripeFetch::next_source(uint32_t block, Reach reach) const 
   };
   const auto logged = std::ranges::lower_bound(stripe_->in_redo_log, block, {}, &RedoBlock::block);
   const Slot& slot = *stripe_->slot;
-  for (const MemberRef& member : store_.roster.members_of(slot.seat_of(block))) {
+  for (const MemberRef& member : parts_.roster.members_of(slot.seat_of(block))) {
     if (!member->drive) continue;
     if (reach < Reach::doubtful && member->missed(stripe_->number, stripe_->entry)) continue;
     if (reach == Reach::doubtful && member->surely_missed(stripe_->number, stripe_->entry))
       continue;
-    if (reach == Reach::quick && store_.roster.slow(*member)) continue;
+    if (reach == Reach::quick && parts_.roster.slow(*member)) continue;
     if (logged != stripe_->in_redo_log.end() && logged->block == block) {
-      Source source{member, true, store_.log_areas().redo_start() + logged->position};
+      Source source{member, true, parts_.keeper.log_areas().redo_start() + logged->position};
       if (untried(source)) return source;
       if (reach != Reach::anywhere) continue;
     }
@@ -179,7 +179,7 @@ Task<bool> StripeFetch::read(std::vector<uint32_t> blocks, Reach reach) {
 
 // Returns the blocks of the runs that hit a bad sector, to be read one by one.
 Task<std::vector<StripeFetch::Run>> StripeFetch::read_runs(std::vector<Run> runs, Reach reach) {
-  IoBatch batch(store_.context.runtime, urgency_);
+  IoBatch batch(parts_.context.runtime, urgency_);
   for (Run& run : runs) {
     const DriveRef drive = run.source.member->drive;
     if (!run.bytes.empty()) continue;
@@ -235,7 +235,7 @@ Task<> StripeFetch::verify(const std::vector<Run>& runs) {
     }
   };
   if (spread_ && blocks >= kBlocksWorthAThread) {
-    co_await offload(store_.context.runtime, sum);
+    co_await offload(parts_.context.runtime, sum);
   } else {
     sum();
   }
@@ -299,11 +299,11 @@ void StripeFetch::count_errors(MemberDamage left) {
   // Such an error leaves no damage behind.
   for (const MemberRef& member : std::exchange(stumbled_, {})) {
     if (!member->drive) continue;
-    store_.roster.count_error(*member, &MemberRecord::read_errors);
-    store_.keeper.save_soon();
+    parts_.roster.count_error(*member, &MemberRecord::read_errors);
+    parts_.keeper.save_soon();
   }
-  for (const auto& [member, counter] : errors_) store_.roster.count_error(*member, counter, left);
-  if (!errors_.empty()) store_.keeper.save_soon();
+  for (const auto& [member, counter] : errors_) parts_.roster.count_error(*member, counter, left);
+  if (!errors_.empty()) parts_.keeper.save_soon();
   errors_.clear();
 }
 

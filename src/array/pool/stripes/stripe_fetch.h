@@ -3,7 +3,8 @@
 #include <algorithm>
 #include <vector>
 
-#include "array/pool/assembly/store.h"
+#include "array/pool/journal/manifest_keeper.h"
+#include "array/pool/placement/stripe_versions.h"
 
 namespace nmraid {
 
@@ -14,25 +15,31 @@ namespace nmraid {
 // Blocks have the numbers of StripeLayout. A detached block counts as zeros, as it does in parity.
 class StripeFetch {
  public:
+  struct Parts {
+    const Context& context;
+    Roster& roster;
+    ManifestKeeper& keeper;
+  };
+
   // The stripe has a table. `images` were read while this version was current.
-  StripeFetch(Store& store, StripeRef stripe, std::vector<StripImage> images = {},
+  StripeFetch(Parts parts, StripeRef stripe, std::vector<StripImage> images = {},
               Urgency urgency = Urgency::background);
 
   // Lets other threads verify and decode. Fetches then end in any order.
-  void spread_work() { spread_ = store_.context.runtime.threads() >= kThreadsToSpreadReads; }
+  void spread_work() { spread_ = parts_.context.runtime.threads() >= kThreadsToSpreadReads; }
 
   // Afterwards has() is true for each block that can be recovered. `wanted` is in order.
   Task<> get(std::vector<uint32_t> wanted);
   // What a client would read for each of `blocks`, given in order: recovered if need be, and for a
   // detached block its own copy. Empty for a block that is lost.
   Task<Buffers> contents(const std::vector<uint32_t>& blocks);
-  // The same for all the volume's blocks.
+  // The same for all data blocks.
   Task<Buffers> data_contents();
   // Reads those that an up-to-date member should have, and recovers none.
   Task<> read_stored(std::vector<uint32_t> wanted);
   // The same for all blocks of the images, so that whatever is wrong in them is counted.
   Task<> check_images();
-  // The true contents of a detached volume block, if some member has them; else empty.
+  // The true contents of a detached data block, if some member has them; else empty.
   Task<Buffer> read_detached(uint32_t data_block);
 
   bool has(uint32_t block) const { return zero(block) || (find(block) && find(block)->good); }
@@ -40,7 +47,9 @@ class StripeFetch {
   bool zero(uint32_t block) const;
   Buffer bytes(uint32_t block) const;
 
+  const Parts& parts() const { return parts_; }
   const Stripe& stripe() const { return *stripe_; }
+  const StripeRef& version() const { return stripe_; }
   const StripeLayout& layout() const { return layout_; }
   // Blocks that should have been right where they lie and are not, in order.
   std::vector<uint32_t> damaged() const;
@@ -112,7 +121,7 @@ class StripeFetch {
   Task<> salvage(uint32_t row);
   Task<uint8_t> read_sectors(Source source, Buffer target);
 
-  Store& store_;
+  Parts parts_;
   StripeRef stripe_;
   const StripeLayout& layout_;
   const Table& table_;

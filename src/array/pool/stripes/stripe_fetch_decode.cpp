@@ -85,7 +85,7 @@ Task<> StripeFetch::decode(const std::vector<Decoding>& decodings) {
   const Runtime::Callback work = [&] { decode_here(decodings); };
   if (!spread_ || decodings.size() * layout_.code->elements() < kBlocksWorthAThread)
     co_return work();
-  co_await offload(store_.context.runtime, work);
+  co_await offload(parts_.context.runtime, work);
 }
 
 void StripeFetch::decode_here(const std::vector<Decoding>& decodings) {
@@ -130,7 +130,7 @@ Task<uint8_t> StripeFetch::read_sectors(Source source, Buffer target) {
   constexpr size_t kPiece = kBlockSize / kSalvageSectors;
   const size_t sector = drive->device().sector_size();
   const Buffer scratch = Buffer::allocate(kBlockSize);
-  IoBatch batch(store_.context.runtime, urgency_);
+  IoBatch batch(parts_.context.runtime, urgency_);
   for (size_t offset = 0; offset < kBlockSize; offset += sector) {
     batch.read_bytes(*drive, source.place * kBlockSize + offset, scratch.slice(offset, sector));
   }

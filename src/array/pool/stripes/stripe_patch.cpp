@@ -32,18 +32,18 @@ struct RowChange {
 
 class PatchBuilder {
  public:
-  PatchBuilder(Store& store, StripeFetch& fetch)
-      : store_(store),
+  explicit PatchBuilder(StripeFetch& fetch)
+      : roster_(fetch.parts().roster),
         fetch_(fetch),
         layout_(fetch.layout()),
         code_(*layout_.code),
-        pins_(pin_strips(store.roster, *fetch.stripe().slot)),
+        pins_(pin_strips(roster_, *fetch.stripe().slot)),
         patch_{*fetch.stripe().table, {}, {}} {
     const Stripe& stripe = fetch.stripe();
     strip_at_hand_.reserve(layout_.width());
     for (uint32_t strip = 0; strip < layout_.width(); ++strip) {
-      strip_at_hand_.push_back(store.roster.best_source(stripe.slot->seat(strip), stripe.number,
-                                                        stripe.entry) != nullptr);
+      strip_at_hand_.push_back(
+          roster_.best_source(stripe.slot->seat(strip), stripe.number, stripe.entry) != nullptr);
     }
   }
 
@@ -99,11 +99,11 @@ class PatchBuilder {
     const Stripe& stripe = fetch_.stripe();
     const auto awaited = [&](uint32_t block) {
       return std::ranges::any_of(
-          store_.roster.members_of(stripe.slot->seat_of(block)),
+          roster_.members_of(stripe.slot->seat_of(block)),
           [&](const MemberRef& it) { return it->awaited_for(stripe.number); });
     };
     const auto reaches_member = [&](const BlockWrite& write) {
-      return store_.roster.online(stripe.slot->seat_of(write.block)) && !awaited(write.block);
+      return roster_.online(stripe.slot->seat_of(write.block)) && !awaited(write.block);
     };
     return code_.systematic() && std::ranges::all_of(row.writes, reaches_member) &&
            std::ranges::none_of(row.parity, awaited);
@@ -246,13 +246,13 @@ class PatchBuilder {
       }
     }
     numbers = rows_with_contents(layout_, pins_, std::move(numbers), blocks);
-    fill_slack(store_.context.runtime, layout_, pins_, numbers, blocks);
+    fill_slack(fetch_.parts().context.runtime, layout_, pins_, numbers, blocks);
     std::vector<uint32_t> checksums(layout_.stored_blocks(), Table::kZero);
     encode_rows(layout_, pins_, numbers, blocks, checksums);
     for (const uint32_t block : changed) set(block, blocks[block], checksums[block]);
   }
 
-  Store& store_;
+  const Roster& roster_;
   StripeFetch& fetch_;
   const StripeLayout& layout_;
   const Code& code_;
@@ -264,8 +264,8 @@ class PatchBuilder {
 
 }  // namespace
 
-Task<Patch> prepare_patch(Store& store, StripeFetch& fetch, const std::vector<BlockWrite>& writes) {
-  PatchBuilder builder(store, fetch);
+Task<Patch> prepare_patch(StripeFetch& fetch, const std::vector<BlockWrite>& writes) {
+  PatchBuilder builder(fetch);
   co_return co_await builder.build(writes);
 }
 

@@ -2,18 +2,63 @@
 
 #include <vector>
 
-#include "array/pool/assembly/store.h"
+#include "array/pool/journal/stripe_gate.h"
+#include "array/pool/stripes/stripe_fetch.h"
 
 namespace nmraid {
 
-// Reads volume blocks of one stripe, given in order. The result has a buffer for each, which is
-// empty for a block that is lost. It keeps the list of lost blocks true, and asks for repairs.
-Task<Buffers> read_volume_blocks(Store& store, uint64_t stripe, std::vector<uint32_t> blocks,
-                                 Urgency urgency = Urgency::client);
+// Reads what is committed of a stripe. It keeps the list of lost blocks true, and asks for repairs.
+class StripeReader {
+ public:
+  struct Parts {
+    const Context& context;
+    Roster& roster;
+    const Condition& condition;
+    const Reservations& reservations;
+    KnownDamage& damage;
+    ManifestKeeper& keeper;
+    StripeVersions& versions;
+    StripeGate& gate;
+  };
+  // Whether the caller holds the stripe's lock.
+  enum class Locked : uint8_t { no, yes };
 
-// The same after `images` of this version have turned out to be wrong or incomplete. Returns no
-// buffers at all when the stripe has changed meanwhile.
-Task<Buffers> recover_blocks(Store& store, StripeRef stripe, std::vector<StripImage> images,
-                             std::vector<uint32_t> blocks);
+  explicit StripeReader(Parts parts) : parts_(parts) {}
+
+  // `count` data blocks from `first`, in as few buffers as they come in. A lost block is an empty
+  // one.
+  Task<Buffers> read_runs(uint64_t number, uint32_t first, uint32_t count) const;
+  // The same for any blocks, given in order, with a buffer for each.
+  Task<Buffers> read_blocks(uint64_t number, std::vector<uint32_t> blocks,
+                            Urgency urgency = Urgency::client, Locked locked = Locked::no) const;
+
+  // For those who need parity too. The stripe has a table.
+  StripeFetch fetch(StripeRef stripe, std::vector<StripImage> images = {},
+                    Urgency urgency = Urgency::background) const {
+    return {{parts_.context, parts_.roster, parts_.keeper},
+            std::move(stripe),
+            std::move(images),
+            urgency};
+  }
+  // Reads the rows that have blocks in the redo log, if a member is away, and lists what is lost of
+  // them. Takes no lock, so the caller keeps commits out.
+  Task<> check_patched_rows(uint64_t number) const;
+
+ private:
+  // One request to each of `drives`, which hold the strips from `first_strip` on.
+  struct ReadPlan {
+    StripeRef stripe;
+    uint32_t first_strip = 0;
+    PooledVector<DriveRef> drives{};
+  };
+
+  ReadPlan resolve(uint64_t number, uint32_t first, uint32_t count) const;
+  Task<bool> recover(const StripeRef& stripe, std::vector<StripImage> images,
+                     const std::vector<uint32_t>& blocks, Buffers& contents, Urgency urgency) const;
+  bool update_lost_list(uint64_t stripe, const std::vector<uint32_t>& blocks,
+                        const Buffers& contents) const;
+
+  Parts parts_;
+};
 
 }  // namespace nmraid

@@ -2,37 +2,62 @@
 
 #include <vector>
 
-#include "array/pool/stripes/stripe_fetch.h"
+#include "array/pool/api/reservations.h"
+#include "array/pool/journal/known_damage.h"
+#include "array/pool/members/condition.h"
+#include "array/pool/members/context.h"
+#include "array/pool/members/roster.h"
+#include "array/pool/placement/stripe_map.h"
+#include "array/pool/placement/stripe_versions.h"
+#include "array/pool/stripes/stripe_reader.h"
+#include "array/pool/stripes/stripe_writer.h"
 
 namespace nmraid {
 
-// Rewrites through the log those of `suspects` that are damaged and can be recovered, and reads
-// them back. Also takes detached blocks back into parity when a good copy has turned up.
-// Returns how many blocks it has mended, or `no_space`. The caller holds the stripe's lock.
-Task<Result<uint64_t>> repair_blocks(Store& store, StripeFetch& fetch,
-                                     std::vector<uint32_t> suspects);
+// Fails with `no_space` when a member is full, and then nothing has changed.
+Task<Status> commit_patch(StripeTransaction& change, StripeRef stripe, Patch patch);
 
-// Brings the list of lost blocks up to date for the whole stripe. The caller holds its lock.
-Task<> review_losses(Store& store, StripeFetch& fetch);
+// Mends the damaged blocks of stripes, and keeps the list of lost ones true.
+class StripeRepair {
+ public:
+  struct Parts {
+    const Context& context;
+    const Roster& roster;
+    const Condition& condition;
+    const Reservations& reservations;
+    KnownDamage& damage;
+    StripeMap& map;
+    StripeVersions& versions;
+    const StripeReader& reader;
+    const StripeWriter& writer;
+  };
 
-// The members of the stripe's slot that are away, and might bring its lost blocks back.
-std::vector<MemberId> awaited_members(const Roster& roster, const Stripe& stripe);
+  explicit StripeRepair(Parts parts) : parts_(parts) {}
 
-// Whether there are none, and none has come since Roster::arrivals() was `arrivals`. Only then may
-// blocks that reads since then have missed be given up.
-Task<bool> all_members_answer(Store& store, const Stripe& stripe, uint64_t arrivals);
+  // Rewrites through the log those of `suspects` that are damaged and can be recovered, and reads
+  // them back. Also takes detached blocks back into parity when a good copy has turned up.
+  // Returns how many blocks it has mended, or `no_space`. `change` holds the stripe.
+  Task<Result<uint64_t>> repair_blocks(StripeTransaction& change, StripeFetch& fetch,
+                                       std::vector<uint32_t> suspects) const;
 
-// Reads the rows of the stripe's logged blocks, and lists what is lost of them. Takes no lock, so
-// the caller keeps commits out.
-Task<> check_patched_rows(Store& store, uint64_t stripe);
+  // Brings the list of lost blocks up to date for the whole stripe. The caller holds its lock.
+  Task<> review_losses(StripeFetch& fetch) const;
 
-// Takes the lock, and repairs what a read has found damaged.
-Task<> repair_stripe(Store& store, uint64_t stripe, std::vector<uint32_t> suspects);
+  // Takes the lock, and repairs what a read has found damaged.
+  Task<> repair_stripe(uint64_t stripe, std::vector<uint32_t> suspects) const;
 
-// Reads the next lost or suspect blocks from `offset` on again, those of one stripe at most, which
-// clears and repairs those that can be recovered by now. Returns where to go on, if anywhere.
-Task<std::optional<uint64_t>> recheck_next_loss(Store& store, uint64_t offset);
-// The same for all of them. False when a halt or a stop has cut it short.
-Task<bool> recheck_lost_blocks(Store& store);
+  // Reads the next lost or suspect blocks from `offset` on again, those of one stripe at most,
+  // which clears and repairs those that can be recovered by now. Returns where to go on, if
+  // anywhere.
+  Task<std::optional<uint64_t>> recheck_next_loss(uint64_t offset) const;
+  // The same for all of them. False when a halt or a stop has cut it short.
+  Task<bool> recheck_lost_blocks() const;
+
+ private:
+  Task<uint64_t> read_back(uint64_t number, std::vector<uint32_t> blocks) const;
+  Task<Result<uint64_t>> reattach(StripeTransaction& change, StripeFetch& fetch) const;
+
+  Parts parts_;
+};
 
 }  // namespace nmraid

@@ -1,313 +1,184 @@
+// A commit takes all steps through each of these before the next:
+//   1. Choose the stripe's route, and a slot if it needs one (stripe_routes.cpp).
+//   2. Take the working memory, for all at once: taking it piecemeal could deadlock.
+//   3. Work out the patches.
+//   4. Write what goes to places that hold nothing (stripe_staging.cpp).
+//   5. Hand all changes to the journal, which commits them under one header.
+//
+// Invariants: locks are taken in ascending order, and before memory. Until step 5 nothing that a
+// reader or a start can see has changed, so a step that has to wait undoes the others by giving
+// their slots back.
+
 #include "array/pool/stripes/stripe_transaction.h"
 
 #include <algorithm>
 
-#include "array/pool/stripes/healthy_patch.h"
-#include "array/pool/stripes/stripe_encoder.h"
-#include "array/pool/stripes/stripe_repair.h"
-
 namespace nmraid {
-namespace {
 
-Error unreadable_map(Store& store, uint64_t stripe) {
-  store.halt(fmt::format("no member can read the map for stripe {}", stripe));
-  return store.problem();
+Task<> StripeTransaction::add(uint64_t stripe) {
+  require(locks_.empty() || locks_.back().stripe() < stripe,
+          "stripes are locked in ascending order");
+  require(!job_memory_, "locks come before memory");
+  locks_.push_back(co_await parts_.gate.lock(stripe));
 }
 
-Task<Status> commit(Store& store, StagedChange& staged) {
-  staged.leaf = co_await store.map.leaf(staged.change.stripe);
-  if (!staged.leaf) co_return unreadable_map(store, staged.change.stripe);
-  co_return co_await store.journal.commit(staged);
+bool StripeTransaction::holds(uint64_t stripe) const {
+  return std::ranges::binary_search(locks_, stripe, {}, &StripeGate::Lock::stripe);
 }
 
-Error no_room() {
-  return fail(Errc::no_space, "the storage under a member is full");
+Task<Buffers> StripeTransaction::read(uint64_t stripe, std::vector<uint32_t> blocks) {
+  require(holds(stripe), "a transaction reads only its own stripes");
+  return parts_.reader.read_blocks(stripe, std::move(blocks), Urgency::background,
+                                   StripeReader::Locked::yes);
 }
 
-WriteOutcome wait_for(Obstacle obstacle) {
-  return {.obstacle = obstacle};
+Task<> StripeTransaction::take_memory(uint64_t bytes) {
+  require(!locks_.empty() && !job_memory_, "memory is taken once, and after the locks");
+  job_memory_ = co_await parts_.gate.memory(locks_.back().stripe(), bytes);
 }
 
-WriteOutcome outcome_of(const Status& status) {
-  if (status) return {.committed = true};
-  if (status.error().code == Errc::no_space) return wait_for(Obstacle::space);
-  return status.error().code == Errc::busy ? wait_for(Obstacle::departure) : WriteOutcome();
+StripeTransaction::Step& StripeTransaction::new_step(uint64_t stripe, Step::Route route) {
+  require(holds(stripe), "a stripe changes under its lock");
+  require(std::ranges::count(steps_, stripe, &Step::number) == 0, "a commit changes a stripe once");
+  Step& step = steps_.emplace_back();
+  step.number = stripe;
+  step.route = route;
+  return step;
 }
 
-// The list of lost blocks keeps the absent members in the array.
-WriteOutcome hold(Store& store, const Stripe& stripe, const std::vector<uint32_t>& lost) {
-  std::vector<MemberId> members = awaited_members(store.roster, stripe);
-  if (members.empty() || store.stopped()) return wait_for(Obstacle::departure);
-  for (const uint32_t block : lost) store.damage.note_lost(store.range_of(stripe.number, block, 1));
-  store.pressure.hold(stripe.number, std::move(members));
-  return wait_for(Obstacle::member);
+void StripeTransaction::write(uint64_t stripe, std::vector<BlockWrite> writes) {
+  require(!writes.empty() && std::ranges::is_sorted(writes, {}, &BlockWrite::block) &&
+              writes.back().block < parts_.context.geometry().stripe_blocks,
+          "blocks are written in order, within their stripe");
+  new_step(stripe, Step::Route::undecided).writes = std::move(writes);
 }
 
-// Each strip leaves with its table in front, in as few requests as its blocks allow. False when a
-// member had no room.
-Task<bool> write_strips(Store& store, const Slot& slot, const Buffer& table, Buffers blocks,
-                        Semaphore::Permit turn) {
-  const StripeLayout& layout = slot.layout();
-  IoBatch batch(store.context.runtime);
-  batch.give_up_without_room();
-  for (uint32_t strip = 0; strip < layout.width(); ++strip) {
-    Buffers run = table_blocks_of(layout, table, strip);
-    uint64_t start = slot.strip_start(strip);
-    const uint32_t end = (strip + 1) * layout.height;
-    for (uint32_t block = strip * layout.height; block <= end; ++block) {
-      if (block < end && !blocks[block].empty()) {
-        if (run.empty()) start = slot.home(block);
-        append(run, blocks[block]);
-      } else if (!run.empty()) {
-        store.roster.write_seat(batch, slot.seat(strip), start, run);
-        run.clear();
-      }
+void StripeTransaction::discard(uint64_t stripe) {
+  new_step(stripe, Step::Route::discard);
+}
+
+void StripeTransaction::patch(StripeRef stripe, Patch patch) {
+  Step& step = new_step(stripe->number, Step::Route::patch);
+  step.stripe = std::move(stripe);
+  step.patch = std::move(patch);
+}
+
+void StripeTransaction::move(uint64_t stripe, Slot slot, StripeContents contents) {
+  Step& step = new_step(stripe, Step::Route::place);
+  use_slot(step, std::move(slot));
+  step.contents = std::move(contents);
+}
+
+void StripeTransaction::use_slot(Step& step, Slot slot) {
+  step.route = Step::Route::place;
+  step.placing.emplace(parts_.space, slot.id());
+  step.slot = std::move(slot);
+}
+
+// At worst each stripe is patched, in whichever shape is dearest, and all share a seat.
+bool StripeTransaction::fits() const {
+  if (steps_.size() <= 1) return true;
+  uint64_t blocks = 0;
+  uint64_t header = 0;
+  for (const Step& step : steps_) {
+    const uint64_t rows = step.patch ? step.patch->writes.size() : step.writes.size();
+    uint64_t most_blocks = 0;
+    uint64_t most_header = 0;
+    for (const Shape& shape : parts_.space.shapes()) {
+      const auto layout = parts_.space.layout(shape);
+      const uint64_t on_a_seat = std::min<uint64_t>(rows, layout->rows()) * layout->depth;
+      StripeChange change;
+      if (rows > 0) change.table = Table::empty(*layout);
+      most_blocks = std::max(most_blocks, on_a_seat);
+      most_header =
+          std::max(most_header, encoded_size(change, on_a_seat * shape.width(), shape.width()));
     }
+    blocks += most_blocks;
+    header += most_header;
   }
-  blocks = {};
-  turn.release();
-  co_await batch.wait();
-  co_return !batch.lacked_room();
+  return parts_.journal.has_room_for(blocks, header);
 }
 
-// In blocks: what a patch reads, and the parity that it computes.
-uint64_t memory_for_patch(const Store& store, const Stripe& stripe, uint64_t writes) {
-  const StripeLayout& layout = stripe.layout();
-  const uint64_t rows = std::min<uint64_t>(writes, layout.rows());
-  const bool at_hand = std::ranges::all_of(stripe.slot->group->regions, [&](const Region& region) {
-    return store.roster.health(region.seat) == SeatHealth::complete;
-  });
-  if (!at_hand || !layout.code->systematic()) return 2 * rows * layout.code->elements();
-  return writes + 2 * rows * layout.shape.parity * layout.depth + layout.table_pages;
+uint64_t StripeTransaction::memory_needed() const {
+  uint64_t blocks = 0;
+  for (const Step& step : steps_) blocks += step.memory;
+  return blocks * kBlockSize;
 }
 
-Task<WriteOutcome> patch_in_place(Store& store, StripeRef stripe,
-                                  const std::vector<BlockWrite>& writes,
-                                  std::function<void()> on_durable) {
-  auto memory = co_await store.gate.memory(
-      stripe->number, memory_for_patch(store, *stripe, writes.size()) * kBlockSize);
-  const uint64_t arrivals = store.roster.arrivals();
-  const uint64_t departures = store.roster.departures();
-  std::optional<Patch> patch;
-  {
-    const Journal::Hold gathering(store.journal);
-    std::vector<StripImage> images;
-    patch = co_await patch_healthy_stripe(store, *stripe, writes, images);
-    if (!patch) {
-      StripeFetch fetch(store, stripe, std::move(images));
-      co_await fetch.check_images();
-      patch = co_await prepare_patch(store, fetch, writes);
-      // Trying a held write again says nothing new about the members.
-      if (!store.pressure.held().contains(stripe->number)) fetch.count_errors();
-      store.damage.request_repair(stripe->number, fetch.damaged());
+Task<WriteOutcome> StripeTransaction::commit(std::function<void()> on_durable) {
+  WriteOutcome outcome{.too_large = true};
+  if (fits()) outcome = co_await commit_steps(on_durable);
+  for (const Step& step : steps_) {
+    if (!step.placing || parts_.condition.stopped()) continue;
+    step.slot_written ? parts_.space.vacate(step.slot->id())
+                      : parts_.space.release(step.slot->id());
+  }
+  steps_.clear();
+  co_return outcome;
+}
+
+Task<WriteOutcome> StripeTransaction::commit_steps(const std::function<void()>& on_durable) {
+  for (Step& step : steps_) {
+    if (step.route != Step::Route::undecided) continue;
+    if (const Stop stop = co_await choose_route(step)) co_return *stop;
+  }
+  Semaphore::Permit memory;
+  if (!job_memory_ && memory_needed() > 0)
+    memory = co_await parts_.gate.memory(locks_.back().stripe(), memory_needed());
+  for (Step& step : steps_) {
+    if (step.route != Step::Route::patch || step.patch) continue;
+    if (const Stop stop = co_await compute_patch(step)) co_return *stop;
+    memory.keep_only(memory_needed());
+  }
+
+  StagedTransaction staged;
+  for (Step& step : steps_) {
+    if (step.patch && step.patch->table.blank(step.stripe->layout()))
+      step.route = Step::Route::discard;
+    StagedChange change{.change = {step.number}};
+    bool had_room = true;
+    if (step.route == Step::Route::patch) had_room = co_await stage_patch(step, change);
+    if (step.route == Step::Route::place) {
+      had_room = co_await stage_placement(step, change);
+      step.memory = 0;
+      memory.keep_only(memory_needed());
+      if (job_memory_) job_memory_->release();
     }
+    if (!had_room && !parts_.condition.stopped())
+      co_return WriteOutcome{.obstacle = Obstacle::space};
+    change.leaf = co_await parts_.map.leaf(step.number);
+    if (!change.leaf) co_return unreadable_map(step.number);
+    if (change.slot || change.leaf->entry(step.number).written())
+      staged.changes.push_back(std::move(change));
   }
-  if (patch->incomplete) {
-    const bool final = co_await all_members_answer(store, *stripe, arrivals);
-    if (!final) co_return hold(store, *stripe, patch->detached);
-  }
-  patch->departures = departures;
-  const StripeLayout& layout = stripe->layout();
-  const size_t in_cache =
-      layout.code->systematic() ? std::min(writes.size(), patch->writes.size()) : 0;
-  memory.keep_only((patch->writes.size() - in_cache + layout.table_pages) * kBlockSize);
-  co_return outcome_of(
-      co_await commit_patch(store, *stripe, std::move(*patch), std::move(on_durable)));
-}
-
-// What a commit says of a patch's table, when that is less than all of it.
-std::vector<NewChecksum> changes_to_table(const Store& store, const Stripe& stripe,
-                                          const Patch& patch) {
-  const Table& old = *stripe.table;
-  std::vector<NewChecksum> changed;
-  if (store.manifest.format() == 1 || !stripe.layout().table_in_each_half() ||
-      old.detached_bits != patch.table.detached_bits) {
-    return changed;
-  }
-  auto write = patch.writes.begin();
-  for (uint32_t block = 0; block < old.checksums.size(); ++block) {
-    const bool written = write != patch.writes.end() && write->block == block;
-    if (written) ++write;
-    const uint32_t checksum = patch.table.checksums[block];
-    if (written || checksum != old.checksums[block]) changed.push_back({block, checksum});
-  }
-  if (changed.size() * 2 >= old.checksums.size()) changed.clear();
-  return changed;
-}
-
-// How a write would best reach the members.
-enum class Route : uint8_t {
-  discard,   // It leaves nothing but zeros.
-  place,     // The stripe has no slot yet.
-  relocate,  // It replaces the whole stripe, which a free slot takes in one write.
-  patch,     // Where the stripe lies, through the log.
-};
-
-// `pinned`: an rw stripe stays where it is while members are away, so that their strips stay valid.
-Route choose_route(const std::vector<BlockWrite>& writes, bool whole, bool written, bool pinned) {
-  const auto zeros = [](const BlockWrite& write) { return write.bytes.empty(); };
-  if ((whole || !written) && std::ranges::all_of(writes, zeros)) return Route::discard;
-  if (!written) return Route::place;
-  return whole && !pinned ? Route::relocate : Route::patch;
-}
-
-// With no table, a stripe can be written only to a new slot, which gives up its other blocks.
-Task<bool> may_leave_slot(Store& store, StripeRef stripe, size_t blocks_written,
-                          uint64_t arrivals) {
-  if (!stripe->slot || blocks_written * kBlockSize >= store.range_of(stripe->number).length) {
-    co_return true;
-  }
-  co_return co_await all_members_answer(store, *stripe, arrivals);
-}
-
-Task<Status> write_to_new_slot(Store& store, uint64_t number, Slot slot, bool others_lost,
-                               const std::vector<BlockWrite>& writes,
-                               std::function<void()> on_durable) {
-  const StripeLayout& layout = slot.layout();
-  const uint64_t rows = std::min<uint64_t>(writes.size(), layout.rows());
-  const uint64_t computed = layout.code->elements() - layout.code->data_elements();
-  auto memory = co_await store.gate.memory(number, (rows * computed + 4) * kBlockSize);
-  StripeContents contents{Buffers(layout.data_blocks), {}};
-  for (const auto& [block, bytes] : writes) contents.blocks[block] = bytes;
-  for (uint32_t block = 0; others_lost && block < layout.data_blocks; ++block) {
-    const bool written = std::ranges::binary_search(writes, block, {}, &BlockWrite::block);
-    if (!written && store.range_of(number, block, 1).length > 0) contents.lost.push_back(block);
-  }
-  co_return co_await place_stripe(store, number, std::move(slot), std::move(contents),
-                                  std::move(memory), std::move(on_durable));
-}
-
-}  // namespace
-
-Task<Status> place_stripe(Store& store, uint64_t stripe, Slot slot, StripeContents contents,
-                          Semaphore::Permit memory, std::function<void()> on_durable) {
-  const StripeLayout& layout = slot.layout();
-  Buffers blocks = std::move(contents.blocks);
-  blocks.insert(blocks.begin(), layout.first_data_block(), Buffer());
-  blocks.resize(layout.all_blocks());
-  const auto table = std::make_shared<Table>(Table::empty(layout));
-  for (const uint32_t block : contents.lost) table->set_detached(block, true);
-
-  const PinnedStrips pins = pin_strips(store.roster, slot);
-  const auto rows = rows_with_contents(layout, pins, block_run(0, layout.rows()), blocks);
-  fill_slack(store.context.runtime, layout, pins, rows, blocks);
-  const Runtime::Callback encode = [&] {
-    encode_rows(layout, pins, rows, blocks, table->checksums);
-  };
-  TaskGroup encoding(store.context.runtime);
-  if (rows.size() * layout.code->elements() >= kBlocksWorthAThread) {
-    encoding.start(offload(store.context.runtime, encode));
-  } else {
-    encode();
-  }
-  auto turn = co_await store.gate.strip_turn(stripe);
-  co_await encoding.join();
-
-  StagedChange staged{.change = {stripe, slot.id(), table->hash(stripe)}, .slot = slot};
-  staged.table = table;
-  staged.on_durable = [&] {
-    store.pressure.note_placed();
-    for (const uint32_t block : contents.lost)
-      store.damage.note_lost(store.range_of(stripe, block, 1));
+  if (staged.changes.empty()) co_return WriteOutcome{.committed = !parts_.condition.stopped()};
+  staged.on_durable = [this, &on_durable] {
+    for (Step& step : steps_) note_durable(step);
     if (on_durable) on_durable();
   };
-  const Buffer pages = encode_table(store.context.array(), *table, staged.change.table_hash);
-  const bool had_room =
-      co_await write_strips(store, slot, pages, std::move(blocks), std::move(turn));
-  memory.release();
-  if (!had_room && !store.stopped()) {
-    store.space.vacate(slot.id());
-    co_return no_room();
-  }
-  co_return co_await commit(store, staged);
+  const Status status = co_await parts_.journal.commit(staged);
+  if (status || parts_.condition.stopped())
+    co_return WriteOutcome{.committed = static_cast<bool>(status)};
+  const bool full = status.error().code == Errc::no_space;
+  co_return WriteOutcome{.obstacle = full ? Obstacle::space : Obstacle::departure};
 }
 
-Task<Status> discard_stripe(Store& store, uint64_t stripe) {
-  StagedChange staged{.change = {stripe}};
-  staged.leaf = co_await store.map.leaf(stripe);
-  if (staged.leaf && !staged.leaf->entry(stripe).written()) co_return store.outcome();
-  staged.on_durable = [&] { store.damage.note_whole(store.range_of(stripe)); };
-  co_return co_await commit(store, staged);
-}
-
-Task<Status> commit_patch(Store& store, const Stripe& stripe, Patch patch,
-                          std::function<void()> on_durable) {
-  if (patch.table.blank(stripe.layout())) co_return co_await discard_stripe(store, stripe.number);
-  StagedChange staged{.slot = stripe.slot};
-  staged.change = {stripe.number, stripe.entry.slot, patch.table.hash(stripe.number)};
-  staged.change.changed = changes_to_table(store, stripe, patch);
-  if (staged.change.changed.empty()) staged.change.table = patch.table;
-  staged.table = std::make_shared<const Table>(std::move(patch.table));
-  staged.on_durable = [&] {
-    for (const uint32_t block : patch.detached) {
-      store.damage.note_lost(store.range_of(stripe.number, block, 1));
-    }
-    if (on_durable) on_durable();
+void StripeTransaction::note_durable(Step& step) {
+  KnownDamage& damage = parts_.damage;
+  const auto block_range = [&](uint32_t block) {
+    return parts_.reservations.range_of(step.number, block, 1);
   };
-  // Where the old table says zeros, the place holds nothing that the log would have to protect.
-  std::vector<BlockWrite> direct;
-  staged.overwrites.reserve(patch.writes.size());
-  for (BlockWrite& write : patch.writes) {
-    const bool unused = stripe.table->checksums[write.block] == Table::kZero;
-    (unused ? direct : staged.overwrites).push_back(std::move(write));
+  if (step.route == Step::Route::discard) {
+    damage.note_whole(parts_.reservations.range_of(step.number));
+    return;
   }
-  IoBatch batch(store.context.runtime);
-  batch.give_up_without_room();
-  write_to_homes(store.roster, batch, *stripe.slot, direct);
-  co_await batch.wait();
-  if (batch.lacked_room() && !store.stopped()) co_return no_room();
-  staged.departures = patch.departures;
-  if (patch.departures) staged.check_rows = [&] { return check_patched_rows(store, stripe.number); };
-  co_return co_await commit(store, staged);
-}
-
-Task<WriteOutcome> write_volume_blocks(Store& store, uint64_t number,
-                                       std::vector<BlockWrite> writes,
-                                       std::function<void()> on_durable) {
-  require(std::ranges::is_sorted(writes, {}, &BlockWrite::block), "blocks are written in order");
-  const std::function<void()> durable = [&] {
-    for (size_t i = 0; i < writes.size() && !store.damage.lost().empty(); ++i) {
-      store.damage.note_whole(store.range_of(number, writes[i].block, 1));
-    }
-    if (on_durable) on_durable();
-  };
-  // The patches of one sweep share a commit, however long each takes over its reads.
-  std::optional<Journal::Hold> gathering(std::in_place, store.journal);
-  const LeafRef leaf = co_await store.map.leaf(number);
-  if (!leaf) co_return outcome_of(unreadable_map(store, number));
-  const bool written = leaf->entry(number).written();
-  const bool whole = writes.size() == store.context.geometry().stripe_blocks;
-  const auto old_slot = store.space.find(leaf->entry(number).slot);
-  const bool pinned = old_slot && !pin_strips(store.roster, *old_slot).kept.empty();
-  const Route route = choose_route(writes, whole, written, pinned);
-  if (route != Route::patch) gathering.reset();
-  if (route == Route::discard) co_return outcome_of(co_await discard_stripe(store, number));
-
-  std::optional<Slot> slot;
-  if (route == Route::relocate) {
-    slot = store.allocator.allocate(Allocator::Purpose::overwrite);
-    // Patching would write it all twice.
-    if (!slot && store.pressure.slots_coming_free()) co_return wait_for(Obstacle::commit);
-  }
-  if (!slot && route != Route::place) {
-    const uint64_t arrivals = store.roster.arrivals();
-    const StripeRef stripe = co_await store.versions.get(number);
-    gathering.reset();
-    if (stripe->table) co_return co_await patch_in_place(store, stripe, writes, durable);
-    const bool may_leave = co_await may_leave_slot(store, stripe, writes.size(), arrivals);
-    if (!may_leave) co_return hold(store, *stripe, block_run(0, stripe->layout().data_blocks));
-  }
-  if (!slot) slot = store.allocator.allocate(Allocator::Purpose::first_write);
-  if (!slot)
-    co_return wait_for(store.allocator.met_discards() ? Obstacle::discard : Obstacle::room);
-
-  WritePressure::Placement placement(store.pressure, written);
-  const std::function<void()> placed = [&] {
-    placement.end();
-    durable();
-  };
-  co_return outcome_of(
-      co_await write_to_new_slot(store, number, *slot, written && !whole, writes, placed));
+  if (step.placing) parts_.pressure.note_placed();
+  step.placing.reset();
+  step.placement.reset();
+  for (const uint32_t block : step.patch ? step.patch->detached : step.contents.lost)
+    damage.note_lost(block_range(block));
+  for (size_t i = 0; i < step.writes.size() && !damage.lost().empty(); ++i)
+    damage.note_whole(block_range(step.writes[i].block));
 }
 
 }  // namespace nmraid

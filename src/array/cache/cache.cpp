@@ -1,0 +1,155 @@
+// A block moves from the write cache to its stripe, and after a power cut from the intent log to
+// the write cache. A read looks in that order: the cache, the recovered writes, the stripe.
+//
+// Invariant: a block leaves the cache only after its commit. So what a read does not find here, the
+// session has, or something newer.
+
+#include "array/cache/cache.h"
+
+#include <algorithm>
+
+#include "array/cache/recovered_read.h"
+#include "base/range_set.h"
+#include "format/map_page.h"
+
+namespace nmraid {
+
+namespace {
+
+constexpr size_t kDiscardsAtOnce = 256;
+
+}  // namespace
+
+Cache::Cache(Pool& pool, std::span<uint8_t> memory)
+    : pool_(pool),
+      blocks_(memory.empty() ? Buffer::allocate(pool.memory().write_cache)
+                             : Buffer::borrow(memory.data(), memory.size()),
+              pool.geometry().stripe_blocks),
+      write_back_(pool, blocks_),
+      recovery_(pool, blocks_, write_back_, !memory.empty()),
+      admission_(pool.runtime(), 1) {}
+
+Task<> Cache::read_stripe(uint64_t first_block, Buffers& contents) {
+  const uint64_t span = pool_.geometry().stripe_blocks;
+  const uint64_t stripe = first_block / span;
+  const auto first = static_cast<uint32_t>(first_block % span);
+  for (unsigned attempt = 0; attempt < kHaltsToOutlast; ++attempt) {
+    blocks_.copy_out(stripe, first, contents);
+    std::vector<uint32_t> blocks;
+    blocks.reserve(contents.size());
+    for (uint32_t i = 0; i < contents.size(); ++i) {
+      if (contents[i].empty()) blocks.push_back(first + i);
+    }
+    if (blocks.empty()) co_return;
+
+    const SessionRef session = pool_.session();
+    const bool through_log = !session->recovered().empty();
+    Buffers found = co_await read_uncached(*session, stripe, blocks);
+    const bool complete = std::ranges::none_of(found, &Buffer::empty);
+    for (size_t i = 0; i < blocks.size(); ++i) contents[blocks[i] - first] = std::move(found[i]);
+    // The log may have been overwritten since the cache took it in.
+    if (!complete && through_log && session->recovered().empty()) continue;
+    if (complete || !session->stopped()) co_return;
+    bool replaced = session != pool_.session();
+    if (session->halted()) replaced = co_await pool_.outlast(session);
+    if (!replaced) co_return;
+  }
+}
+
+uint64_t Cache::next_uncommitted(uint64_t stripe) const {
+  return std::min(blocks_.next_stripe(stripe), pool_.session()->recovered().next_stripe(stripe));
+}
+
+bool Cache::has_uncommitted_data(uint64_t stripe) const {
+  return blocks_.holds_data(stripe) || pool_.session()->recovered().next_stripe(stripe) == stripe;
+}
+
+Task<Status> Cache::put(uint64_t first_block, uint64_t count, const uint8_t* bytes,
+                        const StripeNews& changed) {
+  const uint64_t span = pool_.geometry().stripe_blocks;
+  const auto turn = co_await admission_.acquire();
+  while (count > 0) {
+    const bool whole = first_block % span == 0 && count >= span;
+    const bool admitted =
+        pool_.ready() ? write_back_.has_room(whole) : bytes == nullptr && write_back_.takes_zeros();
+    if (!admitted) {
+      const Status status = co_await write_back_.wait_for_room(whole);
+      if (!status) co_return status;
+    }
+    const uint64_t done = blocks_.put(first_block, count, bytes);
+    changed(first_block / span);
+    write_back_.wake();
+    first_block += done;
+    count -= done;
+    if (bytes != nullptr) bytes += done * kBlockSize;
+  }
+  co_return Status();
+}
+
+Task<Status> Cache::discard(uint64_t first_stripe, uint64_t end_stripe, const StripeNews& changed) {
+  Status status;
+  for (unsigned attempt = 0; attempt < kHaltsToOutlast; ++attempt) {
+    status = co_await pool_.wait_until_writable();
+    if (!status) break;
+    status = co_await discard_in(pool_.session(), first_stripe, end_stripe, changed);
+    if (status) break;
+  }
+  co_return status;
+}
+
+// Cached blocks go only after the commit: a kill in between must not bring older ones back.
+Task<> Cache::discard_stripe(SessionRef session, uint64_t stripe, const StripeNews& changed) {
+  const std::unique_ptr<Transaction> change = session->begin();
+  co_await change->add(stripe);
+  if (pool_.stopping()) co_return;
+  change->discard(stripe);
+  const WriteOutcome outcome = co_await change->commit(nullptr);
+  if (outcome.committed) write_back_.note_discarded(*session, stripe);
+  changed(stripe);
+}
+
+// The cache comes first, since what leaves it meanwhile turns up in the map.
+Task<Status> Cache::discard_in(SessionRef session, uint64_t first, uint64_t end,
+                               const StripeNews& changed) {
+  TaskGroup group(pool_.runtime());
+  for (uint64_t stripe = blocks_.next_stripe(first); stripe < end && session->writable();
+       stripe = blocks_.next_stripe(stripe + 1)) {
+    group.start(discard_stripe(session, stripe, changed));
+    co_await group.join(kDiscardsAtOnce);
+  }
+  co_await group.join();
+  for (uint64_t cursor = first; cursor < end && session->writable();) {
+    const auto stripes = co_await session->next_written(cursor, end, kLeafEntries);
+    if (!stripes) {
+      session->halt(stripes.error().message);
+      break;
+    }
+    for (const uint64_t stripe : *stripes) group.start(discard_stripe(session, stripe, changed));
+    co_await group.join(kDiscardsAtOnce);
+  }
+  co_await group.join();
+  if (pool_.stopping()) co_return fail(Errc::stopping, "the array is stopping");
+  co_return session->outcome();
+}
+
+void Cache::describe(ArrayStatus& status) const {
+  const Session& session = *pool_.session();
+  status.pending += (blocks_.blocks() + session.recovered().count()) * kBlockSize;
+  status.cache_size = blocks_.capacity() * kBlockSize;
+  status.cache_used = blocks_.blocks() * kBlockSize;
+  status.intent_log_incomplete = session.recovered().incomplete();
+  RangeSet lost;
+  for (const ByteRange range : status.volume.lost) lost.insert(range);
+  for (uint64_t stripe = blocks_.next_stripe(0); stripe != kAllStripes;
+       stripe = blocks_.next_stripe(stripe + 1)) {
+    if (lost.overlaps(session.reservations().range_of(stripe))) {
+      for (const uint64_t block : blocks_.blocks_of(stripe))
+        lost.erase({block * kBlockSize, kBlockSize});
+    }
+    if (session.known_unwritten(stripe) && blocks_.holds_data(stripe))
+      status.volume.used = std::min(status.volume.size, status.volume.used + status.stripe_size);
+  }
+  status.volume.lost = lost.ranges();
+}
+
+}  // namespace nmraid

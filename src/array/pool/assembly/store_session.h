@@ -1,0 +1,74 @@
+#pragma once
+
+#include "array/pool/api/session.h"
+#include "array/pool/assembly/store.h"
+
+namespace nmraid {
+
+// A store, as the layers above the pool see it.
+class StoreSession final : public Session {
+ public:
+  explicit StoreSession(StoreRef store)
+      : Session(store->context.label, store->reservations, store->pressure, store->intents,
+                store->recovered),
+        store_(std::move(store)) {}
+
+  bool starting() const override { return store_->condition.starting(); }
+  bool writable() const override { return store_->writable(); }
+  bool read_only() const override { return store_->condition.read_only(); }
+  bool halted() const override { return store_->condition.halted(); }
+  bool commits() const override { return store_->commits(); }
+  bool accepts_writes() const override { return store_->accepts_writes(); }
+  Error problem() const override { return store_->problem(); }
+  void halt(std::string why) override { store_->halt(std::move(why)); }
+  PoolProgress progress() const override { return store_->progress(); }
+
+  Task<Buffers> read_blocks(uint64_t stripe, std::vector<uint32_t> blocks) override {
+    return store_->reader.read_blocks(stripe, std::move(blocks));
+  }
+  Task<Buffers> read_runs(uint64_t stripe, uint32_t first, uint32_t count) override {
+    return store_->reader.read_runs(stripe, first, count);
+  }
+  Task<> load_table(uint64_t stripe) override;
+
+  uint64_t skip_unwritten(uint64_t stripe) const override {
+    return store_->map.skip_empty_leaves(stripe);
+  }
+  bool known_unwritten(uint64_t stripe) const override {
+    return !store_->gate.locked(stripe) && store_->map.known_unwritten(stripe);
+  }
+  Task<std::vector<bool>> which_written(uint64_t first, uint64_t end) override;
+  Task<Result<std::vector<uint64_t>>> next_written(uint64_t& cursor, uint64_t end,
+                                                   size_t limit) override {
+    return store_->map.next_written(cursor, end, limit);
+  }
+
+  std::unique_ptr<Transaction> begin() override {
+    return std::make_unique<StripeTransaction>(store_->writer.begin());
+  }
+  void expect_transactions(size_t count) override { store_->journal.expect_transactions(count); }
+  Signal::Awaiter wait_for_commit(Duration limit) override {
+    return store_->journal.wait_for_commit(limit);
+  }
+  Duration commit_overhead() const override { return store_->journal.overhead(); }
+
+  Task<Status> reserve(ByteRange range) override;
+  uint64_t cache_id() const override { return store_->manifest.cache_id; }
+  Task<Status> name_cache(uint64_t id) override {
+    return store_->journal.apply(edit::NameCache{id});
+  }
+  Task<Status> save() override { return store_->journal.save(); }
+  Task<Status> checkpoint() override { return store_->journal.checkpoint(); }
+
+  bool in_memory() const override { return store_->roster.in_memory(); }
+  bool moving() const override { return store_->manifest.jobs.moving; }
+  uint64_t member_changes() const override { return store_->roster.changes(); }
+  void report(EventKind kind, std::string message) const override {
+    store_->context.emit(LogLevel::info, kind, std::move(message));
+  }
+
+ private:
+  StoreRef store_;
+};
+
+}  // namespace nmraid

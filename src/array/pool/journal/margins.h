@@ -1,0 +1,32 @@
+#pragma once
+
+#include <optional>
+
+#include "array/pool/intents/intent_log.h"
+#include "array/pool/placement/space.h"
+#include "array/pool/placement/stripe_map.h"
+
+namespace nmraid {
+
+// How many members can go, by the stripes, the map and the intent log together. No I/O.
+class Margins {
+ public:
+  Margins(const Space& space, const StripeMap& map, const IntentLog& intents)
+      : space_(space), map_(map), intents_(intents) {}
+
+  unsigned can_lose() const;
+  // While set, can_lose() does not rise above it: a start would not know of the gain yet.
+  void cap_can_lose(std::optional<unsigned> most) { cap_ = most; }
+  // Some stripe, or part of the map, lies on too few members that are here and up to date.
+  bool lacks_members() const;
+  // Whether all data would stay readable, and a move could end.
+  bool can_do_without(const Member& member) const;
+
+ private:
+  const Space& space_;
+  const StripeMap& map_;
+  const IntentLog& intents_;
+  std::optional<unsigned> cap_;
+};
+
+}  // namespace nmraid
