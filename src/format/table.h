@@ -18,7 +18,7 @@ struct Table {
 
   // One for each stored block.
   std::vector<uint32_t> checksums;
-  // One bit for each volume block. A detached block could not be read when its row's parity was
+  // One bit for each data block. A detached block could not be read when its row's parity was
   // last computed, and counts as zeros there. Only a copy that matches its checksum brings it back.
   std::vector<uint8_t> detached_bits;
 

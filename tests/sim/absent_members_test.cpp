@@ -146,6 +146,53 @@ TEST(AbsentMembers, TakeNoPageOfTheMapWithThemWhenTheyAreReplaced) {
   rig.run({});
 }
 
+TEST(AbsentMembers, RemoveNeedsForceAlsoWhileWritesAreRefused) {
+  Rig::Options options = small_array(2, 1);
+  options.format = 1;
+  Rig rig(options);
+  Clock& clock = rig.machine.clock;
+  rig.run({.writes = true});
+  const Buffer hidden = rig.read({0, kBlockSize});
+  const std::vector<RowBlock> row = rig.row(0);
+  rig.damage(row[0]);
+  rig.engine().member_gone(row[2].member, "unplugged");
+  rig.add(rig.blank_disk());
+  clock.run_for(1min);
+  rig.write(kSmallStrip, filled(7));
+  clock.run_for(30s);
+  ASSERT_FALSE(rig.engine().status().write_problem.empty());
+  EXPECT_FALSE(clock.run("remove", rig.engine().remove(row[2].member, false)));
+  rig.add(rig.disk_of(row[2]));
+  clock.run_for(1min);
+  EXPECT_TRUE(rig.holds(0, hidden));
+}
+
+// The task of the held write sleeps through the halt, and wakes beside the trim.
+TEST(AbsentMembers, AHeldWriteDoesNotComeBackOverATrimAfterAHalt) {
+  for (Duration delay{}; delay < 500ms; delay += 3ms) {
+    Rig rig(small_array(4, 2));
+    Clock& clock = rig.machine.clock;
+    rig.write(0, filled(1, 4 * kSmallStrip));
+    const std::vector<RowBlock> row = rig.row(0);
+    rig.damage(row[0]);
+    for (const size_t parity : {4, 5}) {
+      rig.disk_of(row[parity]).unplug();
+      rig.engine().member_gone(row[parity].member, "unplugged");
+    }
+    rig.write(kSmallStrip, filled(7));
+    rig.flush();
+    clock.run_for(5s);
+    ASSERT_EQ(rig.engine().status().held_writes.size(), 1);
+    rig.engine().member_gone(row[3].member, "a hiccup");
+    clock.run_until("the reload", [&] { return !rig.engine().status().halted; });
+    clock.run_for(delay);
+    ASSERT_TRUE(rig.trim({0, 4 * kSmallStrip}));
+    rig.flush();
+    clock.run_for(5s);
+    ASSERT_TRUE(rig.holds(kSmallStrip, filled(0))) << delay / 1ms << " ms";
+  }
+}
+
 }  // namespace
 
 }  // namespace nmraid::sim

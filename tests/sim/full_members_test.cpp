@@ -93,6 +93,15 @@ TEST_F(FullMembers, AnotherCanBeAddedAndTheFullOneRemoved) {
   EXPECT_EQ(rig.engine().status().can_lose, 2);
 }
 
+TEST_F(FullMembers, ARefusedCommandLeavesTheFullOneIn) {
+  ASSERT_NO_FATAL_FAILURE(fill({&rig.disk(0)}));
+  EXPECT_FALSE(clock.run("remove", rig.engine().remove(rig.id_of(0))));
+  Disk& tiny = rig.machine.new_disk(kMiB);
+  EXPECT_FALSE(
+      clock.run("replace", rig.engine().replace(rig.id_of(0), {tiny.path, *tiny.open()}, false)));
+  EXPECT_EQ(rig.engine().status().can_lose, 2);
+}
+
 }  // namespace
 
 }  // namespace nmraid::sim

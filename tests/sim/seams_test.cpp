@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "async/sync.h"
 #include "sim/editor.h"
 #include "sim/report.h"
 #include "sim/rig.h"
@@ -197,6 +198,32 @@ TEST(Seams, AnErrorThatVanishesOnTheRetryIsCounted) {
   rig.write(0, filled(2));
   rig.rest();
   EXPECT_EQ(rig.member(rig.disk_of(row[1])).errors.read, 1);
+}
+
+Task<> keep_asking_for_a_rebuild(Machine& machine) {
+  while (!machine.going_down()) {
+    const Status status = co_await machine.engine().rebuild();
+    if (!status) break;
+    co_await sleep_for(machine.clock, 100us);
+  }
+}
+
+TEST(Seams, AStopEndsARebuildCommand) {
+  for (Duration delay{}; delay < 200ms; delay += 3ms) {
+    Rig rig(small_array(2, 2));
+    Clock& clock = rig.machine.clock;
+    rig.run({.writes = true});
+    std::array<std::optional<Status>, 2> replaced;
+    for (const size_t index : {0, 1}) {
+      Disk& blank = rig.blank_disk();
+      Clock::launch(rig.engine().replace(rig.id_of(index), {blank.path, *blank.open()}, false),
+                    replaced.at(index));
+    }
+    clock.run_until("replace", [&] { return replaced[0] && replaced[1]; });
+    rig.machine.spawn_caller(keep_asking_for_a_rebuild(rig.machine));
+    clock.run_for(delay);
+    ASSERT_TRUE(rig.machine.stop());
+  }
 }
 
 }  // namespace

@@ -29,12 +29,12 @@ def test_a_write_that_would_destroy_what_a_lost_member_holds_waits_for_the_admin
         client.write(0, bytes([7]) * BLOCK)
         # The intent log takes the write, and then it cannot go home.
         client.flush()
-        wait_until(lambda: "only an absent member" in array.run("status").stdout, "a refusal")
-        assert error_of(client.write, 0, bytes([7]) * BLOCK) == errno.EIO
+        wait_until(lambda: array.status()["held_writes"], "the write to be held")
 
     array.add(machine.file())
-    array.run("remove", parity.file, status=3)
-    wait_until(lambda: "Writes fail" not in array.run("status").stdout, "writes to go on")
+    assert "--force" in array.run("remove", parity.file, status=1).stderr
+    array.run("remove", parity.file, "--force", status=3)
+    wait_until(lambda: not array.status()["held_writes"], "the write to go home")
     with array.restart().client() as client:
         assert client.read(0, BLOCK) == bytes([7]) * BLOCK
 

@@ -5,7 +5,8 @@
 //   - for writes that are half a minute old, or that somebody drains,
 //   - and for writes that a flush covers and the intent log cannot take.
 //
-// Invariant: a claimed stripe has exactly one task.
+// Invariants: a claimed stripe has exactly one task. Blocks are frozen only under the stripe's lock
+// in the session that is in use.
 
 #include "array/cache/write_back.h"
 
@@ -208,12 +209,14 @@ void WriteBack::note_discarded(const Session& session, uint64_t stripe) {
 Task<std::optional<Obstacle>> WriteBack::try_write_back(Session& session, uint64_t stripe) {
   const std::unique_ptr<Transaction> change = session.begin();
   co_await change->add(stripe);
-  std::vector<BlockWrite> writes = cache_.freeze(stripe);
+  // The next session may be in use by now, and this lock does not keep its discards away.
+  std::vector<BlockWrite> writes;
+  if (!session.stopped()) writes = cache_.freeze(stripe);
   const std::function<void()> on_durable = [&] {
     cache_.mark_committed(stripe);
     note_progress_of(session);
   };
-  WriteOutcome outcome{.committed = true};
+  WriteOutcome outcome{.committed = !session.stopped()};
   if (!writes.empty()) {
     change->write(stripe, std::move(writes));
     outcome = co_await change->commit(on_durable);

@@ -259,6 +259,7 @@ bool WriteCache::finish(uint64_t stripe, bool committed) {
 void WriteCache::discard(uint64_t stripe) {
   memory_.note_write();
   Entry& entry = stripes_[stripe];
+  require(entry.frozen.blocks.empty(), "a stripe is not discarded while it goes home");
   entry.dirty.last = ++last_ticket_;
   if (entry.dirty.unlogged_since == kNever) set_unlogged_since(stripe, entry.dirty, last_ticket_);
   retire(stripe, entry.dirty);

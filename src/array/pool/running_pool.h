@@ -64,6 +64,7 @@ class RunningPool final : public StoreInUse {
   // Also takes in the room that members have gained.
   Task<Result<Command>> begin_sizing_command();
   DriveRef make_drive(Candidate candidate) const;
+  void begin_to_take_out(Store& store, const Dismissal& dismissal);
   Task<Result<AddReport>> add_to_stalled(DriveRef drive, AddOptions options);
   Task<> halt_when_full(const bool& finished);
 

@@ -75,15 +75,21 @@ Task<Result<AddReport>> RunningPool::add(Candidate candidate, AddOptions options
   co_return report;
 }
 
+void RunningPool::begin_to_take_out(Store& store, const Dismissal& dismissal) {
+  const MemberRef& member = dismissal.member();
+  if (member && store.roster.find(member->uuid) == member) store.drop_if_alone_full(*member);
+  jobs_.wake();
+}
+
 Task<Status> RunningPool::replace(MemberKey old_member, Candidate candidate, bool force) {
   const DriveRef drive = make_drive(std::move(candidate));
   const Dismissal dismissal(store()->member_commands.member_for(old_member));
-  store()->drop_full_members_on_their_way_out();
+  store()->drop_stuck_members_on_their_way_out();
   const auto command = co_await begin_command();
   Status status;
   if (command) {
     status = co_await command->store->member_commands.replace_member(old_member, drive, force);
-    if (status) jobs_.wake();
+    if (status) begin_to_take_out(*command->store, dismissal);
   } else {
     status = command.error();
   }
@@ -93,7 +99,7 @@ Task<Status> RunningPool::replace(MemberKey old_member, Candidate candidate, boo
 
 Task<Status> RunningPool::fail(MemberKey member, bool give_up) {
   const Dismissal dismissal(store()->member_commands.member_for(member));
-  store()->drop_full_members_on_their_way_out();
+  store()->drop_stuck_members_on_their_way_out();
   const auto command = co_await begin_command();
   if (command) co_return co_await command->store->member_commands.fail_member(member, give_up);
   // Another full member holds up the manifest, and the admin must get to fail that one too.
@@ -105,11 +111,11 @@ Task<Status> RunningPool::fail(MemberKey member, bool give_up) {
 
 Task<Status> RunningPool::remove(MemberKey member, bool give_up) {
   const Dismissal dismissal(store()->member_commands.member_for(member));
-  store()->drop_full_members_on_their_way_out();
+  store()->drop_stuck_members_on_their_way_out();
   const auto command = co_await begin_sizing_command();
   if (!command) co_return command.error();
   const Status status = co_await command->store->member_commands.remove_member(member, give_up);
-  if (status) jobs_.wake();
+  if (status) begin_to_take_out(*command->store, dismissal);
   co_return status;
 }
 

@@ -39,6 +39,12 @@ void Store::halted() {
   journal.wake_waiters();
 }
 
+// Commits do not queue behind an append to the intent log, but they do behind a renewal.
+bool Store::commits() const {
+  if (!writable() || roster.stuck_without_room(Urgency::background)) return false;
+  return !roster.stuck_without_room() || intents.settled();
+}
+
 Error Store::problem() const {
   if (stopped()) return condition.error();
   if (pressure.starving()) return pressure.refusal();
@@ -61,22 +67,31 @@ void Store::member_dropped() {
   space_changed();
 }
 
-// The command that is to take it out has to write to it first, and would wait for ever. Where
-// others are full too, and metadata still fits, dropping it would only cost redundancy.
-void Store::drop_full_members_on_their_way_out() {
-  const auto full = [](const MemberRef& it) { return it->drive && it->drive->out_of_space(); };
+// The command that is to take it out has to write to it first, and would wait for ever.
+void Store::drop_stuck_members_on_their_way_out() {
   for (const MemberRef& member : roster.members()) {
-    if (member->dismissals == 0 || !full(member) || stopped() || !margins.can_do_without(*member))
-      continue;
-    if (member->drive->stuck_without_room() || std::ranges::count_if(roster.members(), full) == 1) {
-      roster.drop(*member, Presence::failed, "the storage under it is full");
-    }
+    if (member->dismissals > 0 && member->drive && member->drive->stuck_without_room())
+      drop_for_being_full(*member);
   }
+}
+
+// It would keep clients from writing until it has left. Where others are full too, dropping it
+// would only cost redundancy.
+void Store::drop_if_alone_full(Member& member) {
+  const auto full = [](const MemberRef& it) { return it->drive && it->drive->out_of_space(); };
+  if (member.drive && member.drive->out_of_space() &&
+      std::ranges::count_if(roster.members(), full) == 1)
+    drop_for_being_full(member);
+}
+
+void Store::drop_for_being_full(Member& member) {
+  if (!stopped() && margins.can_do_without(member))
+    roster.drop(member, Presence::failed, "the storage under it is full");
 }
 
 void Store::space_changed() {
   wake.notify();
-  drop_full_members_on_their_way_out();
+  drop_stuck_members_on_their_way_out();
   const bool was_short = std::exchange(short_of_space_, roster.out_of_space());
   if (was_short == short_of_space_ || stopped()) return;
   if (short_of_space_) return context.emit(LogLevel::error, EventKind::no_space, problem().message);

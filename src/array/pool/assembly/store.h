@@ -37,7 +37,7 @@ class Store {
   bool writable() const { return condition.writable(); }
   bool stopped() const { return condition.stopped(); }
   // These are as in Session.
-  bool commits() const { return writable() && !roster.stuck_without_room(); }
+  bool commits() const;
   bool accepts_writes() const {
     return writable() && !pressure.starving() && !roster.out_of_space();
   }
@@ -45,7 +45,9 @@ class Store {
   void halt(std::string why) { condition.halt(std::move(why)); }
   PoolProgress progress() const { return {keeper.settled_epoch(), journal.last_commit()}; }
 
-  void drop_full_members_on_their_way_out();
+  void drop_stuck_members_on_their_way_out();
+  // For a member that a command has begun to take out.
+  void drop_if_alone_full(Member& member);
 
   // The parts with a state.
   Context context;
@@ -86,8 +88,8 @@ class Store {
   const DrainPlan drain_plan{{reservations, manifest, space, allocator, pressure, journal}};
   const SeatSizer seat_sizer{{context, roster, reservations, keeper, manifest, space}};
   const MemberCommands member_commands{{context, roster, condition, reservations, damage, keeper,
-                                        manifest, space, pressure, journal, margins, metadata,
-                                        admission, handover, seating, seat_sizer}};
+                                        manifest, space, journal, margins, metadata, admission,
+                                        handover, seating, seat_sizer}};
   const ShapeCommands shape_commands{
       {context, roster, reservations, keeper, manifest, space, allocator, journal}};
   const Locator locator{{context, roster, reservations, space, map, versions}};
@@ -97,6 +99,7 @@ class Store {
  private:
   void member_dropped();
   void space_changed();
+  void drop_for_being_full(Member& member);
   void halted();
 
   bool short_of_space_ = false;

@@ -278,8 +278,7 @@ Task<Status> MemberCommands::remove_member(MemberKey key, bool give_up) const {
   if (!found) co_return found.error();
   const MemberRef& member = *found;
   const auto lock = co_await parts_.journal.lock();
-  // While the array refuses writes, its refusal has named the price.
-  if (parts_.handover.may_hold_lost_blocks(*member) && !give_up && !parts_.pressure.starving()) {
+  if (parts_.handover.may_hold_lost_blocks(*member) && !give_up) {
     co_return price_of_giving_up(*member);
   }
   const auto stands_in = [&](const MemberRef& other) {
@@ -350,6 +349,8 @@ Task<Status> MemberCommands::restore_redundancy() const {
   // A spare takes its place by itself.
   while (auto action = parts_.seating.next_action()) {
     if (parts_.condition.stopped()) co_return parts_.condition.error();
+    // A stop cuts actions short, and leaves them due.
+    if (parts_.condition.closing()) co_return fail(Errc::stopping, "the array is stopping");
     co_await parts_.seating.carry_out(std::move(*action));
   }
   const std::vector<SeatId> lost = parts_.seating.lost_seats();

@@ -4,7 +4,6 @@
 
 #include "array/api/engine.h"
 #include "array/pool/api/reservations.h"
-#include "array/pool/api/write_pressure.h"
 #include "array/pool/jobs/admission.h"
 #include "array/pool/jobs/handover.h"
 #include "array/pool/jobs/metadata_check.h"
@@ -21,8 +20,8 @@
 
 namespace nmraid {
 
-// Names the member that a command is to take out, from before it has its turn. If the member is
-// full and in the way, the store drops it.
+// Names the member that a command is to take out, from before it has its turn. If a write to the
+// member is stuck for lack of room, the store drops it.
 class Dismissal {
  public:
   explicit Dismissal(const Result<MemberRef>& member);
@@ -30,6 +29,8 @@ class Dismissal {
   Dismissal& operator=(const Dismissal&) = delete;
   ~Dismissal();
 
+  // Null if it was absent at first.
+  const MemberRef& member() const { return member_; }
   // The member, if it was here at first and no longer is.
   MemberRef dropped() const { return member_ && !member_->drive ? member_ : nullptr; }
 
@@ -52,7 +53,6 @@ class MemberCommands {
     ManifestKeeper& keeper;
     const Manifest& manifest;
     const Space& space;
-    const WritePressure& pressure;
     Journal& journal;
     const Margins& margins;
     const MetadataCheck& metadata;

@@ -252,10 +252,10 @@ void Drive::note_full() {
   if (const auto on_space = listener_.on_space) on_space();
 }
 
-bool Drive::stuck_without_room() const {
-  return !emergency_.busy() && std::ranges::any_of(pending_, [](const Pending& pending) {
+bool Drive::stuck_without_room(std::optional<Urgency> urgency) const {
+  return !emergency_.busy() && std::ranges::any_of(pending_, [&](const Pending& pending) {
     return pending.short_of_space && pending.patience == Patience::wait &&
-           pending.urgency == Urgency::background;
+           pending.urgency == urgency.value_or(pending.urgency);
   });
 }
 

@@ -59,8 +59,8 @@ class Drive : public std::enable_shared_from_this<Drive> {
   const std::optional<Error>& failure() const { return failure_; }
   // A write has found no room within the last seconds.
   bool out_of_space() const { return ticks_ < full_until_tick_; }
-  // A write that others may queue behind waits for room, and the emergency room is no help.
-  bool stuck_without_room() const;
+  // A write of this urgency, or of any, waits for room, and the emergency room is no help.
+  bool stuck_without_room(std::optional<Urgency> urgency = {}) const;
   bool writing() const { return writes_pending_ > 0; }
   // A read is taking far too long right now.
   bool stuck() const { return overdue_ > 0; }

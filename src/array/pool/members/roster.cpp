@@ -146,9 +146,9 @@ bool Roster::out_of_space() const {
   });
 }
 
-bool Roster::stuck_without_room() const {
-  return std::ranges::any_of(members_, [](const MemberRef& member) {
-    return member->drive && member->drive->stuck_without_room();
+bool Roster::stuck_without_room(std::optional<Urgency> urgency) const {
+  return std::ranges::any_of(members_, [&](const MemberRef& member) {
+    return member->drive && member->drive->stuck_without_room(urgency);
   });
 }
 

@@ -67,7 +67,7 @@ class Roster {
   SeatHealth health(SeatId seat, const Member* without = nullptr) const;
   bool online(SeatId seat) const;
   bool out_of_space() const;
-  bool stuck_without_room() const;
+  bool stuck_without_room(std::optional<Urgency> urgency = {}) const;
   // Whether all that are here keep their blocks in memory, and so never seek.
   bool in_memory() const;
   // Whether reads should go around it.
