@@ -2,6 +2,9 @@
 
 #include <gtest/gtest.h>
 
+#include <map>
+
+#include "format/log_areas.h"
 #include "sim/editor.h"
 #include "sim/report.h"
 #include "sim/rig.h"
@@ -381,6 +384,34 @@ TEST(RequestOrder, APartOfABlockHoldsUpOnlyThatBlock) {
   EXPECT_TRUE(other_block && !same_block && !part);
   rig.machine.clock.run_until("the writes", [&] { return part && same_block; });
   EXPECT_TRUE(rig.holds(0, filled(3)));
+}
+
+TEST(IntentLog, AStartReadsItOnce) {
+  Rig rig({});
+  for (uint64_t i = 0; i < 8; ++i) {
+    rig.write(i * kMiB, filled(2, 256 * kKiB));
+    rig.flush();
+  }
+  rig.machine.crash(Crash::power_cut);
+  const Editor editor(rig.machine);
+  const Manifest manifest = editor.newest_manifest();
+  const LogAreas areas = manifest.log_areas(editor.label().geometry);
+  const uint64_t start = areas.intent_start(manifest.intents.half);
+  std::map<std::pair<Disk*, uint64_t>, unsigned> reads;
+  for (Disk* disk : rig.machine.disks()) {
+    disk->on_request = [&, disk](const IoRequest& request) {
+      const uint64_t first = request.offset / kBlockSize;
+      if (request.kind != IoKind::read || first < start || first >= start + areas.intent_blocks)
+        return;
+      for (uint64_t i = 0; i < total_size(request.buffers) / kBlockSize; ++i)
+        ++reads[{disk, first + i}];
+    };
+  }
+  demand_success(rig.machine.start(), "start");
+  for (Disk* disk : rig.machine.disks()) disk->on_request = nullptr;
+  EXPECT_GE(reads.size(), 2 * kMiB / kBlockSize);
+  EXPECT_EQ(std::ranges::count_if(reads, [](const auto& block) { return block.second > 1; }), 0);
+  EXPECT_TRUE(rig.holds(7 * kMiB, filled(2, 256 * kKiB)));
 }
 
 }  // namespace

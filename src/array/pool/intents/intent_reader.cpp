@@ -1,5 +1,6 @@
 // Reading the intent log:
-//   1. Collect the headers from every holder that is here.
+//   1. Scan every holder that is here for headers, and hash each block on the way. A log that fits
+//      the working memory is kept there, and not read again.
 //   2. The manifest and the headers prove that the records up to some number were complete. One of
 //      those that cannot be read is a loss. A later one that cannot be read was cut short, and is
 //      dropped.
@@ -39,14 +40,19 @@ bool IntentReader::makes_sense(const IntentHeader& header) const {
          std::ranges::all_of(header.pieces, in_range);
 }
 
-Task<> IntentReader::scan_holder(DriveRef drive, std::map<uint64_t, Record>& records) const {
+Task<> IntentReader::scan_holder(DriveRef drive, Scan& scan,
+                                 std::map<uint64_t, Record>& records) const {
+  const uint64_t blocks_to_keep = context_.memory.working / kBlockSize / log_.holders.size();
   bool found = true;
   for (uint32_t at = 0; found && at < half_blocks_; at += kBlocksScannedAtOnce) {
     const uint32_t count = std::min(kBlocksScannedAtOnce, half_blocks_ - at);
     const Buffer blocks = co_await read_leniently(context_.runtime, drive, start_ + at, count);
     found = false;
     for (uint32_t i = 0; i < count; ++i) {
-      auto header = decode_intent_header(block_at(blocks, i), context_.array(), log_.id);
+      const Buffer block = block_at(blocks, i);
+      scan.hashes.push_back(hash64(block.span()));
+      if (at + count <= blocks_to_keep) scan.blocks.push_back(block);
+      auto header = decode_intent_header(block, context_.array(), log_.id);
       if (!header || !makes_sense(*header)) continue;
       found = true;
       Record& record = records[header->number];
@@ -55,19 +61,51 @@ Task<> IntentReader::scan_holder(DriveRef drive, std::map<uint64_t, Record>& rec
   }
 }
 
+bool IntentReader::scanned_intact(const IntentHeader& header, uint32_t piece, uint32_t row) const {
+  const PiecePlace place = header.pieces[piece];
+  const uint64_t position = uint64_t{place.position} + 1 + row;
+  if (place.holder >= scans_.size() || position >= scans_[place.holder].hashes.size()) return false;
+  return scans_[place.holder].hashes[position] ==
+         header.hashes[layout_of(header).first_of(piece) + row];
+}
+
+bool IntentReader::scanned_intact(const IntentHeader& header, uint32_t index) const {
+  const uint32_t rows = layout_of(header).rows;
+  return scanned_intact(header, index / rows, index % rows);
+}
+
+// Empty unless the scan has kept them all, and they are right.
+Buffers IntentReader::rows_from_scan(const IntentHeader& header, uint32_t piece, uint32_t first_row,
+                                     uint32_t end_row) const {
+  const PiecePlace place = header.pieces[piece];
+  Buffers rows;
+  for (uint32_t row = first_row; row < end_row; ++row) {
+    const uint64_t position = uint64_t{place.position} + 1 + row;
+    if (!scanned_intact(header, piece, row) || position >= scans_[place.holder].blocks.size())
+      return {};
+    rows.push_back(scans_[place.holder].blocks[position]);
+  }
+  return rows;
+}
+
 Task<> IntentReader::read_piece(const IntentHeader& header, uint32_t piece, uint32_t first_row,
                                 uint32_t end_row, Buffer blocks, std::vector<bool>& good) const {
   const PieceLayout layout = layout_of(header);
   const PiecePlace place = header.pieces[piece];
   const MemberRef member = roster_.find(log_.holders[place.holder]);
   end_row = std::min(end_row, layout.height(piece));
-  if (!member || !member->drive || first_row >= end_row) co_return;
-  const Buffer found =
-      co_await read_leniently(context_.runtime, member->drive,
-                              start_ + place.position + 1 + first_row, end_row - first_row);
+  if (first_row >= end_row) co_return;
+  Buffers rows = rows_from_scan(header, piece, first_row, end_row);
+  if (rows.empty()) {
+    if (!member || !member->drive) co_return;
+    const Buffer found =
+        co_await read_leniently(context_.runtime, member->drive,
+                                start_ + place.position + 1 + first_row, end_row - first_row);
+    for (uint32_t i = 0; i < end_row - first_row; ++i) rows.push_back(block_at(found, i));
+  }
   for (uint32_t row = first_row; row < end_row; ++row) {
     const uint32_t index = layout.first_of(piece) + row;
-    const Buffer block = block_at(found, row - first_row);
+    const Buffer& block = rows[row - first_row];
     good[index] = hash64(block.span()) == header.hashes[index];
     std::copy_n(block.data(), kBlockSize, blocks.data() + index * kBlockSize);
   }
@@ -133,12 +171,26 @@ Task<std::vector<IntentReader::Found>> IntentReader::read(std::vector<uint64_t> 
 
 Task<bool> IntentReader::is_whole(Record record) const {
   Buffers blocks(record->stored_blocks());
-  std::vector<Wanted> wanted;
-  wanted.reserve(blocks.size());
-  for (uint32_t index = 0; index < blocks.size(); ++index)
-    wanted.push_back({index, &blocks[index]});
-  co_await read_record(std::move(record), std::move(wanted));
-  co_return std::ranges::none_of(blocks, &Buffer::empty);
+  std::vector<Wanted> doubtful;
+  for (uint32_t index = 0; index < blocks.size(); ++index) {
+    if (!scanned_intact(*record, index)) doubtful.push_back({index, &blocks[index]});
+  }
+  if (!doubtful.empty()) co_await read_record(std::move(record), doubtful);
+  co_return std::ranges::none_of(doubtful, [](const Wanted& one) { return one.bytes->empty(); });
+}
+
+Task<bool> IntentReader::all_can_be_read() const {
+  const auto vouched_for = [this](uint64_t block) {
+    const Place& place = places_.at(block);
+    return !place.index || scanned_intact(*place.record, *place.index);
+  };
+  for (std::vector<uint64_t>& blocks : batches()) {
+    std::erase_if(blocks, vouched_for);
+    const std::vector<Found> found = co_await read(blocks);
+    if (std::ranges::any_of(found, [](const Found& one) { return one.bytes.empty(); }))
+      co_return false;
+  }
+  co_return true;
 }
 
 void IntentReader::index(const std::map<uint64_t, Record>& records,
@@ -173,10 +225,11 @@ Task<> IntentReader::load(const Manifest& manifest, const Reservations& reservat
   std::map<uint64_t, Record> records;
   TaskGroup scans(context_.runtime);
   uint32_t absent = 0;
-  for (const Uuid& holder : log_.holders) {
-    const MemberRef member = roster_.find(holder);
+  scans_.resize(log_.holders.size());
+  for (size_t holder = 0; holder < scans_.size(); ++holder) {
+    const MemberRef member = roster_.find(log_.holders[holder]);
     if (member && member->drive) {
-      scans.start(scan_holder(member->drive, records));
+      scans.start(scan_holder(member->drive, scans_[holder], records));
     } else {
       ++absent;
     }
@@ -194,10 +247,8 @@ Task<> IntentReader::load(const Manifest& manifest, const Reservations& reservat
   }
   index(records, reservations);
 
-  for (const std::vector<uint64_t>& blocks : batches()) {
-    const std::vector<Found> found = co_await read(blocks);
-    for (const Found& one : found) incomplete_ = incomplete_ || one.bytes.empty();
-  }
+  const bool readable = co_await all_can_be_read();
+  incomplete_ = incomplete_ || !readable;
 }
 
 uint64_t IntentReader::next_block(uint64_t block) const {

@@ -24,6 +24,7 @@ class IntentReader final : public RecoveredWrites {
   bool incomplete() const override { return incomplete_; }
   void clear() override {
     places_.clear();
+    scans_.clear();
     incomplete_ = false;
   }
   uint64_t count() const override { return places_.size(); }
@@ -45,13 +46,26 @@ class IntentReader final : public RecoveredWrites {
     Buffer* bytes;
   };
 
+  // What the scan for headers has seen on one holder, from the start of the half on.
+  struct Scan {
+    std::vector<uint64_t> hashes;
+    // The first of those blocks, as many as the working memory takes.
+    Buffers blocks;
+  };
+
   PieceLayout layout_of(const IntentHeader& header) const;
   bool makes_sense(const IntentHeader& header) const;
-  Task<> scan_holder(DriveRef drive, std::map<uint64_t, Record>& records) const;
+  Task<> scan_holder(DriveRef drive, Scan& scan, std::map<uint64_t, Record>& records) const;
+  bool scanned_intact(const IntentHeader& header, uint32_t piece, uint32_t row) const;
+  // Whether the scan has shown that a stored block can be read.
+  bool scanned_intact(const IntentHeader& header, uint32_t index) const;
+  Buffers rows_from_scan(const IntentHeader& header, uint32_t piece, uint32_t first_row,
+                         uint32_t end_row) const;
   Task<> read_piece(const IntentHeader& header, uint32_t piece, uint32_t first_row,
                     uint32_t end_row, Buffer blocks, std::vector<bool>& good) const;
   Task<> read_record(Record record, std::vector<Wanted> wanted) const;
   Task<bool> is_whole(Record record) const;
+  Task<bool> all_can_be_read() const;
   void index(const std::map<uint64_t, Record>& records, const Reservations& reservations);
 
   const Context& context_;
@@ -60,6 +74,7 @@ class IntentReader final : public RecoveredWrites {
   uint64_t start_ = 0;
   uint32_t half_blocks_ = 0;
   std::map<uint64_t, Place> places_;
+  std::vector<Scan> scans_;
   bool incomplete_ = false;
 };
 
