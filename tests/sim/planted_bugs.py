@@ -1,26 +1,29 @@
 """The bugs that plant_bugs plants, one at a time."""
 
 # The scripted tests that get a chance at each bug, besides the simulator.
-SCRIPTS = "IntentLog.*:Checkpoint.*:Regression.*TurnsOut*:Seams.*:AbsentMembers.*"
+SCRIPTS = "IntentLog.*:Checkpoint.*:Regression.*TurnsOut*:Seams.*:AbsentMembers.*:Pool.*"
 
 # The bug, its file in src/array, the right code, and the wrong code.
 BUGS = [
     ("the log is not flushed before the commit header", "journal.cpp",
-     "co_await write_log(batch); co_await settle(lock);", "co_await write_log(batch);"),
+     "write_log(batch); co_await flush_members(lock);", "write_log(batch);"),
     ("the commit header is not flushed", "journal.cpp",
-     "co_await write_header(batch); co_await settle(lock);", "co_await write_header(batch);"),
+     "write_header(batch); co_await flush_members(lock);", "write_header(batch);"),
     ("a checkpoint does not flush what it covers", "journal.cpp",
      "write_changes(); co_await parts_.roster.flush_all();", "write_changes();"),
     ("a slot is free before the commit that leaves it", "journal.cpp",
      "queue_.push_back(&staged);",
      """queue_.push_back(&staged);
-        MapEntry& old = staged.leaf->entry(staged.change.stripe);
-        if (old.slot != staged.change.slot) parts_.space.release(std::exchange(old.slot, 0));"""),
-    ("a patch goes home without the log", "stripe_writer.cpp",
+        for (StagedChange& one : staged.changes) {
+          MapEntry& old = one.leaf->entry(one.change.stripe);
+          if (old.slot != one.change.slot) parts_.space.release(std::exchange(old.slot, 0));
+        }"""),
+    ("a patch goes home without the log", "stripe_staging.cpp",
      "(unused ? direct : staged.overwrites)", "(unused || true ? direct : staged.overwrites)"),
     ("a read is not verified", "stripe_fetch.cpp",
      "*checksum++ != table_.checksums[run.first + i]", "false"),
-    ("a plain read is not verified", "plain_read.cpp", "if (sound) co_return std::move(runs);",
+    ("a read of whole runs is not verified", "stripe_reader.cpp",
+     "if (sound) co_return std::move(runs);",
      "if (batch.first_error() == 0) co_return std::move(runs);"),
     ("a member is thought to have the first commit that it missed", "member.cpp",
      "entry.commit >= gap.since", "entry.commit > gap.since"),
@@ -44,12 +47,12 @@ BUGS = [
     ("a request to renew the intent log cancels one that is due", "intent_log.h",
      "stale_ = stale_ || current_.open();", "stale_ = current_.open();"),
     ("what was read ahead outlives its store", "prefetcher.cpp",
-     "if (source_.lock() == holder_.store) return;", "return;"),
+     "if (source_.lock() == pool_.session()) return;", "return;"),
     ("a start forgets the discards that are under way", "store.cpp",
      "context.runtime.now() + kLongestDiscard;", "context.runtime.now();"),
-    ("a write does not wait for an absent member", "stripe_writer.cpp",
-     "if (patch->incomplete) {", "if (false) {"),
-    ("a patch is committed although its members have gone meanwhile", "stripe_writer.cpp",
+    ("a write does not wait for an absent member", "stripe_routes.cpp",
+     "if (patch.incomplete) {", "if (false) {"),
+    ("a patch is committed although its members have gone meanwhile", "stripe_staging.cpp",
      "staged.departures = patch.departures;", ""),
     ("a returning member's own log is ignored", "stranded_log.cpp",
      "if (stripes.empty()) co_return;", "co_return;"),
@@ -57,20 +60,20 @@ BUGS = [
      "if (!member->online()) continue;", ""),
     ("a member that is leaving counts as gone", "space.cpp",
      "int least = Manifest::kMaxMembers;", "int least = margin_after_move(lost);"),
-    ("an append is not flushed", "intent_writer.cpp", "co_await store.intents.flush();", ""),
+    ("an append is not flushed", "intent_writer.cpp", "co_await session.intents().flush();", ""),
     ("a flush does not wait for its revocation", "write_cache.cpp",
      "owed_since_ = std::min(owed_since_, generation.unlogged_since);", ""),
     ("a commit forgets a revocation that is not durable yet", "write_cache.cpp",
      "bool in_log = revocations_.contains(stripe);", "bool in_log = false;"),
-    ("a successor does not log what the killed daemon had promised", "cache_custody.cpp",
-     "cache_.note_promised(block);", "static_cast<void>(block);"),
+    ("a successor does not log what the killed daemon had promised", "cache_recovery.cpp",
+     "cache_.note_kept_in_intent_log(block);", "static_cast<void>(block);"),
     ("a start goes on with the log that it found", "intent_log.cpp",
-     "stale_ = current_.open() || writes.promised_blocks() > 0;", "holders_.resize(0);"
-     "if (writes.promised_blocks() == 0) stale_ = current_.open();"),
+     "stale_ = current_.open() || writes.kept_in_intent_log() > 0;", "holders_.resize(0);"
+     "if (writes.kept_in_intent_log() == 0) stale_ = current_.open();"),
     ("a record counts as complete before it is flushed", "intent_log.cpp",
      ".acknowledged = current_.records}", ".acknowledged = last_record_}"),
     ("an append counts although a holder has gone", "intent_log.cpp",
-     "if (stale_ || !std::ranges::all_of(holders_, &Holder::present)) return true;",
+     "if (stale_ || !std::ranges::all_of(holders_, &IntentHolder::present)) return true;",
      "if (stale_) return true;"),
     ("all copies of a table are overwritten at once", "journal.cpp",
      "if (half_done) { co_await parts_.roster.flush_all();", "if (half_done) {"),
@@ -83,12 +86,28 @@ BUGS = [
     ("an append that finds the log full counts", "intent_log.cpp",
      "write_records(std::move(batch)); if (!fits) stale_ = true;",
      "write_records(std::move(batch)); static_cast<void>(fits);"),
-    ("a read-only start ignores the intent log", "stripe_reader.cpp",
-     "if (store.logged.next_stripe(stripe) == stripe) {", "if (false) {"),
+    ("a read-only start ignores the intent log", "recovered_read.cpp",
+     "if (session.recovered().next_stripe(stripe) == stripe)", "if (false)"),
     ("resize takes a flush for a commit", "array_volume_write.cpp",
-     "Status status = co_await write_back_.drain(kept / stripe_size());", "Status status;"),
+     "Status status = co_await cache_.drain(last_kept, end_stripe());", "Status status;"),
     ("an rw array logs plain data", "intent_log.cpp",
      "if (shape.kind == CodeKind::rw) return 0;", ""),
     ("an upgrade divides the log while it is in use", "upgrade.cpp",
      "co_await store.journal.checkpoint(lock);", ""),
+    ("a transaction is split between two commits", "stripe_transaction.cpp",
+     "const Status status = co_await parts_.journal.commit(staged);",
+     """if (staged.changes.size() > 1) {
+          StagedTransaction part;
+          part.changes.push_back(std::move(staged.changes.back()));
+          part.on_durable = [] {};
+          staged.changes.pop_back();
+          static_cast<void>(co_await parts_.journal.commit(part));
+        }
+        const Status status = co_await parts_.journal.commit(staged);"""),
+    ("a write goes home in a session that has halted", "write_back.cpp",
+     "if (!session.stopped()) writes = cache_.freeze(stripe);", "writes = cache_.freeze(stripe);"),
+    ("a seat's heir keeps it when another comes", "seat_role.cpp",
+     "/* incoming */ {incoming, outgoing,", "{incoming, incoming,"),
+    ("a store takes over although it lacks commits", "supervisor.cpp",
+     "fresh.progress().covers(reached()),", "true,"),
 ]
