@@ -199,7 +199,7 @@ Task<Status> Daemon::start_serving(std::optional<Handover> inherited) {
   co_await bring_up_device();
   warn_of_device_settings();
   member_watch_.emplace(*loop_, *engine_);
-  marker_.emplace(*loop_, *engine_);
+  guard_tables_.emplace(*loop_, *engine_);
   follower_.start(follow_changes());
   co_await ends_within(*loop_, kCourtesy, follower_.join());
   commands_.emplace(*loop_, *engine_, opener_, options_);
@@ -269,7 +269,7 @@ Task<> Daemon::stop_array() {
   co_await stop_clients();
   if (metrics_) co_await ends_within(*loop_, kCourtesy, metrics_->stop());
   co_await ends_within(*loop_, kCourtesy, follower_.join());
-  if (marker_) co_await ends_within(*loop_, kCourtesy / 5, marker_->settle());
+  if (guard_tables_) co_await ends_within(*loop_, kCourtesy / 5, guard_tables_->settle());
   // What an earlier daemon left in the cache is on the members only after a writable run.
   const bool writable = engine_ && !engine_->status().read_only;
   if (engine_) co_await ends_within(*loop_, kLongestStop, stop_engine());

@@ -12,8 +12,8 @@
 #include "control/hook.h"
 #include "control/server.h"
 #include "daemon/cache_file.h"
-#include "daemon/disk_marker.h"
 #include "daemon/endpoints.h"
+#include "daemon/guard_table_keeper.h"
 #include "daemon/handover.h"
 #include "daemon/member_watch.h"
 #include "daemon/served_volume.h"
@@ -123,7 +123,7 @@ class Daemon {
   std::unique_ptr<NbdServer> export_;
   std::optional<ServedVolume> volume_;
   std::optional<MemberWatch> member_watch_;
-  std::optional<DiskMarker> marker_;
+  std::optional<GuardTableKeeper> guard_tables_;
   std::optional<Commands> commands_;
   std::optional<Acceptor> metrics_;
   std::unique_ptr<ControlServer> control_;

@@ -92,7 +92,7 @@ Task<std::string> Daemon::answer(ArrayRequest request) {
   if constexpr (std::is_same_v<ArrayRequest, ClearRequest>) {
     if (reply && !request.member.given()) alarms_.clear();
   }
-  if (!stopping_ && frees_ends) marker_->update();
+  if (!stopping_ && frees_ends) guard_tables_->update();
   co_return reply ? to_line(*reply) : error_line(reply.error());
 }
 
@@ -212,7 +212,7 @@ Task<> Daemon::follow_changes() {
     for (const Event& event : alarms_.since_last_look(array)) on_event(event);
     if (!stopping_) {
       member_watch_->update(array);
-      marker_->update();
+      guard_tables_->update();
       notify_status(array);
     }
     co_await remember_members(array);

@@ -67,7 +67,7 @@ class Inspection {
     if (!is_mark(table)) {
       return note("a partition table (" + table.type + ")", !table.partitions.empty());
     }
-    contents_.mark_sector_size = table.sector_size;
+    contents_.guard_sector_size = table.sector_size;
     // Our partition shows in lsblk, so it may be what somebody formats.
     note_superblocks(table.partitions.front().range, kHeadMargin, tail_margin_start(size_));
   }

@@ -23,7 +23,7 @@ struct DiskContents {
   // An empty partition table does not, nor does what lies among the array's own blocks.
   std::string new_use;
   // It has our table, written for sectors of this size.
-  std::optional<unsigned> mark_sector_size;
+  std::optional<unsigned> guard_sector_size;
   // In bytes.
   std::vector<uint64_t> partition_starts;
   // Whether all could be read. If not, the rest tells of the part that could.

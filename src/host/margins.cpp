@@ -32,7 +32,7 @@ std::set<uint64_t> blocks_to_keep(const Device& device, std::optional<uint32_t> 
   if (!format) return kept;
   for (const uint64_t block : Geometry::label_blocks(device.size(), *format)) kept.insert(block);
   for (unsigned place = 0; place < 4; ++place) {
-    kept.insert(Geometry::promise_block(place / 2, place % 2));
+    kept.insert(Geometry::epoch_claim_block(place / 2, place % 2));
   }
   return kept;
 }

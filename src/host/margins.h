@@ -9,8 +9,8 @@
 #include "async/runtime.h"
 #include "format/geometry.h"
 
-// A member's margins are its first 1.5 MiB and its last 2 MiB. They hold labels, promises and the
-// claim, and never a client's bytes. So whatever else shows there, another program has written.
+// A member's margins are its first 1.5 MiB and its last 2 MiB. They hold labels, epoch claims and
+// the claim, and never a client's bytes. So whatever else shows there, another program has written.
 
 namespace nmraid {
 

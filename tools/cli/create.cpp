@@ -13,8 +13,8 @@
 #include "devices/transfer.h"
 #include "format/claim_offset.h"
 #include "format/label.h"
-#include "host/disk_mark.h"
 #include "host/footprint.h"
+#include "host/guard_table.h"
 #include "host/member_checks.h"
 #include "host/name_lock.h"
 #include "host/places.h"
@@ -188,17 +188,17 @@ class Creation {
     co_return apart;
   }
 
-  // Erases what --force has overruled, and marks the whole disks.
+  // Erases what --force has overruled, and guards the whole disks.
   Task<Status> finish() {
     co_await opener_.settle();
     for (Candidate& member : members_) {
-      const bool marked = call_.layout.format != kFirstFormat && takes_mark(member.path);
-      if (!marked && !call_.force) continue;
+      const bool guarded = call_.layout.format != kFirstFormat && takes_guard_table(member.path);
+      if (!guarded && !call_.force) continue;
       const Result<std::shared_ptr<Device>> device = co_await opener_.open(member.path);
       if (!device) co_return device.error();
       member.device = *device;
       if (call_.force) co_await erase_signatures(loop_, member, call_.layout.format);
-      if (marked) co_await mark(member);
+      if (guarded) co_await guard(member);
       const int error =
           co_await transfer(loop_, member.device, IoKind::flush, 0, Buffer(), kFlushTimeout);
       if (error != 0) co_return errno_error(error, "cannot flush " + member.path);
@@ -206,14 +206,14 @@ class Creation {
     co_return Status();
   }
 
-  // The array works without the mark, and each start tries again.
-  Task<> mark(Candidate member) {
+  // The array works without the guard table, and each start tries again.
+  Task<> guard(Candidate member) {
     const Result<MemberReport> label = co_await examine_member(loop_, member);
-    Status marked = label ? Status() : Status(label.error());
-    if (label) marked = co_await mark_disk(loop_, member, call_.name, label->member_uuid);
-    if (!marked) {
+    Status guarded = label ? Status() : Status(label.error());
+    if (label) guarded = co_await write_guard_table(loop_, member, call_.name, label->member_uuid);
+    if (!guarded) {
       tell(fmt::format("warning: {} has no partition table: {}", member.path,
-                       marked.error().message));
+                       guarded.error().message));
     }
   }
 

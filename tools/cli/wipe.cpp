@@ -128,7 +128,7 @@ class Wiping {
     }
     target.new_use = contents.new_use;
     target.blank = contents.margins_read && contents.new_use.empty();
-    target.all_ours = target.blank && (labelled || contents.mark_sector_size);
+    target.all_ours = target.blank && (labelled || contents.guard_sector_size);
     co_return Status();
   }
 

@@ -1,12 +1,12 @@
 // Publishing a manifest:
-//   1. If the members have changed, promise a new epoch to all of them, and flush. A manifest may
-//      reach one member only, and that member may then stay away. The promise makes sure that
+//   1. If the members have changed, claim a new epoch on all of them, and flush. A manifest may
+//      reach one member only, and that member may then stay away. The claim makes sure that
 //      whoever starts next picks a higher epoch, and knows this one for a dead end.
 //   2. Renew the intent log, if it is full or its holders are no longer the right ones.
 //   3. Write the manifest to each member's older side, and flush.
 //   4. If a member dropped out meanwhile, begin again.
 //
-// Invariants: an epoch is promised before it is used, and a member's newest manifest is never
+// Invariants: an epoch is claimed before it is used, and a member's newest manifest is never
 // overwritten.
 
 #include "array/pool/journal/manifest_keeper.h"

@@ -1,4 +1,4 @@
-#include "host/disk_mark.h"
+#include "host/guard_table.h"
 
 #include <libfdisk.h>
 #include <sys/mman.h>
@@ -18,7 +18,7 @@
 namespace nmraid {
 namespace {
 
-constexpr Duration kMarkTimeout = std::chrono::seconds(30);
+constexpr Duration kGuardTimeout = std::chrono::seconds(30);
 // At each end: room for the MBR, the header and 128 entries, with any size of sector.
 constexpr uint64_t kTableSize = 24 * kKiB;
 constexpr size_t kLongestPartitionName = 36;
@@ -83,7 +83,7 @@ Task<bool> has_table(EventLoop& loop, std::shared_ptr<Device> device,
   for (const TablePiece& piece : table) {
     const Buffer found = Buffer::allocate(piece.bytes.size());
     const int error =
-        co_await transfer(loop, device, IoKind::read, piece.offset, found, kMarkTimeout);
+        co_await transfer(loop, device, IoKind::read, piece.offset, found, kGuardTimeout);
     if (error != 0 || !std::ranges::equal(found.span(), piece.bytes.span())) co_return false;
   }
   co_return true;
@@ -91,33 +91,33 @@ Task<bool> has_table(EventLoop& loop, std::shared_ptr<Device> device,
 
 }  // namespace
 
-bool takes_mark(const std::string& path) {
+bool takes_guard_table(const std::string& path) {
   return is_nbd_uri(path) || takes_partition_table(path);
 }
 
-Task<Status> mark_disk(EventLoop& loop, Candidate member, std::string array_name,
-                       std::string member_uuid) {
+Task<Status> write_guard_table(EventLoop& loop, Candidate member, std::string array_name,
+                               std::string member_uuid) {
   const Device& device = *member.device;
   auto table = make_table(device, device.sector_size(), array_name, member_uuid);
   if (!table) co_return table.error();
-  bool marked = co_await has_table(loop, member.device, *table);
-  if (marked) co_return Status();
+  bool guarded = co_await has_table(loop, member.device, *table);
+  if (guarded) co_return Status();
   const DiskContents contents = co_await inspect_contents(loop, member);
   if (!contents.margins_read) co_return contents.margins_read;
   if (!contents.new_use.empty()) co_return fail(Errc::refused, "it holds {}", contents.new_use);
   // A server need not tell its disk's sector size. A table that was written on its host does.
-  if (device.remote() && contents.mark_sector_size > device.sector_size()) {
-    table = make_table(device, *contents.mark_sector_size, array_name, member_uuid);
+  if (device.remote() && contents.guard_sector_size > device.sector_size()) {
+    table = make_table(device, *contents.guard_sector_size, array_name, member_uuid);
     if (!table) co_return table.error();
-    marked = co_await has_table(loop, member.device, *table);
-    if (marked) co_return Status();
+    guarded = co_await has_table(loop, member.device, *table);
+    if (guarded) co_return Status();
   }
   // What an earlier partition left there would show through ours, and might be mounted.
   int error = co_await clear_margins(loop, member.device, kNewestFormat);
   for (const TablePiece& piece : *table) {
     if (error != 0) break;
     error = co_await transfer(loop, member.device, IoKind::write, piece.offset, piece.bytes,
-                              kMarkTimeout);
+                              kGuardTimeout);
   }
   if (error != 0) co_return errno_error(error, "cannot write");
   co_return Status();

@@ -6,11 +6,12 @@
 
 namespace nmraid {
 
-// Keeps our partition table on every whole disk of a writable array of format 2: on new members,
+// Keeps the guard table on every whole disk of a writable array of format 2: on new members,
 // after an upgrade, on disks that have grown, and where the table was damaged.
-class DiskMarker {
+class GuardTableKeeper {
  public:
-  DiskMarker(EventLoop& loop, Engine& engine) : loop_(&loop), engine_(&engine), worker_(loop) {}
+  GuardTableKeeper(EventLoop& loop, Engine& engine)
+      : loop_(&loop), engine_(&engine), worker_(loop) {}
 
   // Looks at all members again, in the background.
   void update();
@@ -18,7 +19,7 @@ class DiskMarker {
 
  private:
   Task<> work();
-  Task<> mark(std::string array_name, MemberStatus member);
+  Task<> guard(std::string array_name, MemberStatus member);
 
   EventLoop* loop_;
   Engine* engine_;
