@@ -33,6 +33,9 @@ struct Gap {
   }
   // A new seat, which holds no stripe yet and lacks only the map.
   static Gap map_only() { return {kPastAllStripes, 0}; }
+  // Those of a member that the admin has given up. The second adds nothing to the first, so no
+  // other member has both.
+  static std::vector<Gap> given_up() { return {everything(), map_only()}; }
 
   bool operator==(const Gap&) const = default;
 };

@@ -14,6 +14,18 @@ namespace {
 
 using namespace std::chrono_literals;
 
+// The first strip is ones. Equal strips would have a parity of zeros, which no member has to give.
+void write_stripe(Rig& rig, uint64_t offset, uint8_t strips) {
+  const Buffer stripe = Buffer::allocate(strips * kSmallStrip);
+  for (uint8_t strip = 0; strip < strips; ++strip)
+    std::fill_n(stripe.data() + strip * kSmallStrip, kSmallStrip, 1 << strip);
+  rig.write(offset, stripe);
+}
+
+Task<> try_to_flush(Volume& volume) {
+  static_cast<void>(co_await volume.flush());
+}
+
 // A stripe of 4+2, whose first row has a bad sector that nobody has seen.
 class UnseenBadSector : public testing::TestWithParam<uint32_t> {
  protected:
@@ -98,12 +110,11 @@ TEST(AbsentMembers, ThatGoAtAnyMomentOfAPatchBringBackAnUnseenBadSector) {
       options.format = 1;
       Rig rig(options);
       Clock& clock = rig.machine.clock;
-      rig.write(0, filled(1, 4 * kSmallStrip));
+      write_stripe(rig, 0, 4);
       const std::vector<RowBlock> row = rig.row(0);
       rig.damage(row[0]);
       rig.write(kSmallStrip, filled(7));
-      std::optional<Status> flushed;
-      Clock::launch(rig.machine.volume().flush(), flushed);
+      rig.machine.spawn_caller(try_to_flush(rig.machine.volume()));
       clock.run_steps(steps);
       for (const size_t parity : {4, 5}) rig.disk_of(row[parity]).unplug();
       if (power_cut) {
@@ -172,7 +183,7 @@ TEST(AbsentMembers, AHeldWriteDoesNotComeBackOverATrimAfterAHalt) {
   for (Duration delay{}; delay < 500ms; delay += 3ms) {
     Rig rig(small_array(4, 2));
     Clock& clock = rig.machine.clock;
-    rig.write(0, filled(1, 4 * kSmallStrip));
+    write_stripe(rig, 0, 4);
     const std::vector<RowBlock> row = rig.row(0);
     rig.damage(row[0]);
     for (const size_t parity : {4, 5}) {
@@ -190,6 +201,64 @@ TEST(AbsentMembers, AHeldWriteDoesNotComeBackOverATrimAfterAHalt) {
     rig.flush();
     clock.run_for(5s);
     ASSERT_TRUE(rig.holds(kSmallStrip, filled(0))) << delay / 1ms << " ms";
+  }
+}
+
+TEST(AbsentMembers, AHalfRebuiltOneIsAwaitedForWhatItWasGiven) {
+  Rig rig(small_array(2, 1));
+  Clock& clock = rig.machine.clock;
+  rig.run({.writes = true});
+  ASSERT_TRUE(clock.run("limit", rig.engine().limit_jobs(1024)));
+  const MemberId dead = rig.id_of(0);
+  rig.fail(0);
+  Disk& successor = rig.blank_disk();
+  rig.add(successor);
+  ASSERT_TRUE(clock.run("remove", rig.engine().remove(dead)));
+  // Far ahead of the rebuild, a stripe whose parity the successor gets.
+  uint64_t offset = kMiB;
+  std::vector<RowBlock> row;
+  while (row.empty() || row[2].path != successor.path) {
+    offset -= 2 * kSmallStrip;
+    write_stripe(rig, offset, 2);
+    row = rig.row(offset);
+  }
+  rig.damage(row[0]);
+  rig.engine().member_gone(row[2].member, "unplugged");
+  rig.write(offset + kSmallStrip, filled(7));
+  clock.run_for(10s);
+  EXPECT_EQ(rig.engine().status().held_writes.size(), 1);
+  rig.add(successor);
+  ASSERT_TRUE(clock.run("limit", rig.engine().limit_jobs(0)));
+  clock.run_for(1min);
+  EXPECT_TRUE(rig.holds(offset, filled(1)));
+  EXPECT_TRUE(rig.holds(offset + kSmallStrip, filled(7)));
+}
+
+// The successor lacks its block of the row, which only that repair gives it.
+TEST(AbsentMembers, ABlockThatComesBackCountsAsLostUntilItsRepairHasRoom) {
+  for (const bool restarts : {false, true}) {
+    Rig rig(small_array(4, 2));
+    Clock& clock = rig.machine.clock;
+    write_stripe(rig, 0, 4);
+    const std::vector<RowBlock> row = rig.row(0);
+    rig.damage(row[0]);
+    for (const size_t parity : {4, 5}) rig.engine().member_gone(row[parity].member, "gone");
+    rig.disk_of(row[5]).unplug();
+    Disk& blank = rig.blank_disk();
+    ASSERT_TRUE(clock.run("replace",
+                          rig.engine().replace(row[5].member, {blank.path, *blank.open()}, false)));
+    clock.run_for(1min);
+    ASSERT_FALSE(rig.engine().status().volume.lost.empty());
+    blank.ailments.full = true;
+    rig.add(rig.disk_of(row[4]));
+    clock.run_for(10s);
+    if (restarts) rig.machine.crash(Crash::kill);
+    blank.ailments.full = false;
+    if (restarts) demand_success(rig.machine.start(), "start");
+    clock.run_for(5min);
+    ASSERT_EQ(rig.engine().status().can_lose, 2);
+    for (const size_t strip : {0, 4}) rig.engine().member_gone(row[strip].member, "gone");
+    EXPECT_TRUE(rig.holds(0, filled(1)));
   }
 }
 

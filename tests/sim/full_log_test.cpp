@@ -22,6 +22,7 @@ class FullUnderTheLog : public testing::Test {
     for (size_t i = 0; i < members; ++i) rig.disk(i).ailments.full = true;
     for (uint64_t i = 8; i < 16; ++i) rig.write(i * kMiB, filled(2, 512 * kKiB));
     ASSERT_FALSE(clock.run("a flush", rig.machine.volume().flush()));
+    clock.run_for(1500ms);
   }
 
   Rig rig{{}};

@@ -153,7 +153,7 @@ TEST(Pool, DistantRangesAreRebuiltAndScrubbedWithNoVolume) {
   Disk& blank = rig.blank_disk();
   ASSERT_TRUE(clock.run("add", pool.add({blank.path, *blank.open()}, {})));
   ASSERT_TRUE(clock.run("the rebuild", pool.wait_for_jobs(Awaited::all)));
-  rig.damage(clock.run("locate", pool.locate(kFarStripe * kStripe)).value().front());
+  rig.damage(clock.run("locate", pool.locate(kFarStripe * kStripe))->front());
   ASSERT_TRUE(clock.run("scrub", pool.scrub(false)));
   ASSERT_TRUE(clock.run("the scrub", pool.wait_for_jobs(Awaited::all)));
   EXPECT_EQ(pool.status().last_scrub.repaired_blocks, 1);
@@ -171,8 +171,9 @@ TEST(Pool, TwoVolumesShareOneCacheAndOneFlush) {
   bare.reserve(kFarStripe, 4);
   const std::array<Volume*, 2> volumes = {&bare.add_volume(0), &bare.add_volume(kFarStripe)};
   EXPECT_EQ(volumes[1]->size(), 4 * kStripe);
-  for (const uint8_t index : {0, 1})
-    ASSERT_TRUE(clock.run("a write", volumes.at(index)->write(0, filled(index + 1))));
+  for (const size_t index : {0, 1})
+    ASSERT_TRUE(
+        clock.run("a write", volumes.at(index)->write(0, filled(static_cast<uint8_t>(index + 1)))));
   EXPECT_FALSE(bare.cache().all_durable());
 
   ASSERT_TRUE(clock.run("a flush", volumes[0]->flush()));
@@ -180,9 +181,10 @@ TEST(Pool, TwoVolumesShareOneCacheAndOneFlush) {
   ASSERT_TRUE(clock.run("a flush", volumes[1]->flush()));
   EXPECT_EQ(rig.take_counts().writes, 0);
   ASSERT_TRUE(clock.run("a drain", bare.cache().drain()));
-  for (const uint8_t index : {0, 1}) {
+  for (const size_t index : {0, 1}) {
     const auto block = clock.run("a read", volumes.at(index)->read({0, kBlockSize}));
-    EXPECT_TRUE(std::ranges::equal(block.value().front().span(), filled(index + 1).span()));
+    EXPECT_TRUE(
+        std::ranges::equal(block->front().span(), filled(static_cast<uint8_t>(index + 1)).span()));
   }
 }
 
@@ -221,7 +223,7 @@ TEST(Pool, BothPatchPathsAgreeOnRandomStripes) {
     Random random(seed);
     const auto data = static_cast<unsigned>(1 + random.below(6));
     Rig rig(small_array(data, static_cast<unsigned>(1 + random.below(3))));
-    const auto blocks = static_cast<uint32_t>(data * kSmallStrip / kBlockSize);
+    const auto blocks = static_cast<uint32_t>(rig.engine().status().stripe_size / kBlockSize);
     for (uint64_t stripe = 0; stripe < 8; ++stripe) {
       for (const BlockWrite& write : random_writes(random, blocks))
         rig.write((stripe * blocks + write.block) * kBlockSize, write.bytes);

@@ -226,6 +226,32 @@ TEST(Seams, AStopEndsARebuildCommand) {
   }
 }
 
+TEST(Seams, ALateDiscardSparesADiskThatReplacesItself) {
+  for (unsigned reads = 0; reads < 20; ++reads) {
+    Rig rig(small_array(2, 1));
+    Clock& clock = rig.machine.clock;
+    rig.write(0, filled(1, kMiB));
+    rig.rest();
+    // These only vary the moment at which the discard lands.
+    for (unsigned i = 0; i < reads; ++i) rig.read({0, kMiB});
+    Disk& disk = rig.disk(0);
+    disk.discard_latency = 1h;
+    ASSERT_TRUE(rig.trim({0, kMiB}));
+    clock.run_for(40s);
+    disk.discard_latency = {};
+    disk.drop_handle();
+    clock.run_for(10ms);
+    ASSERT_TRUE(
+        clock.run("replace", rig.engine().replace(rig.id_of(0), {disk.path, *disk.open()}, true)));
+    rig.wait_for_jobs();
+    rig.restart();
+    rig.write(0, filled(2, kMiB));
+    clock.run_for(11min);
+    rig.fail(1);
+    ASSERT_TRUE(rig.holds(0, filled(2, kMiB))) << reads;
+  }
+}
+
 }  // namespace
 
 }  // namespace nmraid::sim

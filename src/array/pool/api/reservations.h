@@ -40,7 +40,8 @@ class Reservations {
     return static_cast<uint32_t>(range_of(stripe).length / kBlockSize);
   }
   bool has_block(uint64_t block) const {
-    return reserved_part({block * kBlockSize, kBlockSize}).length > 0;
+    return block < UINT64_MAX / kBlockSize &&
+           reserved_part({block * kBlockSize, kBlockSize}).length > 0;
   }
 
  private:

@@ -60,6 +60,7 @@ Task<> keep_repairing(StoreInUse& holder) {
     if (store->writable()) repair = store->damage.take_repair();
     if (repair) {
       co_await store->repair.repair_stripe(repair->stripe, std::move(repair->blocks));
+      if (store->roster.out_of_space()) co_await holder.pause(kPauseOfARepair);
       co_await yield(holder.runtime());
     } else if (recheck_from || (usable && store->damage.take_recheck())) {
       recheck_from = co_await store->repair.recheck_next_loss(recheck_from.value_or(0));

@@ -35,6 +35,7 @@ Task<Status> Admission::mend_labels(Survey survey) const {
 void Admission::make_active(Member& member) const {
   member.presence = Presence::active;
   member.absence = Absence::unexplained;
+  if (member.given_up()) member.gaps = {Gap::everything()};
   member.restart_rebuild();
   parts_.roster.request_epoch();
   parts_.damage.request_recheck();

@@ -133,6 +133,12 @@ Task<Status> Handover::seat_member(MemberRef member, DriveRef drive, SeatId seat
     bool& afterwards = other->succession.spare_afterwards;
     afterwards = how == Successor::spare && (afterwards || (vacant && !other->replaced));
     other->succession.kept = false;
+    // The successor may be the same disk, with its discards still to come.
+    if (!other->drive && !other->discarding.empty() &&
+        other->discards_lapse_at >= member->discards_lapse_at) {
+      member->discarding = other->discarding;
+      member->discards_lapse_at = other->discards_lapse_at;
+    }
   }
   member->gaps = {Gap::everything()};
   member->succession = {.spare_afterwards = how == Successor::spare,
@@ -193,7 +199,7 @@ bool gives_way(const Roster& roster, const Member& member) {
 
 bool Handover::may_hold_lost_blocks(const Member& member) const {
   const bool lacking = !parts_.damage.lost().empty() || !parts_.pressure.held().empty();
-  return lacking && !member.drive && !member.spare() && !member.holds_nothing_of(0);
+  return lacking && !member.drive && !member.spare() && !member.given_up();
 }
 
 MemberRef Handover::superfluous_member(SeatId seat) const {

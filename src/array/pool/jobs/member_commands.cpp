@@ -352,6 +352,8 @@ Task<Status> MemberCommands::restore_redundancy() const {
     // A stop cuts actions short, and leaves them due.
     if (parts_.condition.closing()) co_return fail(Errc::stopping, "the array is stopping");
     co_await parts_.seating.carry_out(std::move(*action));
+    if (parts_.roster.out_of_space() && !parts_.damage.lost().empty())
+      co_return fail(Errc::no_space, "a member is full; free some room, and repeat the command");
   }
   const std::vector<SeatId> lost = parts_.seating.lost_seats();
   if (lost.empty()) co_return Status();

@@ -56,8 +56,11 @@ struct Member : MemberRecord {
   bool missed(uint64_t stripe, const MapEntry& entry) const;
   bool surely_missed(uint64_t stripe, const MapEntry& entry) const;
   bool holds_nothing_of(uint64_t stripe) const;
-  // It is away, and might bring blocks of the stripe back.
-  bool awaited_for(uint64_t stripe) const { return !online() && !holds_nothing_of(stripe); }
+  // The admin has let go of what only it holds.
+  bool given_up() const { return gaps == Gap::given_up(); }
+  // It is away, and might bring blocks back. So may one that was never complete, since it got every
+  // write while it was here.
+  bool awaited() const { return !online() && !given_up(); }
   void add_gap(const Gap& gap);
   void close_gaps_before(uint64_t stripe);
   void restart_rebuild();

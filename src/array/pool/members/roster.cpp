@@ -111,7 +111,7 @@ void Roster::drop(Member& member, Presence presence, const std::string& reason) 
 
 void Roster::give_up(Member& member) {
   require(!member.drive, "only a member that is away is given up");
-  member.gaps = {Gap::everything()};
+  member.gaps = Gap::given_up();
   ++changes_;
   needs_epoch_ = true;
 }

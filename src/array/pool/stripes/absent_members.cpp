@@ -8,7 +8,7 @@ std::vector<MemberId> awaited_members(const Roster& roster, const Stripe& stripe
   std::vector<MemberId> ids;
   for (const Region& region : stripe.slot->group->regions) {
     for (const MemberRef& member : roster.members_of(region.seat)) {
-      if (member->awaited_for(stripe.number)) ids.push_back(member->id);
+      if (member->awaited()) ids.push_back(member->id);
     }
   }
   std::ranges::sort(ids);

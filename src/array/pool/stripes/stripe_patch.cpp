@@ -98,9 +98,7 @@ class PatchBuilder {
   bool allows_difference(const RowChange& row) const {
     const Stripe& stripe = fetch_.stripe();
     const auto awaited = [&](uint32_t block) {
-      return std::ranges::any_of(
-          roster_.members_of(stripe.slot->seat_of(block)),
-          [&](const MemberRef& it) { return it->awaited_for(stripe.number); });
+      return std::ranges::any_of(roster_.members_of(stripe.slot->seat_of(block)), &Member::awaited);
     };
     const auto reaches_member = [&](const BlockWrite& write) {
       return roster_.online(stripe.slot->seat_of(write.block)) && !awaited(write.block);

@@ -112,21 +112,26 @@ Task<Buffers> StripeReader::read_runs(uint64_t number, uint32_t first, uint32_t 
   co_return std::move(runs);
 }
 
-// Returns whether a block that was lost has come back.
-bool StripeReader::update_lost_list(uint64_t stripe, const std::vector<uint32_t>& blocks,
+// A block that has come back stays listed until a repair has completed its stripe, since a rebuild
+// may have had to skip others there, parity too. Returns whether such a repair is due.
+bool StripeReader::update_lost_list(const Stripe* stripe, uint64_t number,
+                                    const std::vector<uint32_t>& blocks,
                                     const Buffers& contents) const {
-  bool recovered = false;
+  const bool repairable = stripe != nullptr && stripe->table && !parts_.roster.sealed();
+  bool due = false;
   for (size_t i = 0; i < blocks.size(); ++i) {
+    if (!contents[i].empty() && parts_.damage.lost().empty()) continue;
+    const ByteRange range = parts_.reservations.range_of(number, blocks[i], 1);
     if (contents[i].empty()) {
       // What a halted array cannot read is only out of reach until its members return.
-      if (!parts_.condition.halted())
-        parts_.damage.note_lost(parts_.reservations.range_of(stripe, blocks[i], 1));
-    } else if (!parts_.damage.lost().empty()) {
-      recovered =
-          parts_.damage.note_whole(parts_.reservations.range_of(stripe, blocks[i], 1)) || recovered;
+      if (!parts_.condition.halted()) parts_.damage.note_lost(range);
+    } else if (repairable) {
+      due = due || parts_.damage.lost().overlaps(range);
+    } else {
+      parts_.damage.note_whole(range);
     }
   }
-  return recovered;
+  return due;
 }
 
 // False when the stripe changed meanwhile in a way that may have spoilt the result.
@@ -150,8 +155,7 @@ Task<bool> StripeReader::recover(const StripeRef& stripe, std::vector<StripImage
   // Reading a lost block again says nothing new about the members.
   if (complete || !parts_.damage.lost().overlaps(range)) fetch.count_errors();
   std::erase_if(to_repair, [&](uint32_t block) { return !fetch.has(block) && !complete; });
-  // Where a lost block has come back, a rebuild may have had to skip others, parity too.
-  if (update_lost_list(stripe->number, blocks, contents)) {
+  if (update_lost_list(stripe.get(), stripe->number, blocks, contents)) {
     to_repair = block_run(0, stripe->layout().stored_blocks());
   }
   parts_.damage.request_repair(stripe->number, to_repair);
@@ -187,7 +191,7 @@ Task<Buffers> StripeReader::read_blocks(uint64_t number, std::vector<uint32_t> b
         contents[i] = block_at(zeros, i % (zeros.size() / kBlockSize));
       }
     }
-    update_lost_list(number, blocks, contents);
+    update_lost_list(stripe.get(), number, blocks, contents);
     co_return contents;
   }
 }

@@ -55,7 +55,7 @@ class StripeReader {
   ReadPlan resolve(uint64_t number, uint32_t first, uint32_t count) const;
   Task<bool> recover(const StripeRef& stripe, std::vector<StripImage> images,
                      const std::vector<uint32_t>& blocks, Buffers& contents, Urgency urgency) const;
-  bool update_lost_list(uint64_t stripe, const std::vector<uint32_t>& blocks,
+  bool update_lost_list(const Stripe* stripe, uint64_t number, const std::vector<uint32_t>& blocks,
                         const Buffers& contents) const;
 
   Parts parts_;

@@ -98,11 +98,20 @@ Task<> StripeRepair::repair_stripe(uint64_t number, std::vector<uint32_t> suspec
   const StripeLayout& layout = stripe->layout();
   // The stripe may have moved to another shape since the read.
   std::erase_if(suspects, [&](uint32_t block) { return block >= layout.stored_blocks(); });
+  const bool has_losses = parts_.damage.lost().overlaps(parts_.reservations.range_of(number));
+  if (has_losses) suspects = block_run(0, layout.stored_blocks());
   const uint64_t rows = std::min<uint64_t>(suspects.size(), layout.rows());
   co_await change.take_memory(rows * layout.code->elements() * 2 * kBlockSize);
   StripeFetch fetch = parts_.reader.fetch(stripe);
-  const auto mended = co_await repair_blocks(change, fetch, std::move(suspects));
-  if (mended && *mended > 0) log_info("repaired {} blocks of stripe {}", *mended, number);
+  const auto mended = co_await repair_blocks(change, fetch, suspects);
+  if (!mended) co_return parts_.damage.request_repair(number, suspects);
+  if (*mended > 0) log_info("repaired {} blocks of stripe {}", *mended, number);
+  if (!has_losses) co_return;
+  const StripeRef repaired = co_await parts_.versions.get(number);
+  if (repaired == stripe) co_return co_await review_losses(fetch);
+  if (!repaired || !repaired->table) co_return;
+  StripeFetch again = parts_.reader.fetch(repaired);
+  co_await review_losses(again);
 }
 
 Task<std::optional<uint64_t>> StripeRepair::recheck_next_loss(uint64_t offset) const {
@@ -135,6 +144,10 @@ Task<bool> StripeRepair::recheck_lost_blocks() const {
   for (std::optional<uint64_t> offset = 0; offset;) {
     if (!parts_.condition.writable() || parts_.condition.closing()) co_return false;
     offset = co_await recheck_next_loss(*offset);
+    if (offset && parts_.roster.out_of_space()) {
+      co_await sleep_for(parts_.context.runtime, kPauseOfARepair);
+      co_return false;
+    }
     co_await yield(parts_.context.runtime);
   }
   co_return true;

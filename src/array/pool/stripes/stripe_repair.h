@@ -14,6 +14,9 @@
 
 namespace nmraid {
 
+// Between two tries, while a member is full.
+inline constexpr Duration kPauseOfARepair = std::chrono::seconds(1);
+
 // Fails with `no_space` when a member is full, and then nothing has changed.
 Task<Status> commit_patch(StripeTransaction& change, StripeRef stripe, Patch patch);
 
@@ -43,14 +46,15 @@ class StripeRepair {
   // Brings the list of lost blocks up to date for the whole stripe. The caller holds its lock.
   Task<> review_losses(StripeFetch& fetch) const;
 
-  // Takes the lock, and repairs what a read has found damaged.
+  // Takes the lock, and repairs what a read has found damaged. In a stripe with lost blocks it
+  // looks at all. Without room, it asks for the repair again.
   Task<> repair_stripe(uint64_t stripe, std::vector<uint32_t> suspects) const;
 
   // Reads the next lost or suspect blocks from `offset` on again, those of one stripe at most,
   // which clears and repairs those that can be recovered by now. Returns where to go on, if
   // anywhere.
   Task<std::optional<uint64_t>> recheck_next_loss(uint64_t offset) const;
-  // The same for all of them. False when a halt or a stop has cut it short.
+  // The same for all of them. False when a halt, a stop or a full member has cut it short.
   Task<bool> recheck_lost_blocks() const;
 
  private:
