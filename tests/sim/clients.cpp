@@ -49,11 +49,30 @@ uint64_t Clients::limit() {
   return fences_.empty() ? size : std::min(size, *fences_.begin());
 }
 
-void Clients::launch_stream() {
+ByteRange Clients::launch_rewrites() {
   const uint64_t stripe = world_->stripe_size;
   const ByteRange window{random_.below(limit()) / stripe * stripe, random_.between(1, 3) * stripe};
-  machine_->spawn_caller(stream_through(window));
   machine_->spawn_caller(rewrite_and_trim(window));
+  return window;
+}
+
+void Clients::launch_stream(ByteRange window) {
+  machine_->spawn_caller(stream_through(window));
+}
+
+void Clients::launch_burst(ByteRange window) {
+  for (uint64_t block = 0; block < 4; ++block)
+    machine_->spawn_caller(read_once({window.offset + block * kBlockSize, kBlockSize}));
+}
+
+Task<> Clients::read_once(ByteRange range) {
+  if (machine_->going_down() || range.end() > limit()) co_return;
+  ++running_;
+  const auto reach = reaches_.insert(range.end());
+  const Duration began = machine_->clock.now();
+  judge(co_await read(range), began, false, "a read");
+  reaches_.erase(reach);
+  --running_;
 }
 
 Task<> Clients::stream_through(ByteRange window) {
@@ -62,11 +81,7 @@ Task<> Clients::stream_through(ByteRange window) {
   const Duration pause = 1us * random_.skewed(50'000);
   for (uint64_t calls = 0; calls < 64 && !machine_->going_down() && window.end() <= limit();
        ++calls) {
-    const ByteRange range{window.offset + calls % (window.length / step) * step, step};
-    const auto reach = reaches_.insert(range.end());
-    const Duration began = machine_->clock.now();
-    judge(co_await read(range), began, false, "a read");
-    reaches_.erase(reach);
+    co_await read_once({window.offset + calls % (window.length / step) * step, step});
     if (!machine_->going_down()) co_await sleep_for(machine_->clock, pause);
   }
   --running_;
@@ -79,8 +94,10 @@ Task<> Clients::rewrite_and_trim(ByteRange window) {
     const auto reach = reaches_.insert(window.end());
     const Duration began = machine_->clock.now();
     const Buffer data = calls % 2 == 0 ? random_data(window.length) : Buffer();
+    if (data.empty()) ++trims_;
     judge(co_await write(window, data), began, true, "a write");
     if (!machine_->going_down()) judge(co_await flush(), began, true, "a flush");
+    if (!machine_->going_down()) judge(co_await read(window), began, false, "a read");
     reaches_.erase(reach);
   }
   --running_;

@@ -14,9 +14,14 @@ class Clients {
 
   // Starts a few clients, each of which ends by itself.
   void launch();
-  // Starts one that reads a few stripes in order, again and again, and one that rewrites and trims
-  // them.
-  void launch_stream();
+  // Starts one that rewrites, trims and reads a few stripes, and returns those.
+  ByteRange launch_rewrites();
+  // How many trims such clients have begun.
+  uint64_t trims() const { return trims_; }
+  // Starts one that reads the window in order, again and again.
+  void launch_stream(ByteRange window);
+  // Reads its first blocks all at once, which is enough to have the rest read ahead.
+  void launch_burst(ByteRange window);
   void let_finish();
 
   // Reads the whole volume. With `lenient`, what is not flushed may be missing, and may come back.
@@ -37,6 +42,7 @@ class Clients {
   Task<> client(uint64_t calls);
   Task<> random_call();
   Task<> stream_through(ByteRange window);
+  Task<> read_once(ByteRange range);
   Task<> rewrite_and_trim(ByteRange window);
   uint64_t limit();
   Task<Status> read(ByteRange range);
@@ -58,6 +64,7 @@ class Clients {
   Random random_;
   unsigned flush_chance_;
   unsigned running_ = 0;
+  uint64_t trims_ = 0;
   std::multiset<uint64_t> fences_;
   // Where each call under way ends.
   std::multiset<uint64_t> reaches_;

@@ -77,6 +77,7 @@ class Life {
   void serve();
   void act();
   void begin_outage();
+  void cut_a_trim_short();
   Task<> upgrade();
   void go_down();
   void come_up();
@@ -194,10 +195,27 @@ void Life::act() {
 
 // It meets streams, and writes that have yet to go home.
 void Life::begin_outage() {
-  if (random_.percent(50)) clients_.launch_stream();
+  if (random_.percent(40)) return cut_a_trim_short();
+  if (random_.percent(50)) clients_.launch_stream(clients_.launch_rewrites());
   if (random_.percent(50)) clients_.launch();
   machine_.clock.run_steps(random_.skewed(400));
   saboteur_.begin_outage();
+}
+
+// The outage is brief, so the trim outlasts it. Meanwhile the halted store is read ahead.
+void Life::cut_a_trim_short() {
+  Clock& clock = machine_.clock;
+  const uint64_t trims = clients_.trims();
+  const ByteRange window = clients_.launch_rewrites();
+  for (unsigned steps = 0; steps < 2000 && clients_.trims() == trims; ++steps) clock.run_steps(1);
+  clock.run_steps(random_.below(6 * machine_.disks().size()));
+  saboteur_.begin_outage();
+  for (uint64_t bursts = random_.between(1, 3); bursts > 0; --bursts) {
+    clock.run_for(1ms * random_.skewed(30));
+    clients_.launch_burst(window);
+  }
+  clock.run_for(1ms * random_.skewed(30));
+  admin_.end_outage();
 }
 
 // It fails in an outage, and may then be finished by the next start.
