@@ -40,7 +40,8 @@ std::optional<uint64_t> recorded_place(const Buffer& block) {
 }
 
 Buffer encode_epoch_claim(const Uuid& array, const EpochClaim& epoch_claim) {
-  return seal_pages({PageKind::epoch_claim, array, epoch_claim.epoch}, to_wire(epoch_claim.epoch_ids));
+  return seal_pages({PageKind::epoch_claim, array, epoch_claim.epoch},
+                    to_wire(epoch_claim.epoch_ids));
 }
 
 std::optional<EpochClaim> decode_epoch_claim(const Uuid& array, const Buffer& block) {

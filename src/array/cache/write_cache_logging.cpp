@@ -23,9 +23,11 @@ bool WriteCache::take_unlogged(uint64_t ticket, uint64_t capacity, size_t limit,
     // A flush does not wait for the commit of frozen blocks, which may be one of hundreds.
     Generation& generation = entry.frozen.unlogged_since == since ? entry.frozen : entry.dirty;
     std::vector<Block>& blocks = generation.blocks;
-    const auto unlogged = static_cast<size_t>(std::ranges::count(blocks, false, &Block::in_intent_log));
+    const auto unlogged =
+        static_cast<size_t>(std::ranges::count(blocks, false, &Block::in_intent_log));
     if (blocks.size() == stripe_blocks_ && unlogged > stripe_blocks_ / 2) continue;
-    const auto fresh = static_cast<size_t>(std::ranges::count(blocks, false, &Block::kept_in_intent_log));
+    const auto fresh =
+        static_cast<size_t>(std::ranges::count(blocks, false, &Block::kept_in_intent_log));
     if (kept_in_intent_log_ + fresh > capacity) return false;
 
     kept_in_intent_log_ += fresh;

@@ -2,8 +2,8 @@
 
 #include <gtest/gtest.h>
 
-#include "array/pool/journal/known_damage.h"
 #include "array/pool/api/write_pressure.h"
+#include "array/pool/journal/known_damage.h"
 #include "format/manifest.h"
 #include "sim/clock.h"
 
