@@ -94,10 +94,10 @@ Task<> IntentReader::read_piece(const IntentHeader& header, uint32_t piece, uint
   const PiecePlace place = header.pieces[piece];
   const MemberRef member = roster_.find(log_.holders[place.holder]);
   end_row = std::min(end_row, layout.height(piece));
-  if (first_row >= end_row) co_return;
+  // What only the scan still has, the next start would not find. So no client may see it.
+  if (!member || !member->drive || first_row >= end_row) co_return;
   Buffers rows = rows_from_scan(header, piece, first_row, end_row);
   if (rows.empty()) {
-    if (!member || !member->drive) co_return;
     const Buffer found =
         co_await read_leniently(context_.runtime, member->drive,
                                 start_ + place.position + 1 + first_row, end_row - first_row);
