@@ -29,7 +29,8 @@ Task<bool> all_members_answer(Runtime& runtime, const Roster& roster, const Stri
     }
   }
   if (roster.arrivals() != arrivals) co_return false;
-  co_return awaited_members(roster, stripe).empty();
+  const bool all_here = awaited_members(roster, stripe).empty();
+  co_return all_here;
 }
 
 }  // namespace nmraid
