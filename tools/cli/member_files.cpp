@@ -27,13 +27,14 @@ std::string present_member(const std::string& word) {
   const std::string name = path.substr(path.rfind('/') + 1);
   const std::string disk = "/dev/" + name;
   struct stat found{};
-  const bool means_disk = path == absolute_path(name) && is_missing_file(path) &&
-                          stat(disk.c_str(), &found) == 0 && S_ISBLK(found.st_mode);
+  // The path is looked at last, since its file system may hang.
+  const bool means_disk = path == absolute_path(name) && stat(disk.c_str(), &found) == 0 &&
+                          S_ISBLK(found.st_mode) && is_missing_file(path);
   return means_disk ? disk : path;
 }
 
 Status check_full_path(const std::string& member) {
-  if (member.empty() || !is_missing_file(member)) return {};
+  if (member.empty() || is_nbd_uri(member)) return {};
   const std::string disk = present_member(member);
   if (disk == member) return {};
   return fail(Errc::not_found, "{} does not exist; if you mean the disk {}, give that full path",
