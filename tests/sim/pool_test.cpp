@@ -18,7 +18,7 @@ namespace nmraid::sim {
 namespace {
 
 constexpr uint32_t kStripeBlocks = 4 * kSmallStrip / kBlockSize;
-constexpr uint64_t kStripe = kStripeBlocks * kBlockSize;
+constexpr uint64_t kPoolStripe = kStripeBlocks * kBlockSize;
 // In another leaf of the map than the first stripes.
 constexpr uint64_t kFarStripe = 600;
 
@@ -50,7 +50,7 @@ class BarePool : private PoolUser {
     return volumes_.emplace_back(pool_, *cache_, first_stripe);
   }
   void reserve(uint64_t first_stripe, uint64_t stripes) {
-    const ByteRange range{first_stripe * kStripe, stripes * kStripe};
+    const ByteRange range{first_stripe * kPoolStripe, stripes * kPoolStripe};
     demand_success(machine_.clock.run("reserve", session().reserve(range)), "reserve");
   }
 
@@ -118,7 +118,7 @@ TEST(Pool, ATransactionIsAllOrNothingWhereverThePowerFails) {
   bool answered = false;
   for (uint64_t steps = 0; !answered; ++steps) {
     Rig rig(small_array(4, 2));
-    for (const uint64_t stripe : {0, 5}) rig.write(stripe * kStripe, filled(1, kStripe));
+    for (const uint64_t stripe : {0, 5}) rig.write(stripe * kPoolStripe, filled(1, kPoolStripe));
     demand_success(rig.machine.stop(), "stop");
     std::optional<WriteOutcome> outcome;
     {
@@ -131,9 +131,9 @@ TEST(Pool, ATransactionIsAllOrNothingWhereverThePowerFails) {
     const bool all = rig.holds(0, filled(2));
     ++seen.at(all ? 1 : 0);
     ASSERT_TRUE(all || (!answered && rig.holds(0, filled(1)))) << steps;
-    ASSERT_TRUE(rig.holds(kBlockSize, filled(1, kStripe - kBlockSize))) << steps;
-    ASSERT_TRUE(rig.holds(3 * kStripe, filled(all ? 2 : 0, kStripe))) << steps;
-    ASSERT_TRUE(rig.holds(5 * kStripe, filled(all ? 0 : 1, kStripe))) << steps;
+    ASSERT_TRUE(rig.holds(kBlockSize, filled(1, kPoolStripe - kBlockSize))) << steps;
+    ASSERT_TRUE(rig.holds(3 * kPoolStripe, filled(all ? 2 : 0, kPoolStripe))) << steps;
+    ASSERT_TRUE(rig.holds(5 * kPoolStripe, filled(all ? 0 : 1, kPoolStripe))) << steps;
   }
   EXPECT_GT(seen[0], 10);
   EXPECT_GT(seen[1], 1);
@@ -153,7 +153,7 @@ TEST(Pool, DistantRangesAreRebuiltAndScrubbedWithNoVolume) {
   Disk& blank = rig.blank_disk();
   ASSERT_TRUE(clock.run("add", pool.add({blank.path, *blank.open()}, {})));
   ASSERT_TRUE(clock.run("the rebuild", pool.wait_for_jobs(Awaited::all)));
-  rig.damage(clock.run("locate", pool.locate(kFarStripe * kStripe))->front());
+  rig.damage(clock.run("locate", pool.locate(kFarStripe * kPoolStripe))->front());
   ASSERT_TRUE(clock.run("scrub", pool.scrub(false)));
   ASSERT_TRUE(clock.run("the scrub", pool.wait_for_jobs(Awaited::all)));
   EXPECT_EQ(pool.status().last_scrub.repaired_blocks, 1);
@@ -170,7 +170,7 @@ TEST(Pool, TwoVolumesShareOneCacheAndOneFlush) {
   BarePool bare(rig.machine, BarePool::With::cache);
   bare.reserve(kFarStripe, 4);
   const std::array<Volume*, 2> volumes = {&bare.add_volume(0), &bare.add_volume(kFarStripe)};
-  EXPECT_EQ(volumes[1]->size(), 4 * kStripe);
+  EXPECT_EQ(volumes[1]->size(), 4 * kPoolStripe);
   for (const size_t index : {0, 1})
     ASSERT_TRUE(
         clock.run("a write", volumes.at(index)->write(0, filled(static_cast<uint8_t>(index + 1)))));
