@@ -10,11 +10,13 @@
 #include "array/api/capacity.h"
 #include "array/api/options.h"
 #include "array/api/status.h"
+#include "array/api/volumes.h"
 #include "async/device.h"
 #include "async/runtime.h"
 #include "async/task.h"
 #include "async/volume.h"
 #include "base/result.h"
+#include "format/label.h"
 
 namespace nmraid {
 
@@ -30,10 +32,6 @@ struct MemberKey {
 
 // Makes the wanted shape from the one that the array has when the command has its turn.
 using ShapeChange = std::function<Result<Shape>(const Shape& present)>;
-
-// Says whether the volume may shrink to this size. It may read the volume; writes wait meanwhile,
-// and until the size has changed.
-using ShrinkCheck = std::function<Task<Status>(uint64_t new_size)>;
 
 // The jobs that a command waits for.
 enum class Awaited : uint8_t {
@@ -85,7 +83,10 @@ struct RowBlock {
 struct MemberPlace {
   // "data", "parity", "table", "label", "manifest", "log", "map" or "unused".
   std::string role;
+  // Nothing for a block that only snapshots read.
   std::optional<uint64_t> volume_offset;
+  // Whose data it is; empty for what is nobody's.
+  std::string volume{};
 };
 
 using ReadLog = std::shared_ptr<std::vector<ByteRange>>;
@@ -114,7 +115,9 @@ class Engine {
   // Ends as a killed process does: from the call on, nothing is written, in the cache or anywhere.
   virtual Task<> abandon() = 0;
 
+  // `main`. Unlike Volumes::open(), this does not keep a rollback away.
   virtual Volume& volume() = 0;
+  virtual Volumes& volumes() = 0;
   // Does no I/O.
   virtual ArrayStatus status() const = 0;
   // Costs more than status().
@@ -147,8 +150,9 @@ class Engine {
   // begin so too.
   virtual Task<Status> use_grown_members() = 0;
 
-  // To the newest format. An array that has it stays as it is.
-  virtual Task<Status> upgrade() = 0;
+  // An array that has this format, or a newer one, stays as it is.
+  virtual Task<Status> upgrade(uint32_t format) = 0;
+  Task<Status> upgrade() { return upgrade(kNewestFormat); }
   virtual Task<Status> rebuild() = 0;
   // The outcome is ArrayStatus::last_scrub.
   virtual Task<Status> scrub(bool dry_run) = 0;
@@ -172,7 +176,10 @@ class Engine {
   Task<Status> wait_for_jobs() { return wait_for_jobs(Awaited::all); }
 
   // Empty when the offset's stripe was never written.
-  virtual Task<Result<std::vector<RowBlock>>> locate(uint64_t volume_offset) = 0;
+  virtual Task<Result<std::vector<RowBlock>>> locate(std::string volume, uint64_t offset) = 0;
+  Task<Result<std::vector<RowBlock>>> locate(uint64_t offset) {
+    return locate(std::string(kMainVolume), offset);
+  }
   virtual Task<Result<MemberPlace>> locate_on_member(MemberId member, uint64_t offset) = 0;
 };
 

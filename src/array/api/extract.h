@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "array/api/options.h"
+#include "array/api/volumes.h"
 #include "async/runtime.h"
 #include "async/task.h"
 #include "base/result.h"
@@ -27,10 +28,13 @@ struct ExtractReport {
   std::vector<ByteRange> lost;
   // Part of a log cannot be read, so some blocks may be older than their last flush.
   bool log_incomplete = false;
+  // The list of volumes cannot be read. This is what `main` began with, and may lack a rollback.
+  bool catalog_lost = false;
 };
 
 // Copies out every block that can be proved right, from however few members. Writes to none.
 Task<Result<ExtractReport>> extract_array(Runtime& runtime, std::vector<Candidate> members,
-                                          ExtractSink sink);
+                                          ExtractSink sink,
+                                          VolumeName name = {std::string(kMainVolume)});
 
 }  // namespace nmraid

@@ -83,7 +83,7 @@ Task<Status> ArrayEngine::resize(std::optional<uint64_t> size, bool force, Shrin
   });
 }
 
-Task<Result<std::vector<RowBlock>>> ArrayEngine::locate(uint64_t volume_offset) {
+Task<Result<std::vector<RowBlock>>> ArrayEngine::locate(std::string, uint64_t volume_offset) {
   if (volume_offset >= volume_->size()) {
     co_return nmraid::fail(Errc::invalid, "offset {} is past the volume's end at {}", volume_offset,
                            volume_->size());

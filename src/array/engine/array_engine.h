@@ -24,6 +24,7 @@ class ArrayEngine final : public Engine, private PoolUser {
   Task<> abandon() override;
 
   Volume& volume() override { return *metered_; }
+  Volumes& volumes() override { report_broken("there is only main"); }
   ArrayStatus status() const override;
   CapacityReport capacity() const override { return pool_.capacity(); }
   std::shared_ptr<Device> device_of(MemberId id) const override { return pool_.device_of(id); }
@@ -34,7 +35,7 @@ class ArrayEngine final : public Engine, private PoolUser {
   Task<Status> scrub(bool dry_run) override;
   Task<Result<ReshapeReport>> reshape(ShapeChange change, bool dry_run) override;
   Task<Status> resize(std::optional<uint64_t> size, bool force, ShrinkCheck check) override;
-  Task<Result<std::vector<RowBlock>>> locate(uint64_t volume_offset) override;
+  Task<Result<std::vector<RowBlock>>> locate(std::string volume, uint64_t volume_offset) override;
 
   Task<Result<AddReport>> add(Candidate candidate, AddOptions options) override {
     return pool_.add(std::move(candidate), std::move(options));
@@ -56,7 +57,7 @@ class ArrayEngine final : public Engine, private PoolUser {
     pool_.member_gone(id, std::move(reason));
   }
   Task<Status> use_grown_members() override { return pool_.use_grown_members(); }
-  Task<Status> upgrade() override { return pool_.upgrade(); }
+  Task<Status> upgrade(uint32_t) override { return pool_.upgrade(); }
   Task<Status> rebuild() override { return pool_.rebuild(); }
   Task<Status> pause_jobs(bool paused) override { return pool_.pause_jobs(paused); }
   Task<Status> cancel_job() override { return pool_.cancel_job(); }

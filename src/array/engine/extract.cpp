@@ -81,7 +81,7 @@ Task<Result<ExtractReport>> copy_out(Runtime& runtime, Session& session, const E
 }  // namespace
 
 Task<Result<ExtractReport>> extract_array(Runtime& runtime, std::vector<Candidate> members,
-                                          ExtractSink sink) {
+                                          ExtractSink sink, VolumeName) {
   std::vector<DriveRef> drives;
   drives.reserve(members.size());
   for (Candidate& member : members) {
