@@ -107,11 +107,12 @@ Task<Status> Daemon::start_engine() {
   const std::string& name = arguments_.name;
   const Result<MemberPaths> found = co_await find_members(*loop_, name, options_);
   if (!found) co_return found.error();
+  std::vector<std::string> silent = found->silent;
   Result<std::vector<Candidate>> candidates =
-      co_await open_members(*loop_, opener_, name, options_.tls, found->paths);
+      co_await open_members(*loop_, opener_, name, options_.tls, found->paths, &silent);
   if (!candidates) co_return candidates.error();
   if (!options_.read_only) {
-    *candidates = co_await leave_out_reused(*loop_, *candidates, options_.member_timeout);
+    *candidates = co_await leave_out_reused(*loop_, *candidates, options_.member_timeout, &silent);
   }
 
   ArrayOptions array{.name = name,
@@ -123,7 +124,10 @@ Task<Status> Daemon::start_engine() {
                      .member_timeout = options_.member_timeout,
                      .on_event = [this](const Event& event) { on_event(event); }};
   array.unreachable = unreachable_servers(*found, *candidates);
-  array.recall = [this](const std::string& uuid) { return recall_array(uuid); };
+  array.silent = std::move(silent);
+  if (options_.member_timeout_given) array.longest_wait = options_.member_timeout;
+  array.recall = [this](const std::string& uuid) { return record_.recall(uuid); };
+  array.remember = [this](RunRecord run) { return record_.remember(std::move(run)); };
   // A config file was written for our own array, whatever lies at its paths today.
   if (array.uuid.empty() && arguments_.members.empty()) array.uuid = recall(name).uuid;
   fit_buffer_pool_to(options_.memory);
@@ -266,6 +270,7 @@ Task<> Daemon::stop_clients() {
 }
 
 Task<> Daemon::stop_array() {
+  if (engine_) engine_->hurry(true);
   co_await stop_clients();
   if (metrics_) co_await ends_within(*loop_, kCourtesy, metrics_->stop());
   co_await ends_within(*loop_, kCourtesy, follower_.join());
@@ -275,6 +280,7 @@ Task<> Daemon::stop_array() {
   if (engine_) co_await ends_within(*loop_, kLongestStop, stop_engine());
   // A member may have dropped out during the last writes.
   co_await ends_within(*loop_, kCourtesy, follower_.join());
+  co_await ends_within(*loop_, kCourtesy, record_.settle());
   co_await opener_.settle();
   co_await ends_within(*loop_, kCourtesy, history_.drain());
   const bool clean = !engine_ || engine_outcome_;
@@ -314,7 +320,9 @@ Task<Status> Daemon::stopped() {
 
 Task<Status> Daemon::stop(bool force) {
   if (!stopping_) {
+    engine_->hurry(true);
     const Status detached = co_await volume_->detach(/*force=*/false);
+    engine_->hurry(stopping_);
     if (!detached && !force) co_return detached;
   }
   succession_.reset();

@@ -16,6 +16,7 @@
 #include "daemon/guard_table_keeper.h"
 #include "daemon/handover.h"
 #include "daemon/member_watch.h"
+#include "daemon/record_keeper.h"
 #include "daemon/served_volume.h"
 #include "devices/member_opener.h"
 #include "host/member_checks.h"
@@ -100,7 +101,6 @@ class Daemon {
   void record_command(EventKind kind, const std::string& text);
   Task<> follow_changes();
   Task<> remember_members(ArrayStatus array);
-  HostRecord recall_array(const std::string& uuid);
 
   EventLoop* loop_;
   DaemonArguments arguments_;
@@ -110,8 +110,7 @@ class Daemon {
 
   MemberOpener opener_;
   ReuseGuard guarded_opener_;
-  // Read from its file while the array is first loaded, and kept up to date from then on.
-  HostRecord record_;
+  RecordKeeper record_{*loop_};
   Endpoints endpoints_;
   std::optional<CacheFile> cache_;
   std::vector<Advice> unmet_;

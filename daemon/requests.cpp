@@ -10,7 +10,6 @@
 #include "control/status_json.h"
 #include "daemon/daemon.h"
 #include "daemon/service_manager.h"
-#include "host/host_record.h"
 #include "host/places.h"
 #include "host/refused_start.h"
 #include "host/remembered.h"
@@ -221,18 +220,10 @@ Task<> Daemon::follow_changes() {
 }
 
 Task<> Daemon::remember_members(ArrayStatus array) {
-  record_ = record_of(array, record_);
-  const Runtime::Callback store = [&, record = record_] {
-    store_host_record(array.uuid, record);
-    store_hint(array);
-  };
+  record_.note_disks(array);
+  const Runtime::Callback store = [&] { store_hint(array); };
   co_await loop_->run_blocking(store);
-}
-
-// Once the volume is served, the loop must not wait for a file system.
-HostRecord Daemon::recall_array(const std::string& uuid) {
-  if (!engine_) record_ = load_host_record(uuid);
-  return record_;
+  co_await record_.settle();
 }
 
 }  // namespace nmraid

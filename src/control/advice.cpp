@@ -178,6 +178,9 @@ class Adviser {
       return member.state == MemberState::spare && member.size >= vacant.needed_size;
     });
     if (vacant.count > 0 && std::cmp_greater_equal(spares, vacant.count)) {
+      if (std::ranges::any_of(array_.members, &MemberStatus::keeps_place)) {
+        return add("A slow member has five minutes to answer. To use a spare now:", "rebuild");
+      }
       return add("A spare is about to step in. To follow its rebuild:", "job", "wait");
     }
     if (vacant.count > 0 && others_help && vacant.others_hold == Vacancies::Room::volume) {
@@ -235,6 +238,11 @@ class Adviser {
         add("Or, if you have mended the cause, reset its counts:", "clear", id_of(member));
       } else if (member.slow) {
         add(fmt::format("Member {} is slow, so reads go around it.", id_and_disk(member)));
+      } else if (member.slow_discards) {
+        add(
+            fmt::format("Member {} took too long over a discard, so it gets no more until the next "
+                        "start. The setting --discard=false turns discards off for good.",
+                        id_and_disk(member)));
       }
     }
   }

@@ -96,11 +96,14 @@ Result<MemberPaths> choose(const std::vector<Sighting>& sightings, const std::st
       found.paths.push_back(sighting.path);
     } else if (std::ranges::count(hint.members, sighting.path) != 0) {
       if (!sighting.report && is_nbd_uri(sighting.path)) found.unreachable.push_back(sighting.path);
+      if (!sighting.report && sighting.report.error().code == Errc::timeout)
+        found.silent.push_back(sighting.path);
       warn_skipped(sighting.path, sighting.report ? "it belongs to another array"
                                                   : sighting.report.error().message);
     }
   }
-  if (found.paths.empty()) return none_found(name, hint, arrays_named(sightings, name).size());
+  if (found.paths.empty() && found.silent.empty())
+    return none_found(name, hint, arrays_named(sightings, name).size());
   return found;
 }
 
@@ -149,7 +152,8 @@ Task<std::optional<std::string>> find_member_path(EventLoop& loop, DaemonOptions
 
 Task<Result<std::vector<Candidate>>> open_members(EventLoop& loop, MemberOpener& opener,
                                                   std::string array_name, TlsOptions tls,
-                                                  std::vector<std::string> paths) {
+                                                  std::vector<std::string> paths,
+                                                  std::vector<std::string>* silent) {
   std::vector<std::string> distinct;
   for (const std::string& path : paths) {
     const size_t before = distinct.size();
@@ -177,9 +181,10 @@ Task<Result<std::vector<Candidate>>> open_members(EventLoop& loop, MemberOpener&
         continue;
       }
     }
+    if (error.code == Errc::timeout && silent != nullptr) silent->push_back(distinct[i]);
     warn_skipped(distinct[i], error.message);
   }
-  if (candidates.empty() && !failure) {
+  if (candidates.empty() && !failure && (silent == nullptr || silent->empty())) {
     failure = fail(Errc::not_found, "none of the members could be opened");
   }
   if (!failure) co_return candidates;

@@ -17,6 +17,8 @@ struct MemberPaths {
   std::string uuid;
   // Remembered URIs at which no server answers.
   std::vector<std::string> unreachable;
+  // Remembered paths that were too slow to show what they hold.
+  std::vector<std::string> silent{};
 };
 
 // The members that `options` names; or else those of the remembered paths and of the block devices
@@ -31,9 +33,10 @@ Task<std::optional<std::string>> find_member_path(EventLoop& loop, DaemonOptions
 
 // Skips, with a warning, what cannot be opened or is named twice. Fails when another process
 // holds a member of this array: starting without it would split the array. An empty name stands
-// for any array.
+// for any array. Paths that are only too slow are added to `silent`, for a caller that can wait.
 Task<Result<std::vector<Candidate>>> open_members(EventLoop& loop, MemberOpener& opener,
                                                   std::string array_name, TlsOptions tls,
-                                                  std::vector<std::string> paths);
+                                                  std::vector<std::string> paths,
+                                                  std::vector<std::string>* silent = nullptr);
 
 }  // namespace nmraid

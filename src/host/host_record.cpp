@@ -1,7 +1,9 @@
 #include "host/host_record.h"
 
+#include <fcntl.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <nlohmann/json.hpp>
 
 #include "base/log.h"
@@ -16,9 +18,11 @@ std::string record_file(const std::string& array_uuid) {
   return fmt::format("{}/{}.array", state_directory(), array_uuid);
 }
 
-}  // namespace
+std::string mark_file(const std::string& array_uuid) {
+  return run_file(array_uuid, "unrecorded");
+}
 
-HostRecord load_host_record(const std::string& array_uuid) {
+HostRecord read_record(const std::string& array_uuid) {
   const Result<std::string> text = read_file(record_file(array_uuid));
   if (!text) return {};
   const Result<Json> object = parse_object(*text);
@@ -26,6 +30,8 @@ HostRecord load_host_record(const std::string& array_uuid) {
   HostRecord record;
   const Json epoch = object->value("epoch", Json());
   if (epoch.is_number_unsigned()) record.run.epoch = epoch;
+  const Json from = object->value("vouches_from", Json());
+  if (from.is_number_unsigned()) record.run.vouches_from = from.get<uint64_t>();
   for (const Json& uuid : object->value("written_members", Json())) {
     if (uuid.is_string()) record.run.member_uuids.push_back(uuid);
   }
@@ -36,8 +42,24 @@ HostRecord load_host_record(const std::string& array_uuid) {
   return record;
 }
 
-void store_host_record(const std::string& array_uuid, const HostRecord& record) {
-  if (load_host_record(array_uuid) == record) return;
+void withdraw_if_untrue(const std::string& array_uuid, const RunRecord& run) {
+  const RunRecord stored = read_record(array_uuid).run;
+  const auto written = [&](const std::string& uuid) {
+    return std::ranges::count(run.member_uuids, uuid) != 0;
+  };
+  if (stored.vouches_from && !std::ranges::all_of(stored.member_uuids, written))
+    remove_host_record(array_uuid);
+}
+
+}  // namespace
+
+HostRecord load_host_record(const std::string& array_uuid) {
+  HostRecord record = read_record(array_uuid);
+  if (access(mark_file(array_uuid).c_str(), F_OK) == 0) record.run.vouches_from.reset();
+  return record;
+}
+
+Status store_host_record(const std::string& array_uuid, const HostRecord& record) {
   Json disks = Json::array();
   for (const auto& [member, disk] : record.disks) {
     Json& entry = disks.emplace_back();
@@ -46,27 +68,25 @@ void store_host_record(const std::string& array_uuid, const HostRecord& record) 
     put_path(entry, "serial", disk.serial);
     put_path(entry, "by_id", disk.by_id);
   }
-  const Json object = {
+  Json object = {
       {"epoch", record.run.epoch}, {"written_members", record.run.member_uuids}, {"disks", disks}};
+  if (record.run.vouches_from) object["vouches_from"] = *record.run.vouches_from;
   Status stored = make_directory(state_directory());
   if (stored) stored = replace_file(record_file(array_uuid), to_indented(object) + '\n');
-  if (!stored) {
-    log_warning("{}; the next start will not know which members are out of date",
-                stored.error().message);
-  }
+  if (!stored) withdraw_if_untrue(array_uuid, record.run);
+  return stored;
 }
 
 void remove_host_record(const std::string& array_uuid) {
-  unlink(record_file(array_uuid).c_str());
+  if (unlink(record_file(array_uuid).c_str()) != 0) return;
+  const Fd folder(open(state_directory().c_str(), O_RDONLY | O_CLOEXEC));
+  if (folder) fsync(folder.get());
 }
 
-HostRecord record_of(const ArrayStatus& array, HostRecord record) {
-  if (array.run) record.run = *array.run;
-  record.disks.clear();
-  for (const MemberStatus& member : array.members) {
-    if (member.disk != DiskIdentity()) record.disks[member.uuid] = member.disk;
-  }
-  return record;
+void mark_host_record(const std::string& array_uuid, bool outdated) {
+  if (!outdated) return static_cast<void>(unlink(mark_file(array_uuid).c_str()));
+  const Status marked = replace_file(mark_file(array_uuid), "");
+  if (!marked) log_warning("{}", marked.error().message);
 }
 
 }  // namespace nmraid

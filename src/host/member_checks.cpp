@@ -74,6 +74,7 @@ Task<Status> check_not_reused(EventLoop& loop, Candidate candidate, Duration lim
                                                                  probed.error().message)
                                                    : "now holds " + contents.new_use;
   const Result<MemberReport> label = co_await examine_member(loop, candidate, limit);
+  if (!label && label.error().code == Errc::timeout) co_return label.error();
   if (!label && label.error().code != Errc::io) co_return Status();
   if (!label) co_return fail(Errc::refused, "it {}", use);
   co_return fail(Errc::refused,
@@ -82,10 +83,13 @@ Task<Status> check_not_reused(EventLoop& loop, Candidate candidate, Duration lim
                  label->array_name, use, shell_word(candidate.path));
 }
 
-Task<> close_if_reused(EventLoop& loop, Candidate& candidate, Duration limit) {
+Task<> close_if_reused(EventLoop& loop, Candidate& candidate, Duration limit,
+                       std::vector<std::string>* silent) {
   const Status unused = co_await check_not_reused(loop, candidate, limit);
   if (!unused) {
     log_warning("skipping {}: {}", candidate.path, unused.error().message);
+    if (unused.error().code == Errc::timeout && silent != nullptr)
+      silent->push_back(candidate.path);
     std::exchange(candidate.device, nullptr)->close();
     co_return;
   }
@@ -140,10 +144,10 @@ Task<> erase_signatures(EventLoop& loop, Candidate member, uint32_t format) {
 }
 
 Task<std::vector<Candidate>> leave_out_reused(EventLoop& loop, std::vector<Candidate> candidates,
-                                              Duration limit) {
+                                              Duration limit, std::vector<std::string>* silent) {
   TaskGroup checks(loop);
   for (Candidate& candidate : candidates) {
-    checks.start(close_if_reused(loop, candidate, limit));
+    checks.start(close_if_reused(loop, candidate, limit, silent));
     co_await checks.join(kInspectionsAtOnce);
   }
   co_await checks.join();

@@ -32,9 +32,11 @@ Status check_no_signature(const std::string& path, const DiskContents& contents)
 Task<> erase_signatures(EventLoop& loop, Candidate member, uint32_t format);
 
 // Closes, with a warning, each former member that has been put to another use, and gives the rest.
-// Warns of unsuitable kinds of disk too.
+// Warns of unsuitable kinds of disk too. Those that are closed for being slow are added to
+// `silent`.
 Task<std::vector<Candidate>> leave_out_reused(EventLoop& loop, std::vector<Candidate> candidates,
-                                              Duration limit);
+                                              Duration limit,
+                                              std::vector<std::string>* silent = nullptr);
 
 // For an engine, which opens the paths of absent members by itself: it never gets a reused disk.
 class ReuseGuard final : public DeviceOpener {

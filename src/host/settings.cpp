@@ -83,8 +83,9 @@ template <Duration DaemonOptions::* place>
 Status set_seconds(DaemonOptions& options, const std::string& value) {
   const Result<Duration> time = parse_seconds(value);
   if (!time) return time.error();
-  if (place == &DaemonOptions::member_timeout && *time == Duration(0)) {
-    return fail(Errc::invalid, "the timeout must be more than 0 seconds");
+  if (place == &DaemonOptions::member_timeout) {
+    if (*time == Duration(0)) return fail(Errc::invalid, "the timeout must be more than 0 seconds");
+    options.member_timeout_given = true;
   }
   options.*place = *time;
   return {};
@@ -101,7 +102,7 @@ constexpr auto kSettings = std::to_array<Setting>({
      set_flag<&Options::discard>},
     {"memory", "SIZE", "Memory for caches and requests (default 256M)", set_memory},
     {"threads", "COUNT", "Threads that compute (default: one a core, at most 4)", set_threads},
-    {"member-timeout", "SECONDS", "Fail a member that is silent this long (default 30)",
+    {"member-timeout", "SECONDS", "Fail a member that is silent this long (default 30 to 180)",
      set_seconds<&Options::member_timeout>},
     {"wait", "SECONDS", "Wait this long for missing members (default 0)",
      set_seconds<&Options::wait>},

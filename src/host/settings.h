@@ -28,6 +28,8 @@ struct DaemonOptions {
   // 0: chosen from the number of cores.
   unsigned threads = 0;
   Duration member_timeout = std::chrono::seconds(30);
+  // Then it also holds for reads, and for members that the array needs.
+  bool member_timeout_given = false;
   Duration wait{};
   std::string search;
   std::string listen, metrics;

@@ -51,7 +51,8 @@ Status replace_file(const std::string& path, std::string_view contents) {
   if (!written) unlink(draft.c_str());
   const Fd folder(open(path.substr(0, path.rfind('/') + 1).c_str(), O_RDONLY | O_CLOEXEC));
   // Without this, a power cut may bring the old contents back. Not every file system can do it.
-  if (folder) fsync(folder.get());
+  if (folder && fsync(folder.get()) != 0 && errno == EIO && written)
+    written = errno_error(errno, "cannot write " + path);
   return written;
 }
 

@@ -28,7 +28,7 @@ Admin::Admin(World& world, Clients& clients, Saboteur& saboteur, uint64_t member
       repertoire_{Command::take_back},
       member_size_(member_size),
       remote_share_(random_.pick<unsigned>({0, 0, 50, 100})),
-      discard_latency_(1ms * random_.pick<unsigned>({0, 5, 200, 2000})) {
+      discard_latency_(1ms * random_.pick<unsigned>({0, 0, 5, 5, 200, 200, 2000, 2000, 40'000})) {
   const auto share = random_.pick<unsigned>({15, 40, 40, 100});
   for (uint8_t command = 0; command <= static_cast<uint8_t>(Command::steer_job); ++command) {
     if (random_.percent(share)) repertoire_.push_back(static_cast<Command>(command));

@@ -25,6 +25,7 @@ class Admin {
   // After a start: the size must be one that was asked for.
   void check_size();
 
+  bool idle() const { return commands_ == 0; }
   Disk& new_disk(uint64_t size);
 
  private:

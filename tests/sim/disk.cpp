@@ -132,9 +132,28 @@ void Disk::lose_power() {
 
 void Disk::wake() {
   hung_ = false;
+  motor_free_at_.reset();
+  clock_->cancel(std::exchange(spin_up_timer_, 0));
   for (auto& [id, request] : requests_) {
+    if (request.struggling) clock_->cancel(std::exchange(request.timer, 0));
     if (request.timer == 0) schedule(id, request);
   }
+}
+
+void Disk::fall_asleep(Duration spin_up, std::shared_ptr<Duration> motor_free_at) {
+  hung_ = true;
+  spin_up_ = spin_up;
+  motor_free_at_ = std::move(motor_free_at);
+  if (!requests_.empty()) this->spin_up();
+}
+
+void Disk::spin_up() {
+  const auto free_at = std::exchange(motor_free_at_, nullptr);
+  *free_at = std::max(*free_at, clock_->now()) + spin_up_;
+  spin_up_timer_ = clock_->after(*free_at - clock_->now(), [this] {
+    trace("{} has spun up", path);
+    wake();
+  });
 }
 
 void Disk::check_and_count(const IoRequest& io) {
@@ -170,6 +189,7 @@ void Disk::submit(IoRequest io, Device::Completion done) {
       if (earlier.io.kind == IoKind::write) request.uncovered.push_back(other);
     }
   }
+  if (motor_free_at_) spin_up();
   if (hung_) return;
   // A request takes effect at either end of its time.
   const bool slow = request.io.kind == IoKind::discard && discard_latency > 0s;
@@ -214,9 +234,15 @@ Duration Disk::spinning_delay(const IoRequest& io) {
 void Disk::complete(uint64_t id) {
   requests_.at(id).timer = 0;
   if (hung_) return;
-  const Request request = std::move(requests_.extract(id).mapped());
-  const int error = request.outcome ? *request.outcome : perform(id, request);
-  request.done(error);
+  Request& request = requests_.at(id);
+  if (!request.outcome) request.outcome = perform(id, request);
+  const bool bad_sector = request.io.kind == IoKind::read && request.outcome == EIO;
+  if (bad_sector && ailments.error_recovery > 0s && !std::exchange(request.struggling, true)) {
+    request.timer = clock_->after(ailments.error_recovery, [this, id] { complete(id); });
+    return;
+  }
+  const Request ended = std::move(requests_.extract(id).mapped());
+  ended.done(*ended.outcome);
 }
 
 int Disk::perform(uint64_t id, const Request& request) {

@@ -31,6 +31,8 @@ struct Ailments {
   // A power cut garbles every block that is not flushed.
   bool fragile = false;
   Duration extra_latency{};
+  // How long it tries before it reports a bad sector. It serves other requests meanwhile.
+  Duration error_recovery{};
 };
 
 struct Counts {
@@ -63,6 +65,9 @@ class Disk {
   // Requests wait, and take effect when the disk wakes.
   void hang() { hung_ = true; }
   void wake();
+  // It hangs until it has spun up. That begins with its next request, or at `motor_free_at` if that
+  // is later, and moves that time on.
+  void fall_asleep(Duration spin_up, std::shared_ptr<Duration> motor_free_at);
   // The engine learns of it only with its next request.
   void unplug() {
     plugged_in = false;
@@ -97,6 +102,8 @@ class Disk {
     std::vector<uint64_t> uncovered;
     std::optional<int> outcome;
     Runtime::TimerId timer = 0;
+    // It has met a bad sector, and only time or wake() ends it.
+    bool struggling = false;
   };
 
   // Of a handle that has died.
@@ -106,6 +113,7 @@ class Disk {
     Duration due;
   };
 
+  void spin_up();
   void close_handle();
   void abandon(uint64_t id, Request& request);
   void land_late_requests();
@@ -130,6 +138,10 @@ class Disk {
   uint64_t handle_ = 0;
   bool open_ = false;
   bool hung_ = false;
+  Duration spin_up_{};
+  // Set while it sleeps, and has had no request.
+  std::shared_ptr<Duration> motor_free_at_;
+  Runtime::TimerId spin_up_timer_ = 0;
   uint64_t last_request_ = 0;
   std::map<uint64_t, Request> requests_;
   std::vector<LateRequest> late_;

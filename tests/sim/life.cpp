@@ -115,6 +115,8 @@ Life::Life(Random random, const Blueprint& blueprint)
   world_.stripe_size = report.stripe_size;
   world_.model.resize(report.size);
   machine_.options.member_timeout = random_.percent(50) ? 30s : 5s;
+  if (random_.percent(25)) machine_.options.longest_wait = machine_.options.member_timeout;
+  if (random_.percent(70)) machine_.keep_host_record();
 
   const Geometry geometry = Editor(machine_).label().geometry;
   if (random_.percent(50)) machine_.options.leaves_of_a_small_map = 0;
@@ -186,6 +188,7 @@ void Life::act() {
     saboteur_.relent();
   } else if (kind < 88) {
     clients_.launch();
+    if (kind < 78 && admin_.idle()) saboteur_.let_members_sleep();
   } else if (kind < 94) {
     machine_.clock.run_for(1ms * random_.skewed(60'000));
   } else if (outages_) {

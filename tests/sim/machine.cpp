@@ -67,6 +67,30 @@ std::vector<Candidate> Machine::candidates() {
   return result;
 }
 
+void Machine::put_to_sleep(const std::vector<Disk*>& disks, Duration spin_up) {
+  const auto motor_free_at = std::make_shared<Duration>(clock.now());
+  for (Disk* disk : disks) disk->fall_asleep(spin_up, motor_free_at);
+}
+
+void Machine::keep_host_record() {
+  options.recall = [this](const std::string&) { return HostRecord{record}; };
+  options.remember = [this](RunRecord run) { return remember(std::move(run)); };
+}
+
+Task<Status> Machine::remember(RunRecord run) {
+  co_await sleep_for(clock, 1us * random_.skewed(20'000));
+  if (crashed_) co_return fail(Errc::io, "the host is down");
+  if (record_writes_left == 0) {
+    if (run != record) record.vouches_from.reset();
+    co_return fail(Errc::io, "cannot write the record");
+  }
+  --record_writes_left;
+  trace("the host records {} members in epoch {}", run.member_uuids.size(), run.epoch);
+  record = std::move(run);
+  co_await sleep_for(clock, 1us * random_.skewed(20'000));
+  co_return Status();
+}
+
 CreateReport Machine::create(const CreateOptions& create_options) {
   auto report = clock.run("create", create_array(clock, create_options, candidates()));
   demand_success(report, "create");

@@ -32,6 +32,11 @@ class Machine : public DeviceOpener {
   // Opens the disks that are plugged in, in any order.
   std::vector<Candidate> candidates();
 
+  // These disks wake one after another.
+  void put_to_sleep(const std::vector<Disk*>& disks, Duration spin_up);
+  // From now on, engines find `record`, and keep it.
+  void keep_host_record();
+
   // Of all the disks there are.
   CreateReport create(const CreateOptions& create_options);
   Status start();
@@ -60,8 +65,12 @@ class Machine : public DeviceOpener {
   ArrayOptions options;
   // Whether a stop leaves all that it can in the intent log.
   bool hands_over = false;
+  RunRecord record;
+  // How many more writes of it succeed.
+  uint64_t record_writes_left = UINT64_MAX;
 
  private:
+  Task<Status> remember(RunRecord run);
   Task<> count_caller(Task<> task);
   Task<Result<std::unique_ptr<Engine>>> begin_start();
   Status finish_start(Result<std::unique_ptr<Engine>> started);

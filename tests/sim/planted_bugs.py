@@ -1,7 +1,7 @@
 """The bugs that plant_bugs plants, one at a time."""
 
 # The scripted tests that get a chance at each bug, besides the simulator.
-SCRIPTS = "IntentLog.*:Checkpoint.*:Regression.*TurnsOut*:Seams.*:AbsentMembers.*:Pool.*"
+SCRIPTS = "IntentLog.*:Checkpoint.*:Regression.*TurnsOut*:Seams.*:AbsentMembers.*:Pool.*:Mirror.*"
 
 # The bug, its file in src/array, the right code, and the wrong code.
 BUGS = [
@@ -108,6 +108,11 @@ BUGS = [
      "if (!session.stopped()) writes = cache_.freeze(stripe);", "writes = cache_.freeze(stripe);"),
     ("a seat's heir keeps it when another comes", "seat_role.cpp",
      "/* incoming */ {incoming, outgoing,", "{incoming, incoming,"),
+    ("the host's record vouches for any old member", "election.cpp",
+     "epoch < *run.vouches_from ||", ""),
+    ("half a mirror goes on before the host has recorded that", "run_recorder.cpp",
+     "if (!last_.vouches_from || !context_.remember || roster_.sealed()) return false;",
+     "if (true) return false;"),
     ("a store takes over although it lacks commits", "supervisor.cpp",
      "fresh.progress().covers(reached()),", "true,"),
 ]

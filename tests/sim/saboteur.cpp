@@ -59,7 +59,7 @@ bool Saboteur::unsteady(const Disk& disk) const {
          doomed_.contains(&disk) || !disk.plugged_in || disk.hung() ||
          ailments.failed_writes != 0 || ailments.failed_reads != 0 ||
          ailments.dropped_writes != 0 || ailments.misdirected_writes != 0 || ailments.late_writes ||
-         disk.has_late_writes();
+         ailments.error_recovery != 0s || disk.has_late_writes();
 }
 
 bool Saboteur::suspect(const Disk& disk) const {
@@ -163,7 +163,10 @@ void Saboteur::harm(Disk& disk, Fault fault) {
   if (fault == Fault::hang) {
     trace("{} hangs", disk.path);
     disk.hang();
-
+  } else if (fault == Fault::slow_rot) {
+    trace("{} is slow to report bad sectors", disk.path);
+    disk.ailments.error_recovery = 1s * random_.pick<unsigned>({7, 35, 120});
+    rot(disk);
   } else if (fault == Fault::errors) {
     trace("{} returns errors", disk.path);
     (random_.percent(50) ? disk.ailments.failed_reads : disk.ailments.failed_writes) = chance;
@@ -221,7 +224,8 @@ void Saboteur::wipe_ends(Disk& disk) {
 
 void Saboteur::cure(Disk& disk) {
   // The handle that lived through the fault may be about to be dropped.
-  if (disk.hung() || disk.ailments.failed_writes != 0 || disk.ailments.failed_reads != 0)
+  if (disk.hung() || disk.ailments.failed_writes != 0 || disk.ailments.failed_reads != 0 ||
+      disk.ailments.error_recovery != 0s)
     shake(disk);
   if (disk.ailments.emptied) disk.lose_power();
   disk.ailments = {};
@@ -313,6 +317,33 @@ bool Saboteur::end_outage() {
     machine_->clock.run_for(2min);
   }
   return outage_meets_damage_;
+}
+
+void Saboteur::let_members_sleep() {
+  survey();
+  const Duration timeout = machine_->options.member_timeout;
+  if (in_outage() || suspects() > 0 || incomplete_members_ > 0 || timeout < 30s ||
+      machine_->options.longest_wait <= timeout)
+    return;
+  const ArrayStatus before = machine_->engine().status();
+  unsigned tolerance = before.shape.tolerance();
+  for (const OldShape& old : before.old_shapes)
+    tolerance = std::max(tolerance, old.shape.tolerance());
+  std::vector<Disk*> sleepers;
+  for (const MemberStatus& member : before.members) {
+    if (member.state == MemberState::active) sleepers.push_back(machine_->find(member.path));
+  }
+  // The last ones, which the array can do without, wake within the timeout of the others.
+  const Duration spin_up = std::min<Duration>(timeout / (tolerance + 2), 150s / sleepers.size());
+  trace("the members sleep");
+  world_->count(Tally::sleeps);
+  machine_->put_to_sleep(sleepers, spin_up);
+  machine_->clock.run_for(spin_up * random_.between(1, sleepers.size() + 1));
+  for (Disk* disk : sleepers) disk->wake();
+  survey();
+  for (const MemberStatus& member : machine_->engine().status().members) {
+    demand(member.state != MemberState::failed, "{} has failed in its sleep", member.path);
+  }
 }
 
 void Saboteur::scatter_damage() {

@@ -26,6 +26,9 @@ class Saboteur {
   // Returns whether it has met damage. Then the array may need every member back to be whole.
   bool end_outage();
   bool in_outage() const { return !outage_.empty(); }
+  // The members of a sound array sleep, and wake in turn. That must cost none of them. No command
+  // may be under way.
+  void let_members_sleep();
   // Damages as many blocks of many rows as they can bear, all over the members of a sound array.
   void scatter_damage();
 
@@ -61,6 +64,7 @@ class Saboteur {
     hang,
     errors,
     rot,
+    slow_rot,
     lies,
     late_writes,
     metadata_sector,

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "array/pool/members/drive.h"
 #include "async/sync.h"
 #include "sim/editor.h"
 #include "sim/report.h"
@@ -107,7 +108,7 @@ TEST_F(LateDiscards, SpareWhatTheDaemonAfterAStopWrites) {
 }
 
 TEST_F(LateDiscards, SpareWhatIsWrittenAfterTheyHaveTimedOut) {
-  clock.run_for(40s);
+  clock.run_for(kLongestDiscard + 10s);
   expect_new_writes_to_stay();
 }
 
@@ -237,7 +238,7 @@ TEST(Seams, ALateDiscardSparesADiskThatReplacesItself) {
     Disk& disk = rig.disk(0);
     disk.discard_latency = 1h;
     ASSERT_TRUE(rig.trim({0, kMiB}));
-    clock.run_for(40s);
+    clock.run_for(kLongestDiscard + 10s);
     disk.discard_latency = {};
     disk.drop_handle();
     clock.run_for(10ms);

@@ -28,9 +28,10 @@ enum class Tally : uint8_t {
   starts_with_a_log,
   outages_with_damage,
   held_writes,
+  sleeps,
 };
 
-inline constexpr std::array<std::string_view, 17> kTallyNames = {"power cuts",
+inline constexpr std::array<std::string_view, 18> kTallyNames = {"power cuts",
                                                                  "  in a start",
                                                                  "  in a job",
                                                                  "  with members lost",
@@ -46,7 +47,8 @@ inline constexpr std::array<std::string_view, 17> kTallyNames = {"power cuts",
                                                                  "upgrades",
                                                                  "starts with a log",
                                                                  "outages with damage",
-                                                                 "  that held writes"};
+                                                                 "  that held writes",
+                                                                 "staggered spin-ups"};
 
 using Tallies = std::array<uint64_t, kTallyNames.size()>;
 

@@ -212,6 +212,8 @@ def test_scan_says_what_a_start_would_come_to_and_writes_nothing(machine):
     assert machine.json("scan") == {"arrays": []}
     arrays = {start: stopped_array(machine) for start in ("healthy", "degraded", "refused", None)}
     arrays["read_only"] = stopped_array(machine, machine.files(2))
+    for record in machine.state_dir.glob("*.array"):
+        record.unlink()
     arrays[None].start()
     for start, gone in (("degraded", 1), ("refused", 2), ("read_only", 1)):
         for member in arrays[start].members[:gone]:

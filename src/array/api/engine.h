@@ -114,6 +114,8 @@ class Engine {
   virtual Task<Status> hand_over() = 0;
   // Ends as a killed process does: from the call on, nothing is written, in the cache or anywhere.
   virtual Task<> abandon() = 0;
+  // While set, nothing waits for a member for longer than `member_timeout`. A stop sets it.
+  virtual void hurry(bool hurried) = 0;
 
   // `main`. Unlike Volumes::open(), this does not keep a rollback away.
   virtual Volume& volume() = 0;

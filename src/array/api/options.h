@@ -5,6 +5,7 @@
 #include <functional>
 #include <map>
 #include <memory>
+#include <optional>
 #include <span>
 #include <string>
 #include <vector>
@@ -44,6 +45,18 @@ struct MemoryPlan {
   uint64_t read_ahead;
 };
 
+// Which members take the array's writes. Members that it went on without cannot tell by
+// themselves, so the host keeps this for the next start.
+struct RunRecord {
+  uint64_t epoch = 0;
+  std::vector<std::string> member_uuids;
+  // When set, this host has answered no write without those members since this epoch, and will
+  // change the record before it does.
+  std::optional<uint64_t> vouches_from{};
+
+  bool operator==(const RunRecord&) const = default;
+};
+
 // What a host knows of an array, and its members cannot tell.
 struct HostRecord {
   RunRecord run;
@@ -55,6 +68,9 @@ struct HostRecord {
 
 // Empty for an array that this host has not seen.
 using RecallArray = std::function<HostRecord(const std::string& uuid)>;
+// For the array that was last recalled. Ends in bounded time. If this run or the last one vouches,
+// success means that it is durable, and after a failure the last one vouches no more.
+using RememberRun = std::function<Task<Status>(RunRecord run)>;
 
 // In a larger volume few changes share a leaf of the map, so in format 2 each leaf goes to some
 // members only.
@@ -67,19 +83,25 @@ struct ArrayOptions {
   std::string uuid;
   // Remote members that could not be opened. The array keeps trying, and takes them back.
   std::vector<std::string> unreachable;
+  // Members that were too slow to be opened. The start waits for them if it needs them.
+  std::vector<std::string> silent;
   bool read_only = false;
   // Starts with too few members, and writes with no majority.
   bool force = false;
   // Gives the room of freed slots back to the members.
   bool discard = true;
   uint64_t memory = 256 * kMiB;
+  // How long writes wait for a member that the array can do without.
   Duration member_timeout = std::chrono::seconds(30);
+  // How long a member may be silent otherwise. It is never less than `member_timeout`.
+  Duration longest_wait = std::chrono::minutes(3);
   // MemoryPlan::write_cache bytes or more, aligned to 4 KiB and mapped until the process ends:
   // either zeros, or what an earlier daemon of this boot left there, in whatever size it had.
   // Empty: the array allocates its own.
   std::span<uint8_t> cache_memory;
   EventSink on_event;
   RecallArray recall;
+  RememberRun remember;
   uint64_t leaves_of_a_small_map = kLeavesOfASmallMap;
 };
 

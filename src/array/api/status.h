@@ -72,6 +72,10 @@ struct MemberStatus {
   uint64_t used = 0;
   // The storage under it has no room for a write.
   bool full = false;
+  // It has been too slow over a discard, and gets no more.
+  bool slow_discards = false;
+  // It is away for being slow, and no spare steps in yet.
+  bool keeps_place = false;
 };
 
 struct JobStatus {
@@ -81,15 +85,6 @@ struct JobStatus {
   uint64_t bytes_per_second = 0;
   uint64_t eta_seconds = 0;
   bool paused = false;
-};
-
-// Which members take the array's writes. Members that it went on without cannot tell by
-// themselves, so the host keeps this for the next start.
-struct RunRecord {
-  uint64_t epoch = 0;
-  std::vector<std::string> member_uuids;
-
-  bool operator==(const RunRecord&) const = default;
 };
 
 // The places in the array whose members are all away.
@@ -190,8 +185,6 @@ struct ArrayStatus {
   // Flushed writes may be missing, because part of the intent log cannot be read.
   bool intent_log_incomplete = false;
   std::vector<HeldWrites> held_writes{};
-  // Nothing while the array takes no writes.
-  std::optional<RunRecord> run;
 };
 
 enum class EventKind : uint8_t {

@@ -28,11 +28,13 @@ Task<Status> ArrayEngine::open(std::vector<Candidate> candidates) {
 }
 
 Task<Status> ArrayEngine::stop() {
+  hurry(true);
   co_await cache_->drain_within(kLongestDrainAtAStop);
   co_return co_await hand_over();
 }
 
 Task<Status> ArrayEngine::hand_over() {
+  hurry(true);
   cache_->wind_down();
   Status status = co_await cache_->flush();
   co_await pool_.stop(background_);

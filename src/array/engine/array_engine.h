@@ -22,6 +22,7 @@ class ArrayEngine final : public Engine, private PoolUser {
   Task<Status> stop() override;
   Task<Status> hand_over() override;
   Task<> abandon() override;
+  void hurry(bool hurried) override { pool_.hurry(hurried); }
 
   Volume& volume() override { return *metered_; }
   Volumes& volumes() override { report_broken("there is only main"); }

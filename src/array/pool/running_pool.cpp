@@ -14,6 +14,7 @@
 
 #include <algorithm>
 
+#include "array/pool/assembly/first_load.h"
 #include "array/pool/assembly/upkeep.h"
 
 namespace nmraid {
@@ -27,6 +28,7 @@ constexpr Duration kLongestGrace = std::chrono::seconds(10);
 RunningPool::RunningPool(Runtime& runtime, DeviceOpener& opener, const ArrayOptions& options,
                          PoolUser& user)
     : StoreInUse(runtime, options.memory, std::min(options.member_timeout, kLongestGrace)),
+      opener_(opener),
       options_(options),
       load_options_{options.name,
                     options.uuid,
@@ -37,7 +39,10 @@ RunningPool::RunningPool(Runtime& runtime, DeviceOpener& opener, const ArrayOpti
                     {},
                     options.recall,
                     options.leaves_of_a_small_map,
-                    options.discard},
+                    options.discard,
+                    0,
+                    [this] { return hurried_ ? Duration() : options_.longest_wait; },
+                    options.remember},
       user_(user),
       supervisor_(*this, opener, load_options_, options.member_timeout),
       jobs_(*this, user) {}
@@ -47,10 +52,9 @@ DriveRef RunningPool::make_drive(Candidate candidate) const {
 }
 
 Task<Status> RunningPool::load(std::vector<Candidate> candidates) {
-  std::vector<DriveRef> drives;
-  drives.reserve(candidates.size());
-  for (Candidate& candidate : candidates) drives.push_back(make_drive(std::move(candidate)));
-  auto loaded = co_await load_store(runtime_, wake_, load_options_, drives);
+  FirstLoad first(runtime_, opener_, options_, std::move(candidates));
+  auto loaded = co_await first.run(wake_, load_options_);
+  const std::vector<DriveRef>& drives = first.drives();
   if (loaded && loaded->incomplete && !options_.force && !options_.read_only) {
     std::string absent;
     for (const MemberRef& member : loaded->store->roster.members()) {
@@ -71,6 +75,8 @@ Task<Status> RunningPool::load(std::vector<Candidate> candidates) {
   close_unused(*store(), drives);
   for (const MemberRef& member : store()->roster.members()) {
     member->expect_back(std::ranges::count(options_.unreachable, member->path) != 0);
+    if (!member->drive && first.silent(member->path) && !member->kept_out())
+      member->expect_late(runtime_.now(), member->expected_back(), nullptr);
   }
   if (store()->stopped() && !options_.read_only) {
     log_warning("starting read-only: {}", store()->condition.reason());
@@ -109,7 +115,7 @@ Task<> RunningPool::halt_when_full(const bool& finished) {
 }
 
 Task<> RunningPool::stop(TaskGroup& tasks) {
-  stopping_ = true;
+  stopping_ = hurried_ = true;
   store()->condition.begin_closing();
   wake_.notify();
   bool finished = false;

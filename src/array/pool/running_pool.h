@@ -24,6 +24,9 @@ class RunningPool final : public StoreInUse {
   // The same as a killed process does: from the call on, nothing is written.
   Task<> abandon(TaskGroup& tasks);
 
+  // As in Engine.
+  void hurry(bool hurried) { hurried_ = hurried; }
+
   // Without what only the cache and the volumes know. Ranges are pool addresses.
   ArrayStatus status() const;
   CapacityReport capacity() const { return store()->seat_sizer.capacity_of(); }
@@ -68,6 +71,7 @@ class RunningPool final : public StoreInUse {
   Task<Result<AddReport>> add_to_stalled(DriveRef drive, AddOptions options);
   Task<> halt_when_full(const bool& finished);
 
+  DeviceOpener& opener_;
   ArrayOptions options_;
   LoadOptions load_options_;
   PoolUser& user_;
@@ -75,6 +79,7 @@ class RunningPool final : public StoreInUse {
   JobRunner jobs_;
   // From load() to start().
   std::optional<Loaded> first_;
+  bool hurried_ = false;
 };
 
 }  // namespace nmraid

@@ -10,6 +10,8 @@ namespace nmraid {
 Task<Result<MemberReport>> examine_member(Runtime& runtime, Candidate candidate, Duration timeout) {
   const auto drive = std::make_shared<Drive>(runtime, std::move(candidate), timeout);
   const auto survey = co_await survey_drive(runtime, drive);
+  if (drive->failure() && drive->failure()->code == Errc::timeout)
+    co_return fail(Errc::timeout, "{}: {}", drive->path(), drive->failure()->message);
   if (!survey) co_return fail(survey.error().code, "{}: {}", drive->path(), survey.error().message);
   const Label& label = survey->label;
   MemberReport report{.array_name = label.name,

@@ -149,14 +149,14 @@ bool lacks_flushed_writes(const Store& store, const LoadOptions& options) {
 
 // Why the array must not be written to, the weightiest first.
 std::vector<Objection> objections(const Loaded& loaded, const LoadOptions& options,
-                                  const RunRecord& last_run, bool consistent) {
+                                  const RunRecord& last_run, bool vouched, bool consistent) {
   const Store& store = *loaded.store;
   if (options.read_only) return {Objection::by_choice};
   if (!consistent) return {Objection::contradiction};
   if (loaded.incomplete) return {Objection::incomplete};
   std::vector<Objection> found;
 
-  if (!has_quorum(store.roster.members())) found.push_back(Objection::no_majority);
+  if (!vouched && !has_quorum(store.roster.members())) found.push_back(Objection::no_majority);
   if (left_behind(store.roster.members(), store.manifest.epoch, last_run))
     found.push_back(Objection::left_behind);
   if (store.space.margin(SeatHealth::behind) < 0) found.push_back(Objection::out_of_date);
@@ -214,8 +214,14 @@ Task<Result<Loaded>> load_once(Runtime& runtime, Signal& wake, LoadOptions optio
       elect(std::move(*surveys), {options.name, options.uuid, options.read_only, options.recall});
   if (!election) co_return election.error();
 
-  Context context{runtime,          election->members[0].label,    MemoryPlan(options.memory),
-                  options.on_event, options.leaves_of_a_small_map, options.discard};
+  Context context{runtime,
+                  election->members[0].label,
+                  MemoryPlan(options.memory),
+                  options.on_event,
+                  options.leaves_of_a_small_map,
+                  options.discard,
+                  options.longest_wait,
+                  options.remember};
   Loaded loaded;
   loaded.store = std::make_shared<Store>(context, election->manifest, election->epoch_claim, wake);
   loaded.surveys = std::move(election->members);
@@ -233,6 +239,9 @@ Task<Result<Loaded>> load_once(Runtime& runtime, Signal& wake, LoadOptions optio
   loaded.map_damaged = loaded.replayed.map_damaged;
   co_await store.recovered.load(store.manifest, store.reservations);
   const bool consistent = co_await scan_map(loaded);
+  bool vouched = false;
+  if (!options.read_only)
+    vouched = co_await store.recorder.recall(record.run, store.manifest.epoch);
   if (store.stopped()) {
     co_return fail(Errc::io, "a member failed while the array was being read; try again");
   }
@@ -240,17 +249,13 @@ Task<Result<Loaded>> load_once(Runtime& runtime, Signal& wake, LoadOptions optio
   // The groups of a leaf that is away are not known, so their margin says nothing of it.
   loaded.incomplete = store.space.margin(SeatHealth::absent) < 0 ||
                       (loaded.map_damaged && store.map.out_of_reach());
-  loaded.objections = objections(loaded, options, record.run, consistent);
-  if (options.force) overrule(store.context, loaded.objections);
-  store.condition.finish_loading();
-  if (!loaded.objections.empty())
-    store.condition.make_read_only(explain(loaded.objections.front()));
+  loaded.objections = objections(loaded, options, record.run, vouched, consistent);
   co_return loaded;
 }
 
 }  // namespace
 
-Task<Result<Loaded>> load_store(Runtime& runtime, Signal& wake, LoadOptions options,
+Task<Result<Loaded>> read_store(Runtime& runtime, Signal& wake, LoadOptions options,
                                 std::vector<DriveRef> drives) {
   const auto closed = [](const DriveRef& drive) { return !drive->is_open(); };
   for (;;) {
@@ -259,6 +264,21 @@ Task<Result<Loaded>> load_store(Runtime& runtime, Signal& wake, LoadOptions opti
     // A member that fails meanwhile spoils the load, which the others may do without it.
     if (std::erase_if(drives, closed) == 0 || drives.empty()) co_return loaded;
   }
+}
+
+void settle_objections(Loaded& loaded, bool force) {
+  Store& store = *loaded.store;
+  if (force) overrule(store.context, loaded.objections);
+  store.condition.finish_loading();
+  if (!loaded.objections.empty())
+    store.condition.make_read_only(explain(loaded.objections.front()));
+}
+
+Task<Result<Loaded>> load_store(Runtime& runtime, Signal& wake, LoadOptions options,
+                                std::vector<DriveRef> drives) {
+  Result<Loaded> loaded = co_await read_store(runtime, wake, options, std::move(drives));
+  if (loaded) settle_objections(*loaded, options.force);
+  co_return loaded;
 }
 
 void close_unused(const Store& store, const std::vector<DriveRef>& drives) {

@@ -24,6 +24,9 @@ struct LoadOptions {
   bool discard = false;
   // The write cache that this daemon holds, which has all that its intent log has; or 0.
   uint64_t own_cache_id = 0;
+  // As in Context.
+  std::function<Duration()> longest_wait{};
+  RememberRun remember{};
 };
 
 enum class Objection : uint8_t {
@@ -55,6 +58,11 @@ struct Loaded {
 // drive.
 Task<Result<Loaded>> load_store(Runtime& runtime, Signal& wake, LoadOptions options,
                                 std::vector<DriveRef> drives);
+
+// The two halves of load_store(). A store is of no use until its objections are settled.
+Task<Result<Loaded>> read_store(Runtime& runtime, Signal& wake, LoadOptions options,
+                                std::vector<DriveRef> drives);
+void settle_objections(Loaded& loaded, bool force);
 
 // Closes those of `drives` that no member of the store has.
 void close_unused(const Store& store, const std::vector<DriveRef>& drives);

@@ -8,11 +8,12 @@ Store::Store(Context store_context, const Manifest& newest, EpochClaim claim, Si
     : context(std::move(store_context)),
       wake(wake_signal),
       roster(context, {[this] { member_dropped(); }, [this] { space_changed(); },
-                       [this](const std::string& why) { halt(why); }, [this] { wake.notify(); }}),
+                       [this](const std::string& why) { halt(why); }, [this] { wake.notify(); },
+                       [this](const Member& member) { return reliance_on(member); }}),
       condition(context.runtime, roster, [this] { halted(); }),
       reservations(context.geometry().stripe_size()),
       damage(context, roster, wake, [this] { keeper.save_soon(); }),
-      keeper({context, roster, reservations, space, damage, intents, wake}, newest,
+      keeper({context, roster, reservations, space, damage, intents, recorder, wake}, newest,
              std::move(claim)),
       intents({context, roster, condition, manifest}),
       recovered(context, roster),
@@ -65,6 +66,13 @@ void Store::member_dropped() {
     halt("more members are gone than the array can lose; bring them back, and it goes on");
   }
   space_changed();
+}
+
+// In a halted store it would only hold up the reload, which opens it again.
+Reliance Store::reliance_on(const Member& member) const {
+  if (condition.halted() || !context.longest_wait) return {};
+  return {condition.loading() || !margins.can_do_without(member, roster.silent_beside(member)),
+          context.longest_wait()};
 }
 
 // The command that is to take it out has to write to it first, and would wait for ever.

@@ -17,6 +17,7 @@
 #include "array/pool/jobs/seating.h"
 #include "array/pool/jobs/shape_commands.h"
 #include "array/pool/jobs/stranded_log.h"
+#include "array/pool/members/run_recorder.h"
 #include "array/pool/stripes/stripe_repair.h"
 
 namespace nmraid {
@@ -56,6 +57,7 @@ class Store {
   Condition condition;
   Reservations reservations;
   KnownDamage damage;
+  RunRecorder recorder{context, roster, condition};
   ManifestKeeper keeper;
   const Manifest& manifest = keeper.manifest();
   IntentLog intents;
@@ -98,6 +100,7 @@ class Store {
 
  private:
   void member_dropped();
+  Reliance reliance_on(const Member& member) const;
   void space_changed();
   void drop_for_being_full(Member& member);
   void halted();

@@ -12,6 +12,7 @@
 #include <algorithm>
 
 #include "array/pool/assembly/activate.h"
+#include "array/pool/assembly/first_load.h"
 #include "array/pool/members/election.h"
 
 namespace nmraid {
@@ -70,6 +71,7 @@ Task<> Supervisor::run(Loaded first, PoolUser& user) {
                                     "writes have stopped: " + holder_.store()->condition.reason());
       worth_reloading_ = true;
     }
+    review_late_members();
     if (next_action() == SupervisorAction::wait) {
       co_await holder_.wake().wait();
       continue;
@@ -93,8 +95,19 @@ Task<> Supervisor::activate_store(Loaded loaded) {
   shun_faulty_ = holder_.store()->condition.halted();
 }
 
+void Supervisor::review_late_members() {
+  for (const MemberRef& member : holder_.store()->roster.members()) {
+    if (member->review_lateness(holder_.runtime().now())) holder_.wake().notify();
+  }
+}
+
 Task<> Supervisor::open_into(std::string path, std::vector<DriveRef>& drives) {
   auto device = co_await opener_.open(path);
+  if (!device && !only_slow(device.error())) {
+    for (const MemberRef& member : holder_.store()->roster.members()) {
+      if (member->path == path && member->yield_seat()) holder_.wake().notify();
+    }
+  }
   if (!device) co_return;
   Candidate candidate{path, std::move(*device)};
   drives.push_back(std::make_shared<Drive>(holder_.runtime(), std::move(candidate), timeout_));
@@ -109,7 +122,7 @@ Task<std::vector<DriveRef>> Supervisor::open_absent(bool all) {
     if (shunning && member->presence == Presence::failed && member->health.dropouts > 0) continue;
     const bool absent = !member->drive || !member->drive->is_open();
     if (all ? absent && member->presence != Presence::ejected
-            : awaited(*holder_.store(), *member)) {
+            : awaited(*holder_.store(), *member) && !member->still_silent()) {
       paths.insert(member->path);
     }
   }
@@ -137,12 +150,15 @@ Task<> Supervisor::reconnect() {
     if (survey->manifest && lineage(*survey->manifest, store->manifest) != Lineage::ancestor) {
       log_warning("{} was written elsewhere; 'nmraid add --force' overwrites it", member->title());
       member->absence = Absence::turned_away;
+      holder_.wake().notify();
       continue;
     }
     const Status status = co_await store->admission.take_back(member, std::move(*survey), false);
     if (status) continue;
     log_warning("{}", status.error().message);
     if (status.error().code == Errc::refused) member->absence = Absence::turned_away;
+    // Its seat may be free for a spare now.
+    holder_.wake().notify();
   }
   close_unused(*store, drives);
 }
@@ -245,8 +261,13 @@ Task<> Supervisor::reload() {
   close_unused(*store, drives);
   for (const MemberRef& member : store->roster.members()) {
     const MemberRef before = old->roster.find(member->uuid);
-    member->expect_back(
-        before && (before->expected_back() || (before->drive && before->drive->device().remote())));
+    if (member->drive || !before) {
+      member->expect_back(member->drive && member->drive->device().remote());
+      continue;
+    }
+    member->expect_back(before->expected_back() ||
+                        (before->drive && before->drive->device().remote()));
+    member->late = before->late;
   }
   options_.welcome.clear();
   holder_.wake().notify();

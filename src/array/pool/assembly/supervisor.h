@@ -34,6 +34,7 @@ class Supervisor {
   StorePhase phase() const;
   SupervisorAction next_action() const;
   Task<> activate_store(Loaded loaded);
+  void review_late_members();
   Task<> open_into(std::string path, std::vector<DriveRef>& drives);
   Task<std::vector<DriveRef>> open_absent(bool all);
   Task<> reconnect();

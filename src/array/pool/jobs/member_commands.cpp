@@ -346,6 +346,7 @@ Task<bool> MemberCommands::use_grown_members() const {
 }
 
 Task<Status> MemberCommands::restore_redundancy() const {
+  for (const MemberRef& member : parts_.roster.members()) member->yield_seat();
   // A spare takes its place by itself.
   while (auto action = parts_.seating.next_action()) {
     if (parts_.condition.stopped()) co_return parts_.condition.error();

@@ -55,6 +55,7 @@ MemberStatus Reporter::member_status(const Member& member) const {
   if (!present) {
     status.reason = reason_for_absence(member);
     status.kept_out = member.kept_out();
+    status.keeps_place = member.keeps_seat() && !member.spare();
     status.succeeded = has_successor(member);
     return status;
   }
@@ -64,6 +65,7 @@ MemberStatus Reporter::member_status(const Member& member) const {
   status.flushes = member.drive->traffic(IoKind::flush);
   status.slow = parts_.roster.slow(member);
   status.full = member.drive->out_of_space();
+  status.slow_discards = member.drive->slow_discards();
   return status;
 }
 
@@ -114,14 +116,6 @@ void Reporter::describe_unfinished_work(ArrayStatus& status) const {
   std::ranges::sort(status.old_shapes, std::greater(), &OldShape::bytes);
 }
 
-RunRecord Reporter::run_of() const {
-  RunRecord run{.epoch = parts_.manifest.epoch};
-  for (const MemberRef& member : parts_.roster.members()) {
-    if (member->online()) run.member_uuids.push_back(to_string(member->uuid));
-  }
-  return run;
-}
-
 ArrayStatus Reporter::status_of() const {
   const Manifest& manifest = parts_.manifest;
   const uint64_t stripe_size = parts_.context.geometry().stripe_size();
@@ -141,7 +135,6 @@ ArrayStatus Reporter::status_of() const {
       .job_rate = manifest.jobs.rate,
       .last_scrub = manifest.jobs.last_scrub};
   status.format = parts_.manifest.format();
-  if (parts_.condition.writable()) status.run = run_of();
   if (!parts_.journal.empty())
     status.pending = std::max<uint64_t>(parts_.journal.checkpoint_work(), 1) * kBlockSize;
   for (const MemberRef& member : parts_.roster.members()) {

@@ -46,7 +46,6 @@ class Reporter {
   unsigned can_lose() const;
   void describe_places(ArrayStatus& status) const;
   void describe_unfinished_work(ArrayStatus& status) const;
-  RunRecord run_of() const;
 
   Parts parts_;
 };

@@ -1,5 +1,6 @@
-// A seat with no member gets a spare, or else is emptied into the spare room. A member that is
-// failing gets a spare beside it. succession.cpp has the steps by which a seat then changes hands.
+// A seat with no member gets a spare, or else is emptied into the spare room, unless it waits
+// for a slow member. A member that is failing gets a spare beside it. succession.cpp has the steps
+// by which a seat then changes hands.
 //
 // A seat that is given up is marked, emptied by the mover, and then removed with its members.
 // It stays after all if the array comes to need it.
@@ -32,6 +33,10 @@ MemberRef Seating::smallest_spare_for(SeatId seat) const {
   return best;
 }
 
+bool Seating::waits_for_member(SeatId seat) const {
+  return std::ranges::any_of(parts_.roster.members_of(seat), &Member::keeps_seat);
+}
+
 // Others may fail after a removal was accepted, or may have failed unnoticed before it.
 bool Seating::must_stay(const SeatRecord& seat) const {
   return seat.use == SeatUse::leaving && parts_.roster.online(seat.id) &&
@@ -57,7 +62,7 @@ std::optional<SeatAction> Seating::action_for(const SeatRecord& seat) const {
   }
   const bool online = parts_.roster.online(seat.id);
   if (online && seat.use == SeatUse::avoided) return SeatAction{Kind::reopen_seat, seat.id};
-  if (!online) {
+  if (!online && !waits_for_member(seat.id)) {
     if (MemberRef spare = smallest_spare_for(seat.id)) {
       return SeatAction{Kind::seat_spare, seat.id, std::move(spare)};
     }
@@ -75,7 +80,7 @@ std::optional<SeatAction> Seating::relief_for(const SeatRecord& seat) const {
   const auto sound = [&](const MemberRef& member) {
     return parts_.handover.is_sound(*member) || (member->online() && member->succession.kept);
   };
-  if (seat.use == SeatUse::leaving ||
+  if (seat.use == SeatUse::leaving || waits_for_member(seat.id) ||
       std::ranges::any_of(parts_.roster.members_of(seat.id), sound)) {
     return {};
   }

@@ -63,6 +63,7 @@ class Seating {
 
  private:
   MemberRef smallest_spare_for(SeatId seat) const;
+  bool waits_for_member(SeatId seat) const;
   bool must_stay(const SeatRecord& seat) const;
   bool may_go(const SeatRecord& seat) const;
   std::optional<SeatAction> action_for(const SeatRecord& seat) const;

@@ -2,9 +2,10 @@
 //   1. If the members have changed, claim a new epoch on all of them, and flush. A manifest may
 //      reach one member only, and that member may then stay away. The claim makes sure that
 //      whoever starts next picks a higher epoch, and knows this one for a dead end.
-//   2. Renew the intent log, if it is full or its holders are no longer the right ones.
-//   3. Write the manifest to each member's older side, and flush.
-//   4. If a member dropped out meanwhile, begin again.
+//   2. If the host's record vouches for other members than these, change it.
+//   3. Renew the intent log, if it is full or its holders are no longer the right ones.
+//   4. Write the manifest to each member's older side, and flush. Tell the host of a new epoch.
+//   5. If a member dropped out meanwhile, begin again.
 //
 // Invariants: an epoch is claimed before it is used, and a member's newest manifest is never
 // overwritten.
@@ -37,11 +38,17 @@ ManifestKeeper::ManifestKeeper(Parts parts, Manifest newest, EpochClaim epoch_cl
 
 Task<> ManifestKeeper::publish(const CommitLock&) {
   Roster& roster = parts_.roster;
+  RunRecorder& recorder = parts_.recorder;
   do {
     if (roster.take_epoch_request()) co_await begin_epoch();
-    manifest_.intents = co_await parts_.intents.prepare_manifest();
+    do {
+      if (recorder.in_the_way(manifest_)) co_await recorder.record(manifest_, settled_epoch_);
+      manifest_.intents = co_await parts_.intents.prepare_manifest();
+    } while (recorder.in_the_way(manifest_));
     co_await write_manifest();
     parts_.intents.manifest_written(manifest_.intents);
+    if (manifest_.epoch != settled_epoch_ && !roster.needs_epoch())
+      co_await recorder.record(manifest_, manifest_.epoch);
   } while (roster.needs_epoch() && !roster.sealed());
   if (roster.sealed()) co_return;
   settled_epoch_ = manifest_.epoch;

@@ -5,6 +5,7 @@
 #include "array/pool/journal/commit_lock.h"
 #include "array/pool/journal/known_damage.h"
 #include "array/pool/journal/manifest_edits.h"
+#include "array/pool/members/run_recorder.h"
 #include "array/pool/placement/space.h"
 #include "format/label.h"
 
@@ -23,6 +24,7 @@ class ManifestKeeper {
     const Space& space;
     const KnownDamage& damage;
     IntentLog& intents;
+    RunRecorder& recorder;
     Signal& wake;
   };
 

@@ -14,11 +14,11 @@ bool Margins::lacks_members() const {
   return space_.margin(SeatHealth::behind) < 0 || map_.out_of_reach();
 }
 
-bool Margins::can_do_without(const Member& member) const {
+bool Margins::can_do_without(const Member& member, int others) const {
   const int margin =
       std::min(space_.margin(SeatHealth::damaged, &member),
                space_.margin_after_move(SeatHealth::damaged, {.member_gone = &member}));
-  return margin >= 0 && !map_.out_of_reach(&member);
+  return margin >= others && !map_.out_of_reach(&member);
 }
 
 }  // namespace nmraid

@@ -19,8 +19,8 @@ class Margins {
   void cap_can_lose(std::optional<unsigned> most) { cap_ = most; }
   // Some stripe, or part of the map, lies on too few members that are here and up to date.
   bool lacks_members() const;
-  // Whether all data would stay readable, and a move could end.
-  bool can_do_without(const Member& member) const;
+  // Whether all data would stay readable, and a move could end, also if so many `others` went too.
+  bool can_do_without(const Member& member, int others = 0) const;
 
  private:
   const Space& space_;

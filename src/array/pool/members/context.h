@@ -2,6 +2,7 @@
 
 #include <array>
 #include <bit>
+#include <functional>
 #include <map>
 #include <memory>
 #include <optional>
@@ -26,6 +27,9 @@ struct Context {
   EventSink on_event;
   uint64_t leaves_of_a_small_map = kLeavesOfASmallMap;
   bool discard = false;
+  // Either may be empty.
+  std::function<Duration()> longest_wait{};
+  RememberRun remember{};
   // By member id, for events. An entry outlasts its member, since the last event is about that.
   std::shared_ptr<Disks> disks = std::make_shared<Disks>();
 

@@ -4,6 +4,7 @@
 #include <cerrno>
 #include <vector>
 
+#include "base/log.h"
 #include "base/size.h"
 #include "format/label.h"
 
@@ -17,6 +18,8 @@ constexpr Duration kLeastPatience = 300ms;
 constexpr uint64_t kTicksBetweenRetries = 10;
 // Whoever has found no room tries again each second, and so keeps the verdict alive.
 constexpr uint64_t kTicksOfAShortage = 25;
+// It takes some work to find out whether a drive is needed.
+constexpr uint64_t kTicksBetweenQuestions = 5;
 // What a disk can sort by itself.
 constexpr unsigned kBackgroundDepth = 32;
 // A client's read may have to wait for all of those, so there are fewer for a while after one.
@@ -25,6 +28,10 @@ constexpr uint64_t kTicksAfterClients = 10;
 // A disk that always has a nearer request at hand lets a client's far one wait. So beside those,
 // the others go in bursts, and each burst ends before the next begins.
 constexpr unsigned kBurstBesideClients = 8;
+
+Error no_answer_in(Duration limit) {
+  return fail(Errc::timeout, "no answer in {:g} s", std::chrono::duration<double>(limit).count());
+}
 
 }  // namespace
 
@@ -72,7 +79,8 @@ void Drive::submit(IoRequest&& request, Patience patience, Device::Completion&& 
 
 unsigned* Drive::in_flight_count(const Pending& pending) {
   if (pending.urgency == Urgency::client) return &urgent_in_flight_;
-  return pending.kind() == IoKind::flush ? nullptr : &background_in_flight_;
+  const bool transfers = pending.kind() == IoKind::read || pending.kind() == IoKind::write;
+  return transfers ? &background_in_flight_ : nullptr;
 }
 
 bool Drive::awaits_discard(const Pending& pending) const {
@@ -124,8 +132,10 @@ void Drive::send(PendingRef ref) {
   ref->writes_covered = writes_done_;
   if (unsigned* count = in_flight_count(*ref)) ++*count;
   const auto self = ref->drive = shared_from_this();
+  ++at_device_;
   device_->submit(ref->request, [ref](int error) {
     const DriveRef drive = std::move(ref->drive);
+    --drive->at_device_;
     if (!drive->open_) return;
     drive->complete(ref, error);
     drive->issue_queued();
@@ -144,13 +154,21 @@ void Drive::complete(PendingRef ref, int error) {
   account(*ref, error);
   // If it is sent again, that is beside other writes.
   if (std::exchange(ref->request.fua, false)) fua_at_device_ = false;
-  if (error == 0) return finish(ref, 0);
+  if (error == 0) {
+    const auto on_stumble = ref->failed_once ? listener_.on_stumble : nullptr;
+    finish(ref, 0);
+    if (on_stumble) on_stumble();
+    return;
+  }
   const Errc cause = errc_from_errno(error);
   if (ref->kind() == IoKind::write && cause == Errc::no_space) {
     if (!wait_for_space_) return finish(ref, ENOSPC);
     ref->parked = true;
     ref->probes_before = probes_;
     start_probe();
+  } else if (ref->kind() == IoKind::write && cause != Errc::gone && !ref->failed_once) {
+    // A flush gets no second try: the one that failed may have dropped the writes.
+    ref->deferred = ref->failed_once = true;
   } else if (ref->kind() != IoKind::read || cause == Errc::gone) {
     static constexpr std::array kNames = {"a read failed", "a write failed", "a flush failed"};
     give_up(errno_error(error, kNames.at(static_cast<size_t>(ref->kind()))));
@@ -183,7 +201,7 @@ void Drive::finish(PendingRef ref, int error) {
   done.swap(ref->done);
   if (ref->kind() == IoKind::discard) --discards_at_device_;
   if (ref->overdue) --overdue_;
-  if (ref->kind() != IoKind::read) --writes_pending_;
+  if (ref->kind() != IoKind::read && !ref->abandoned) --writes_pending_;
   ref->request.buffers = Buffers();
   // The device may still answer a request that a closed drive has ended. It gets no new ones.
   spare_.splice(spare_.begin(), pending_, ref);
@@ -325,12 +343,66 @@ Duration Drive::since(uint64_t tick) const {
 }
 
 // A request may wait for any that the device had when it became the oldest, so each of those that
-// ends is progress. Later ones are not, or one that hangs alone would never be noticed.
-bool Drive::has_stalled() {
-  const auto oldest = std::ranges::find(pending_, false, &Pending::parked);
-  if (oldest == pending_.end()) return false;
+// ends is progress. Later ones are not, or one that hangs alone would never be noticed. A discard
+// counts only by the writes that wait for it.
+Duration Drive::measure_silence() {
+  Duration silence{};
+  if (!queued_.empty() && awaits_discard(queued_.front()))
+    silence = since(queued_.front().started_tick);
+  const auto oldest = std::ranges::find_if(
+      pending_, [](const Pending& it) { return !it.parked && it.kind() != IoKind::discard; });
+  if (oldest == pending_.end()) return silence;
   if (std::exchange(watched_serial_, oldest->serial) != oldest->serial) horizon_ = last_serial_;
-  return since(std::max(oldest->started_tick, progress_tick_)) >= timeout_;
+  return std::max(silence, since(std::max(oldest->started_tick, progress_tick_)));
+}
+
+bool Drive::holds_up_a_write() const {
+  const auto held_up = [this](const Pending& it) {
+    return it.kind() != IoKind::read && !it.parked && since(it.started_tick) >= timeout_;
+  };
+  return std::ranges::any_of(pending_, held_up) || std::ranges::any_of(queued_, held_up);
+}
+
+// The timeout counts from when the drive was last needed, or the last of several sleeping disks
+// would be given up as soon as the others are awake.
+void Drive::judge_silence() {
+  silence_ = measure_silence();
+  if (silence_ < timeout_ && (silence_ < kLeastPatience || ticks_ % kTicksBetweenQuestions != 0))
+    return;
+  const Reliance reliance = listener_.reliance ? listener_.reliance() : Reliance();
+  const Duration longest = std::max(timeout_, reliance.longest_wait);
+  if (silence_ >= longest) return give_up(no_answer_in(longest));
+  // Some SSDs serve nothing else during a discard.
+  if (reliance.needed || discards_at_device_ > 0) needed_tick_ = ticks_;
+  if (reliance.needed || silence_ < timeout_) return;
+  if (since(needed_tick_) >= timeout_ && holds_up_a_write()) return give_up(no_answer_in(timeout_));
+  for (auto* list : {&pending_, &queued_}) {
+    for (Pending& pending : *list) {
+      if (pending.patience == Patience::while_needed && pending.done)
+        std::exchange(pending.done, nullptr)(ETIME);
+    }
+  }
+}
+
+// One that never ends costs the drive after all, since no write may go to its range meanwhile.
+void Drive::abandon_slow_discards() {
+  if (discards_at_device_ == 0) return;
+  const Duration longest = std::max(kLongestDiscard, timeout_);
+  std::vector<Device::Completion> abandoned;
+  bool endless = false;
+  for (Pending& pending : pending_) {
+    if (pending.kind() != IoKind::discard || since(pending.started_tick) < timeout_) continue;
+    if (!slow_discards())
+      log_warning("{} gets no more discards: {}", path_, no_answer_in(timeout_).message);
+    unused_.give_up();
+    slow_discard_lapses_at_ = runtime_.now() + kTick + kLongestDiscard;
+    endless = endless || (pending.abandoned && since(pending.started_tick) >= longest);
+    if (std::exchange(pending.abandoned, true)) continue;
+    --writes_pending_;
+    abandoned.push_back(std::exchange(pending.done, nullptr));
+  }
+  for (const Device::Completion& done : abandoned) done(ETIME);
+  if (endless && open_) give_up(no_answer_in(longest));
 }
 
 void Drive::note_overdue_reads() {
@@ -348,10 +420,9 @@ void Drive::note_overdue_reads() {
 void Drive::tick() {
   timer_ = 0;
   ++ticks_;
-  if (has_stalled()) {
-    return give_up(fail(Errc::timeout, "no answer in {:g} s",
-                        std::chrono::duration<double>(timeout_).count()));
-  }
+  abandon_slow_discards();
+  if (open_) judge_silence();
+  if (!open_) return;
   note_overdue_reads();
   const bool room_due = wait_for_space_ && ticks_ % kTicksBetweenRetries == 0;
   retry(room_due);

@@ -14,16 +14,34 @@
 
 namespace nmraid {
 
-// Whether a request may end early: a read with ETIME, because the drive is much slower than it used
-// to be, and a write with ENOSPC, because the drive is full.
-enum class Patience : uint8_t { wait, give_up };
+// A discard that nobody has answered may take effect for this long.
+inline constexpr Duration kLongestDiscard = std::chrono::minutes(10);
+
+// Whether a request may end early. A discard always does, with ETIME after the timeout.
+enum class Patience : uint8_t {
+  wait,
+  // A read ends with ETIME when the drive is much slower than it used to be, and a write with
+  // ENOSPC when the drive is full.
+  give_up,
+  // A read ends with ETIME once the drive has been silent for the timeout, and is not needed.
+  while_needed,
+};
+
+// How much the array depends on a drive that is silent.
+struct Reliance {
+  bool needed = false;
+  // When it is given up in any case. That is never before the timeout.
+  Duration longest_wait{};
+};
 
 // Whether a client waits for the request. Such a request goes to the device at once. The others
 // queue up, so that the device's own queue stays short.
 enum class Urgency : uint8_t { background, client };
 
-// An open device under watch. It is given up when it makes no progress for as long as the timeout,
-// or fails a write. A patient write that finds no room is tried again until there is some.
+// An open device under watch. It is given up when it fails a flush, or one write twice. It is also
+// given up for making no progress: after the longest wait, or when it has held up a write for the
+// timeout and was not needed meanwhile. A patient write that finds no room is tried again until
+// there is some.
 class Drive : public std::enable_shared_from_this<Drive> {
  public:
   struct Listener {
@@ -31,6 +49,10 @@ class Drive : public std::enable_shared_from_this<Drive> {
     std::function<void(const Error&)> on_failure;
     // out_of_space() or stuck_without_room() may have changed.
     std::function<void()> on_space;
+    // A write has failed, and then succeeded.
+    std::function<void()> on_stumble{};
+    // Without it, the drive has no more than the timeout.
+    std::function<Reliance()> reliance{};
   };
 
   Drive(Runtime& runtime, Candidate candidate, Duration timeout);
@@ -64,6 +86,14 @@ class Drive : public std::enable_shared_from_this<Drive> {
   bool writing() const { return writes_pending_ > 0; }
   // A read is taking far too long right now.
   bool stuck() const { return overdue_ > 0; }
+  // For how long it has made no progress, while it has work.
+  Duration silence() const { return silence_; }
+  // The device has yet to answer a request, which a closed drive has ended.
+  bool owes_answers() const { return at_device_ > 0; }
+  // A discard has outlasted the timeout, so it gets no more.
+  bool slow_discards() const { return slow_discard_lapses_at_ != Duration(); }
+  // Until when such a discard may take effect, as far as is known now.
+  Duration slow_discard_lapses_at() const { return slow_discard_lapses_at_; }
   // After a failed read, or a write that found no room, a probe decides whether the drive is given
   // up. This is its number, or 0.
   uint64_t running_probe() const { return probing_ ? probes_ : 0; }
@@ -88,8 +118,11 @@ class Drive : public std::enable_shared_from_this<Drive> {
     bool short_of_space = false;
     // It found no room, and waits to be tried again.
     bool parked = false;
-    // The device answered EAGAIN, and gets it again at the next tick.
+    // The device answered EAGAIN or a first error, and gets it again at the next tick.
     bool deferred = false;
+    bool failed_once = false;
+    // A discard for which nobody waits any more.
+    bool abandoned = false;
   };
   struct Pending : Course {
     IoRequest request;
@@ -125,7 +158,10 @@ class Drive : public std::enable_shared_from_this<Drive> {
   void arm();
   void tick();
   Duration since(uint64_t tick) const;
-  bool has_stalled();
+  Duration measure_silence();
+  bool holds_up_a_write() const;
+  void judge_silence();
+  void abandon_slow_discards();
   void note_overdue_reads();
 
   Runtime& runtime_;
@@ -154,6 +190,11 @@ class Drive : public std::enable_shared_from_this<Drive> {
   uint64_t watched_serial_ = 0;
   uint64_t horizon_ = 0;
   uint64_t progress_tick_ = 0;
+  Duration silence_{};
+  // When it was last found silent and needed.
+  uint64_t needed_tick_ = 0;
+  unsigned at_device_ = 0;
+  Duration slow_discard_lapses_at_{};
   bool open_ = true;
   bool wait_for_space_ = true;
   bool probing_ = false;

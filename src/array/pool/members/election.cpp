@@ -237,6 +237,18 @@ bool has_quorum(const std::vector<MemberRef>& members) {
   return present * 2 > active || (present * 2 == active && lowest_present);
 }
 
+bool vouched_for(const std::vector<MemberRef>& members, uint64_t epoch, const RunRecord& run) {
+  if (!run.vouches_from || epoch < *run.vouches_from || epoch > run.epoch) return false;
+  int lead = 0;
+  for (const MemberRef& member : members) {
+    if (member->spare() || member->presence != Presence::active) continue;
+    const bool vouched = member->drive && !member->drive->device().remote() &&
+                         std::ranges::count(run.member_uuids, to_string(member->uuid)) != 0;
+    lead += vouched ? 1 : -1;
+  }
+  return lead >= 0;
+}
+
 bool left_behind(const std::vector<MemberRef>& members, uint64_t epoch, const RunRecord& run) {
   if (run.member_uuids.empty() || run.epoch < epoch) return false;
   const auto went_on = [&](const MemberRef& member) {

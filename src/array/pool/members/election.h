@@ -43,6 +43,10 @@ Result<Election> elect(std::vector<Survey> surveys, const Wanted& wanted);
 // with the lowest id. Otherwise the others may be running alone.
 bool has_quorum(const std::vector<MemberRef>& members);
 
+// Whether the members with drives are half of the active ones, are local, and have had every write
+// that this host has answered. `epoch` is that of their manifest.
+bool vouched_for(const std::vector<MemberRef>& members, uint64_t epoch, const RunRecord& run);
+
 // Whether `run` went on from `epoch` with none of the members that have drives, and they do not
 // know it. Half of an array can have a quorum and still be that part.
 bool left_behind(const std::vector<MemberRef>& members, uint64_t epoch, const RunRecord& run);

@@ -8,6 +8,8 @@ namespace nmraid {
 namespace {
 
 constexpr size_t kMaxGaps = 8;
+// Longer than Linux tries to recover a disk.
+constexpr Duration kWaitForALateMember = std::chrono::minutes(5);
 
 bool covers(const Gap& outer, const Gap& inner) {
   return outer.first_stripe <= inner.first_stripe && outer.since <= inner.since &&
@@ -19,6 +21,37 @@ bool covers(const Gap& outer, const Gap& inner) {
 bool Member::kept_out() const {
   return presence == Presence::ejected ||
          (presence == Presence::failed && keeps_dropping_out(health));
+}
+
+void Member::prolong_discard_note() {
+  if (drive) discards_lapse_at = std::max(discards_lapse_at, drive->slow_discard_lapses_at());
+}
+
+void Member::expect_late(Duration now, bool remote, const DriveRef& given_up) {
+  const Duration end = now + kWaitForALateMember;
+  expect_back(true);
+  late = Lateness{remote ? nullptr : given_up, end, remote ? Duration::max() : end};
+}
+
+bool Member::still_silent() const {
+  const DriveRef former = late ? late->drive.lock() : nullptr;
+  return former && former->owes_answers();
+}
+
+bool Member::keeps_seat() const {
+  return late && late->keeps_seat_until && expected_back() && presence != Presence::ejected;
+}
+
+// A local disk that has answered, and still does not work, is not read for ever.
+bool Member::review_lateness(Duration now) {
+  if (!late) return false;
+  if (still_silent()) late->sought_until = now + kWaitForALateMember;
+  const bool yielded = now >= late->keeps_seat_until.value_or(now) && yield_seat();
+  if (now >= late->sought_until) {
+    late.reset();
+    if (expected_back()) expect_back(false);
+  }
+  return yielded;
 }
 
 std::string Member::title() const {

@@ -2,6 +2,7 @@
 
 #include <limits>
 #include <memory>
+#include <optional>
 #include <string>
 
 #include "array/api/status.h"
@@ -17,6 +18,15 @@ enum class Absence : uint8_t {
   turned_away,    // It has come back in a state that the admin must look at.
 };
 
+// Of a member that is away for being slow.
+struct Lateness {
+  // The local drive that was given up. Its disk is left alone while that owes answers.
+  std::weak_ptr<Drive> drive;
+  // Until then, no spare and no spare room is spent on it.
+  std::optional<Duration> keeps_seat_until;
+  Duration sought_until{};
+};
+
 // A member as the manifest records it, and as it is right now.
 struct Member : MemberRecord {
   // Null when it cannot be read. A member that is not active may have one, and then gets no writes.
@@ -26,6 +36,7 @@ struct Member : MemberRecord {
   // Where its next manifest goes: the side that does not hold its newest.
   unsigned manifest_side = 0;
   Absence absence = Absence::unexplained;
+  std::optional<Lateness> late{};
   // How far the rebuild has come since it joined. Its gaps shrink only once that is flushed.
   struct {
     bool map = false;
@@ -45,6 +56,16 @@ struct Member : MemberRecord {
   void expect_back(bool expected) {
     absence = expected ? Absence::expected_back : Absence::unexplained;
   }
+  // Its drive may still have a discard for which nobody waits any more.
+  void prolong_discard_note();
+  // It was slow, and is expected back. `given_up` may be null.
+  void expect_late(Duration now, bool remote, const DriveRef& given_up);
+  bool still_silent() const;
+  bool keeps_seat() const;
+  // Returns whether it had kept it.
+  bool yield_seat() { return late && std::exchange(late->keeps_seat_until, {}); }
+  // Ends the waits that are over. Returns whether it has just yielded its seat.
+  bool review_lateness(Duration now);
   bool online() const { return drive && presence == Presence::active && !spare(); }
   bool complete() const { return online() && gaps.empty(); }
   // While the array runs, only the admin takes it back.

@@ -61,20 +61,31 @@ void Roster::attach(const MemberRef& member, DriveRef drive) {
   member->drive = std::move(drive);
   ++arrivals_;
   member->weighed = false;
+  member->late.reset();
   member->drive->wait_for_space(!sealed_);
   member->drive->unused_room().forget();
   member->drive->emergency_room().allow(context_.discard);
-  // A drive outlives the roster when it passes to the next store.
-  const std::weak_ptr<Member> weak = member;
-  const std::weak_ptr<Roster*> self = self_;
-  member->drive->listen({[weak, self](const Error& error) {
-                           const MemberRef owner = weak.lock();
-                           if (owner && !self.expired())
-                             (*self.lock())->drive_failed(*owner, error);
-                         },
-                         [self] {
-                           if (!self.expired()) (*self.lock())->listener_.on_space();
-                         }});
+  member->drive->listen(listener_for(member));
+}
+
+// A drive outlives the roster when it passes to the next store.
+Drive::Listener Roster::listener_for(const MemberRef& member) {
+  const auto owner = [weak = std::weak_ptr(member), self = std::weak_ptr(self_)] {
+    return self.expired() ? nullptr : weak.lock();
+  };
+  return {[this, owner](const Error& error) {
+            if (const MemberRef it = owner()) drive_failed(*it, error);
+          },
+          [this, self = std::weak_ptr(self_)] {
+            if (!self.expired()) listener_.on_space();
+          },
+          [this, owner] {
+            if (const MemberRef it = owner()) count_error(*it, &MemberRecord::write_errors);
+          },
+          [this, owner] {
+            const MemberRef it = owner();
+            return it && it->drive ? listener_.reliance(*it) : Reliance();
+          }};
 }
 
 void Roster::drive_failed(Member& member, const Error& error) {
@@ -84,11 +95,14 @@ void Roster::drive_failed(Member& member, const Error& error) {
   } else if (!vanished && member.drive->writing()) {
     ++member.write_errors;
   }
-  member.expect_back(member.drive->device().remote() && error.code != Errc::io);
+  const bool remote = member.drive->device().remote();
+  member.expect_back(remote && error.code != Errc::io);
   // A network's troubles say nothing about the disk behind it.
   if (!vanished && !member.expected_back() && error.code != Errc::no_space) {
     note_dropout(member.health, context_.runtime.unix_seconds());
   }
+  if (error.code == Errc::timeout && (remote || !keeps_dropping_out(member.health)))
+    member.expect_late(context_.runtime.now(), remote, member.drive);
   drop(member, vanished ? Presence::missing : Presence::failed, error.message);
 }
 
@@ -99,6 +113,7 @@ void Roster::drop(Member& member, Presence presence, const std::string& reason) 
   member.drop_reason = reason;
   ++departures_;
   needs_epoch_ = true;
+  member.prolong_discard_note();
   const DriveRef drive = std::exchange(member.drive, nullptr);
   const bool missing = presence == Presence::missing;
   context_.emit(
@@ -170,6 +185,18 @@ bool Roster::slow(const Member& member) const {
   if (others.empty()) return false;
   std::ranges::sort(others);
   return drive.read_latency() > others[others.size() / 2] * 10;
+}
+
+bool Roster::any_stuck() const {
+  return std::ranges::any_of(
+      members_, [](const MemberRef& member) { return member->drive && member->drive->stuck(); });
+}
+
+int Roster::silent_beside(const Member& member) const {
+  return static_cast<int>(std::ranges::count_if(members_, [&](const MemberRef& other) {
+    return other.get() != &member && other->online() &&
+           other->drive->silence() * 2 >= member.drive->silence();
+  }));
 }
 
 MemberRef Roster::best_source(SeatId seat, uint64_t stripe, const MapEntry& entry) const {

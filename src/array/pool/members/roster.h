@@ -9,9 +9,6 @@
 
 namespace nmraid {
 
-// A discard that nobody has answered may take effect for this long.
-inline constexpr Duration kLongestDiscard = std::chrono::minutes(10);
-
 // What a seat can be relied on for.
 enum class SeatHealth : uint8_t {
   complete,  // A member with a drive missed nothing.
@@ -35,6 +32,8 @@ class Roster {
     std::function<void(const std::string& reason)> on_doubt;
     // A member should be replaced.
     std::function<void()> on_failing = [] {};
+    // For a member that is silent.
+    std::function<Reliance(const Member&)> reliance = [](const Member&) { return Reliance(); };
   };
 
   Roster(const Context& context, Listener listener)
@@ -72,6 +71,9 @@ class Roster {
   bool in_memory() const;
   // Whether reads should go around it.
   bool slow(const Member& member) const;
+  bool any_stuck() const;
+  // How many others have been silent for about as long, as disks are that sleep together.
+  int silent_beside(const Member& member) const;
   // A member that has this stripe up to date and is quick, or null.
   MemberRef best_source(SeatId seat, uint64_t stripe, const MapEntry& entry) const;
   // Whether it has had many errors of late.
@@ -108,6 +110,7 @@ class Roster {
   bool has_unused_room() const;
 
  private:
+  Drive::Listener listener_for(const MemberRef& member);
   void drive_failed(Member& member, const Error& error);
 
   const Context& context_;

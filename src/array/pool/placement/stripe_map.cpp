@@ -17,15 +17,18 @@ Task<Buffer> StripeMap::read_page(Page page) {
   if (page.ref == kUnreadable) co_return Buffer();
   const std::vector<MemberRef> members = roster_.members();
   // First the members that should have it at once, then anybody, then the second copies.
-  for (unsigned round = 0; round < 3; ++round) {
+  constexpr std::array kRounds = {Patience::give_up, Patience::while_needed, Patience::wait,
+                                  Patience::wait};
+  for (unsigned round = 0; round < kRounds.size(); ++round) {
+    if (kRounds.at(round) == Patience::while_needed && !roster_.any_stuck()) continue;
     for (const MemberRef& member : members) {
       if (!member->drive || member->spare()) continue;
       if (round == 0 && (!member->gaps.empty() || roster_.slow(*member))) continue;
       if (round == 0 && !manifest_.map_homes.has(member->seat, page.block, 0)) continue;
       IoBatch batch(context_.runtime, Urgency::client);
       Buffer buffer = Buffer::allocate(kBlockSize);
-      batch.read(*member->drive, context_.geometry().map_start(round / 2) + page.block, buffer,
-                 round == 0 ? Patience::give_up : Patience::wait);
+      batch.read(*member->drive, context_.geometry().map_start(round / 3) + page.block, buffer,
+                 kRounds.at(round));
       co_await batch.wait();
       if (batch.error(0) == 0 && matches_ref(buffer, page.ref)) co_return buffer;
     }

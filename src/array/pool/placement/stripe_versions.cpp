@@ -118,7 +118,8 @@ Task<std::optional<Table>> StripeVersions::read_table(const Stripe& stripe,
 // Tries the members that should have the missing pages at once, and then anybody.
 Task<> StripeVersions::search_table(const Stripe& stripe, Buffers& pages, Urgency urgency) {
   const StripeLayout& layout = stripe.layout();
-  for (const Patience patience : {Patience::give_up, Patience::wait}) {
+  for (const Patience patience : {Patience::give_up, Patience::while_needed, Patience::wait}) {
+    if (patience == Patience::while_needed && !roster_.any_stuck()) continue;
     for (uint32_t strip = 0; strip < layout.width(); ++strip) {
       bool useful = false;
       for (uint32_t i = 0; i < layout.table_blocks; ++i) {
@@ -133,7 +134,7 @@ Task<> StripeVersions::search_table(const Stripe& stripe, Buffers& pages, Urgenc
       for (const MemberRef& member : members) {
         if (!member || !member->drive) continue;
         std::vector<StripImage> images = {{member, strip, 0, layout.table_blocks}};
-        if (patience == Patience::give_up) {
+        if (patience != Patience::wait) {
           co_await read_images(context_.runtime, *stripe.slot, images, patience, urgency);
         } else {
           images[0].blocks = co_await read_leniently(context_.runtime, member->drive,

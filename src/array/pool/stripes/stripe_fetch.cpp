@@ -65,7 +65,8 @@ Buffer StripeFetch::bytes(uint32_t block) const {
 StripeFetch::Source StripeFetch::next_source(uint32_t block, Reach reach) const {
   if (block >= table_.checksums.size() || table_.checksums[block] == Table::kUnknown) return {};
   const Cell* state = find(block);
-  if (state != nullptr && state->too_slow && reach == Reach::quick) return {};
+  if (state != nullptr && reach <= Reach::slow && state->too_slow > (reach == Reach::slow ? 1 : 0))
+    return {};
   const auto untried = [&](const Source& source) {
     return state == nullptr || std::ranges::count(state->tried, source.key()) == 0;
   };
@@ -96,7 +97,8 @@ Task<> StripeFetch::get(std::vector<uint32_t> wanted) {
   const auto prune = [&] { std::erase_if(wanted, [&](uint32_t block) { return has(block); }); };
   prune();
   if (cells_.empty()) cells_.reserve(wanted.size());
-  for (const Reach reach : {Reach::quick, Reach::up_to_date, Reach::doubtful, Reach::anywhere}) {
+  for (const Reach reach :
+       {Reach::quick, Reach::slow, Reach::up_to_date, Reach::doubtful, Reach::anywhere}) {
     while (!wanted.empty()) {
       std::vector<uint32_t> reads;
       const std::vector<Decoding> decodings = plan(wanted, reach, reads);
@@ -180,14 +182,15 @@ Task<bool> StripeFetch::read(std::vector<uint32_t> blocks, Reach reach) {
 // Returns the blocks of the runs that hit a bad sector, to be read one by one.
 Task<std::vector<StripeFetch::Run>> StripeFetch::read_runs(std::vector<Run> runs, Reach reach) {
   IoBatch batch(parts_.context.runtime, urgency_);
+  Patience patience = reach == Reach::slow ? Patience::while_needed : Patience::wait;
+  if (reach == Reach::quick) patience = Patience::give_up;
   for (Run& run : runs) {
     const DriveRef drive = run.source.member->drive;
     if (!run.bytes.empty()) continue;
     run.error = drive ? EINPROGRESS : ENODEV;
     if (!drive) continue;
     run.bytes = Buffer::allocate(run.count * kBlockSize);
-    batch.read(*drive, run.source.place, run.bytes,
-               reach == Reach::quick ? Patience::give_up : Patience::wait);
+    batch.read(*drive, run.source.place, run.bytes, patience);
   }
   co_await batch.wait();
   std::vector<Run> singles;
@@ -257,7 +260,7 @@ Task<> StripeFetch::verify(const std::vector<Run>& runs) {
 void StripeFetch::reject(uint32_t block, const Source& source, const Buffer& bytes, int error) {
   Cell& state = cell(block);
   if (error == ETIME) {
-    state.too_slow = true;
+    ++state.too_slow;
     return;
   }
   state.tried.push_back(source.key());

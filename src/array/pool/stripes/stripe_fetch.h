@@ -60,6 +60,7 @@ class StripeFetch {
  private:
   enum class Reach : uint8_t {
     quick,
+    slow,  // Also slow members, while they are needed.
     up_to_date,
     doubtful,  // Also members that may have missed a write.
     anywhere,  // Also those that have, and homes that a logged block may not have reached.
@@ -79,7 +80,8 @@ class StripeFetch {
     // Verified when `good`. Otherwise what an up-to-date member returned, if anything.
     Buffer bytes;
     bool good = false;
-    bool too_slow = false;
+    // How many of its reads have ended early.
+    uint8_t too_slow = 0;
     bool damaged = false;
     std::vector<unsigned> tried;
     // A copy whose read failed, of which some sectors may yet be readable.
