@@ -4,6 +4,6 @@ nmraid_sources(sources pool/api pool/members pool/placement pool/intents pool/jo
 add_library(nmraid_pool STATIC ${sources})
 target_link_libraries(nmraid_pool PUBLIC nmraid_format nmraid_async)
 
-nmraid_sources(sources cache volume engine)
+nmraid_sources(sources cache index volume engine)
 add_library(nmraid_engine STATIC ${sources})
 target_link_libraries(nmraid_engine PUBLIC nmraid_pool)

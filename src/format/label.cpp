@@ -16,7 +16,7 @@ Result<Label> decode_label(const Buffer& block) {
   WireReader wire(page_payload(block));
   Label label{.array = header->array};
   wire(label.version, label.features);
-  const uint64_t known = label.version == kFirstFormat ? 0 : kKnownFeatures;
+  const uint64_t known = label.version < 3 ? 0 : kKnownFeatures;
   if (label.version < kFirstFormat || label.version > kNewestFormat ||
       (label.features & ~known) != 0) {
     return fail(Errc::unsupported,

@@ -12,9 +12,14 @@
 namespace nmraid {
 
 inline constexpr uint32_t kFirstFormat = 1;
-inline constexpr uint32_t kNewestFormat = 2;
+inline constexpr uint32_t kNewestFormat = 3;
 // The bits of Label::features that this release understands.
-inline constexpr uint64_t kKnownFeatures = 0;
+inline constexpr uint64_t kFeatureVolumes = 1;
+inline constexpr uint64_t kKnownFeatures = kFeatureVolumes;
+// Those that an array gets with this format.
+constexpr uint64_t features_of(uint32_t format) {
+  return format >= 3 ? kFeatureVolumes : 0;
+}
 inline constexpr size_t kMaxNameLength = 255;
 
 // Says whose a device is. Only an upgrade or a new name changes it, and then the newest label on
@@ -26,7 +31,7 @@ struct Label {
   uint64_t created_unix_seconds = 0;
   Geometry geometry;
   uint32_t version = kNewestFormat;
-  // A release refuses a member with a bit that it does not know. Always 0 in version 1.
+  // A release refuses a member with a bit that it does not know. Always 0 before version 3.
   uint64_t features = 0;
   // Rises when the name or the features change.
   uint64_t revision = 0;

@@ -1,4 +1,5 @@
 #include "format/log_areas.h"
+#include "format/commit.h"
 
 #include <algorithm>
 
@@ -30,6 +31,14 @@ LogAreas::LogAreas(const Geometry& geometry, const LogDivision* division)
 
 bool LogAreas::take(const StripeLayout& layout) const {
   return layout.height <= redo_blocks && header_blocks_for(layout.table_pages) <= header_blocks;
+}
+
+bool LogAreas::take_index(const StripeLayout& layout) const {
+  constexpr uint64_t kPatches = 16;
+  const StripeChange patch{.table = Table::empty(layout)};
+  const uint64_t header = encoded_size(patch, layout.depth * layout.width(), layout.width());
+  return kPatches * layout.depth <= redo_blocks &&
+         record_pages(kEmptyCommitSize + kPatches * header) <= header_blocks;
 }
 
 }  // namespace nmraid

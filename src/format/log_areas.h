@@ -31,6 +31,8 @@ struct LogAreas {
   }
   // Whether any patch of such a stripe fits an empty log.
   bool take(const StripeLayout& layout) const;
+  // Whether the patches fit that a change to an index needs at the least.
+  bool take_index(const StripeLayout& layout) const;
 
   uint64_t start;
   uint32_t header_blocks;

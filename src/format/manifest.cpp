@@ -85,7 +85,8 @@ enum class SectionTag : uint16_t {
   succession = 2,
   rebuild_pause = 3,
   discards = 4,
-  format_2 = 100
+  format_2 = 100,
+  format_3 = 101
 };
 
 // The fields of each section, for both directions.
@@ -100,6 +101,10 @@ void section_fields(Wire& wire, SectionTag tag, Manifest& manifest) {
            manifest.map_has_moved);
       break;
     }
+    case SectionTag::format_3:
+      manifest.format_3 = true;
+      wire(manifest.has_catalog);
+      break;
     case SectionTag::member_health:
       for (MemberRecord& member : manifest.members) wire(member.health);
       break;
@@ -126,6 +131,7 @@ std::vector<SectionTag> sections_to_write(const Manifest& manifest, Hints hints)
   const auto discarding = [](const MemberRecord& member) { return !member.discarding.empty(); };
   if (std::ranges::any_of(manifest.members, discarding)) tags.push_back(SectionTag::discards);
   if (manifest.division) tags.push_back(SectionTag::format_2);
+  if (manifest.format_3) tags.push_back(SectionTag::format_3);
   return tags;
 }
 
@@ -191,7 +197,7 @@ bool members_make_sense(const Geometry& geometry, const Manifest& manifest) {
 }
 
 bool format_2_makes_sense(const Geometry& geometry, const Manifest& manifest) {
-  if (!manifest.division) return true;
+  if (!manifest.division) return !manifest.format_3;
   const IntentLogRecord& log = manifest.intents;
   const bool log_fits = log.holders.size() <= IntentLogRecord::kMostHolders &&
                         log.parity < log.holders.size() &&
@@ -209,8 +215,9 @@ bool makes_sense(const Geometry& geometry, const Manifest& manifest) {
   const auto root_fits = [&](const MapRoot& root) {
     return root.directory <= leaves_that_fit(geometry.map_blocks) / kDirectoryEntries;
   };
+  const uint64_t end = manifest.has_catalog ? geometry.max_size() : manifest.size;
   const auto range_fits = [&](const ByteRange& range) {
-    return range.offset <= manifest.size && range.length <= manifest.size - range.offset &&
+    return range.offset <= end && range.length <= end - range.offset &&
            (range.offset | range.length) % kBlockSize == 0;
   };
   const auto size_fits = [&](uint64_t size) {

@@ -193,7 +193,12 @@ struct Manifest {
   // Whether map_homes have ever changed.
   bool map_has_moved = false;
 
-  uint32_t format() const { return division ? 2 : 1; }
+  // Likewise for format 3.
+  bool format_3 = false;
+  // The catalog may have been written. Then `size` is only what the first volume began with.
+  bool has_catalog = false;
+
+  uint32_t format() const { return format_3 ? 3 : division ? 2 : 1; }
   LogAreas log_areas(const Geometry& geometry) const {
     return {geometry, division ? &*division : nullptr};
   }

@@ -25,7 +25,9 @@ enum class PageKind : uint32_t {
   directory,
   leaf,
   table,
-  intent
+  intent,
+  catalog,
+  index
 };
 
 inline constexpr size_t kPageHeaderSize = 48;

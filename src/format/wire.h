@@ -5,6 +5,7 @@
 #include <bit>
 #include <cstdint>
 #include <cstring>
+#include <map>
 #include <string>
 #include <type_traits>
 #include <utility>
@@ -14,7 +15,7 @@
 
 // Structs to bytes and back. A struct lists its fields once, in stored order, in a function
 // `fields(wire, value)` that serves both directions. Numbers are little-endian and unpadded.
-// Strings and vectors begin with a 32-bit count.
+// Strings, vectors and maps begin with a 32-bit count.
 
 namespace nmraid {
 
@@ -71,6 +72,12 @@ class WireWriter {
     } else {
       for (const T& value : values) put(value);
     }
+  }
+
+  template <typename Key, typename Value>
+  void put(const std::map<Key, Value>& pairs) {
+    put(static_cast<uint32_t>(pairs.size()));
+    for (const auto& [key, value] : pairs) (*this)(key, value);
   }
 
   std::vector<uint8_t> bytes_;
@@ -139,6 +146,16 @@ class WireReader {
       raw(values.data(), size * sizeof(T));
     } else {
       while (ok_ && values.size() < size) get(values.emplace_back());
+    }
+  }
+
+  template <typename Key, typename Value>
+  void get(std::map<Key, Value>& pairs) {
+    pairs.clear();
+    for (size_t left = count(); ok_ && left > 0; --left) {
+      Key key{};
+      get(key);
+      get(pairs[key]);
     }
   }
 

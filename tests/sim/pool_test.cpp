@@ -1,15 +1,12 @@
-// The pool with no engine above it: its transactions, its jobs, and a cache with two volumes.
+// The pool with no engine above it: its transactions and its jobs.
 
 #include <gtest/gtest.h>
 
 #include <algorithm>
 #include <array>
-#include <deque>
 
-#include "array/cache/cache.h"
 #include "array/pool/running_pool.h"
 #include "array/pool/stripes/healthy_patch.h"
-#include "array/volume/array_volume.h"
 #include "sim/report.h"
 #include "sim/rig.h"
 
@@ -25,13 +22,11 @@ constexpr uint64_t kFarStripe = 600;
 // Runs a pool on the members of a rig whose engine has stopped.
 class BarePool : private PoolUser {
  public:
-  enum class With : uint8_t { nothing, cache };
-
-  explicit BarePool(Machine& machine, With with = With::nothing)
+  explicit BarePool(Machine& machine)
       : machine_(machine),
         pool_(machine.clock, machine, machine.options, *this),
         tasks_(machine.clock) {
-    demand_success(machine.clock.run("a start", start(with)), "a start");
+    demand_success(machine.clock.run("a start", start()), "a start");
   }
   BarePool(const BarePool&) = delete;
   BarePool& operator=(const BarePool&) = delete;
@@ -44,42 +39,37 @@ class BarePool : private PoolUser {
   }
 
   RunningPool& pool() { return pool_; }
-  Cache& cache() { return *cache_; }
+
   Session& session() { return *pool_.session(); }
-  Volume& add_volume(uint64_t first_stripe) {
-    return volumes_.emplace_back(pool_, *cache_, first_stripe);
-  }
   void reserve(uint64_t first_stripe, uint64_t stripes) {
-    const ByteRange range{first_stripe * kPoolStripe, stripes * kPoolStripe};
-    demand_success(machine_.clock.run("reserve", session().reserve(range)), "reserve");
+    demand_success(machine_.clock.run("a catalog", session().begin_catalog()), "a catalog");
+    session().use_ranges({{0, session().reservations().first_length()},
+                          {first_stripe * kPoolStripe, stripes * kPoolStripe}});
   }
 
  private:
-  Task<Status> start(With with) {
+  Task<Status> start() {
     const Status loaded = co_await pool_.load(machine_.candidates());
     if (!loaded) co_return loaded;
-    if (with == With::cache) tasks_.start(cache_.emplace(pool_, std::span<uint8_t>()).run());
     co_await pool_.start(tasks_);
     co_return session().outcome();
   }
   Task<bool> end() {
     co_await pool_.abandon(tasks_);
-    for (ArrayVolume& volume : volumes_) co_await volume.join();
+
     co_return true;
   }
 
   uint64_t cache_in_use() const override { return 0; }
   void meet(Session& /*session*/) override {}
-  Task<> take_in(SessionRef session) override {
-    if (cache_) co_await cache_->recovery().take_in(std::move(session));
-  }
+  Task<Status> study(Session& /*session*/) override { co_return Status(); }
+  Task<> take_in(SessionRef /*session*/) override { co_return; }
   Task<Status> room_is_ready(uint64_t /*length*/) override { co_return Status(); }
   bool let_go(Session& /*session*/) override { return true; }
 
   Machine& machine_;
   RunningPool pool_;
-  std::optional<Cache> cache_;
-  std::deque<ArrayVolume> volumes_;
+
   TaskGroup tasks_;
 };
 
@@ -161,31 +151,6 @@ TEST(Pool, DistantRangesAreRebuiltAndScrubbedWithNoVolume) {
   for (const MemberId id : {MemberId{1}, MemberId{2}})
     ASSERT_TRUE(clock.run("fail", pool.fail(id, false)));
   for (const uint64_t stripe : stripes) EXPECT_TRUE(stripe_holds(clock, bare.session(), stripe, 7));
-}
-
-TEST(Pool, TwoVolumesShareOneCacheAndOneFlush) {
-  Rig rig(small_array(4, 2));
-  Clock& clock = rig.machine.clock;
-  demand_success(rig.machine.stop(), "stop");
-  BarePool bare(rig.machine, BarePool::With::cache);
-  bare.reserve(kFarStripe, 4);
-  const std::array<Volume*, 2> volumes = {&bare.add_volume(0), &bare.add_volume(kFarStripe)};
-  EXPECT_EQ(volumes[1]->size(), 4 * kPoolStripe);
-  for (const size_t index : {0, 1})
-    ASSERT_TRUE(
-        clock.run("a write", volumes.at(index)->write(0, filled(static_cast<uint8_t>(index + 1)))));
-  EXPECT_FALSE(bare.cache().all_durable());
-
-  ASSERT_TRUE(clock.run("a flush", volumes[0]->flush()));
-  rig.take_counts();
-  ASSERT_TRUE(clock.run("a flush", volumes[1]->flush()));
-  EXPECT_EQ(rig.take_counts().writes, 0);
-  ASSERT_TRUE(clock.run("a drain", bare.cache().drain()));
-  for (const size_t index : {0, 1}) {
-    const auto block = clock.run("a read", volumes.at(index)->read({0, kBlockSize}));
-    EXPECT_TRUE(
-        std::ranges::equal(block->front().span(), filled(static_cast<uint8_t>(index + 1)).span()));
-  }
 }
 
 // Returns whether the patch for healthy stripes took the writes.

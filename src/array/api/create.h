@@ -9,6 +9,7 @@
 #include "array/api/options.h"
 #include "async/task.h"
 #include "base/result.h"
+#include "format/label.h"
 #include "nmraid/shape.h"
 
 namespace nmraid {
@@ -16,7 +17,7 @@ namespace nmraid {
 struct CreateOptions {
   std::string name;
   Shape shape;
-  // Default: all that fits.
+  // Of `main`. Default: all that fits. From format 3 on, it may be 0.
   std::optional<uint64_t> size;
   // Keeps room free to rebuild this many lost members with no new disk.
   unsigned spare_room = 0;
@@ -26,8 +27,8 @@ struct CreateOptions {
   uint64_t strip_size = 256 * kKiB;
   // 0: chosen from the members' size.
   uint64_t log_size = 0;
-  // 1 makes an array that the first release can open.
-  uint32_t format = 2;
+  // Release 1.0 opens format 1, and release 1.1 formats 1 and 2.
+  uint32_t format = kNewestFormat;
   // Strips get larger than `strip_size` if the members are too much for them.
   bool strips_may_grow = false;
 };

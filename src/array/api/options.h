@@ -33,7 +33,8 @@ struct MemoryPlan {
         requests(total / 8),
         working(total / 8),
         metadata(total / 8),
-        read_ahead(total / 32) {}
+        read_ahead(total / 32),
+        index(total / 32) {}
 
   uint64_t write_cache;
   // Payloads that the NBD server holds.
@@ -43,6 +44,8 @@ struct MemoryPlan {
   // Map pages and tables.
   uint64_t metadata;
   uint64_t read_ahead;
+  // Pages of the volumes' indexes, and as much again for the old blocks of one commit.
+  uint64_t index;
 };
 
 // Which members take the array's writes. Members that it went on without cannot tell by

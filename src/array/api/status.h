@@ -118,6 +118,8 @@ struct HeldWrites {
   // The stripe that they lie in.
   ByteRange range;
   std::vector<MemberId> members;
+  // Empty for one that is destroyed.
+  std::string volume = "main";
 };
 
 struct VolumeStatus {

@@ -20,12 +20,12 @@ constexpr size_t kDiscardsAtOnce = 256;
 
 }  // namespace
 
-Cache::Cache(Pool& pool, std::span<uint8_t> memory)
+Cache::Cache(Pool& pool, std::span<uint8_t> memory, Homing& homing)
     : pool_(pool),
       blocks_(memory.empty() ? Buffer::allocate(pool.memory().write_cache)
                              : Buffer::borrow(memory.data(), memory.size()),
               pool.geometry().stripe_blocks),
-      write_back_(pool, blocks_),
+      write_back_(pool, blocks_, homing),
       recovery_(pool, blocks_, write_back_, !memory.empty()),
       admission_(pool.runtime(), 1) {}
 
@@ -56,16 +56,9 @@ Task<> Cache::read_stripe(uint64_t first_block, Buffers& contents) {
   }
 }
 
-uint64_t Cache::next_uncommitted(uint64_t stripe) const {
-  return std::min(blocks_.next_stripe(stripe), pool_.session()->recovered().next_stripe(stripe));
-}
-
-bool Cache::has_uncommitted_data(uint64_t stripe) const {
-  return blocks_.holds_data(stripe) || pool_.session()->recovered().next_stripe(stripe) == stripe;
-}
-
-Task<Status> Cache::put(uint64_t first_block, uint64_t count, const uint8_t* bytes,
-                        const StripeNews& changed) {
+Task<Result<uint64_t>> Cache::put(uint64_t first_block, uint64_t count, const uint8_t* bytes,
+                                  Writer& writer) {
+  const uint64_t all = count;
   const uint64_t span = pool_.geometry().stripe_blocks;
   const auto turn = co_await admission_.acquire();
   while (count > 0) {
@@ -74,16 +67,30 @@ Task<Status> Cache::put(uint64_t first_block, uint64_t count, const uint8_t* byt
         pool_.ready() ? write_back_.has_room(whole) : bytes == nullptr && write_back_.takes_zeros();
     if (!admitted) {
       const Status status = co_await write_back_.wait_for_room(whole);
-      if (!status) co_return status;
+      if (!status) co_return status.error();
     }
+    const uint64_t stripe = first_block / span;
+    if (!writer.admits(stripe, std::min(count, span - first_block % span), bytes == nullptr)) break;
     const uint64_t done = blocks_.put(first_block, count, bytes);
-    changed(first_block / span);
+    writer.took(stripe);
     write_back_.wake();
     first_block += done;
     count -= done;
     if (bytes != nullptr) bytes += done * kBlockSize;
   }
-  co_return Status();
+  co_return all - count;
+}
+
+Task<Status> Cache::settle(const StripeRuns& runs) {
+  for (const StripeRun run : runs) {
+    const Status drained = co_await drain(run.first, run.end());
+    if (!drained) co_return drained;
+  }
+  const Status writable = co_await pool_.wait_until_writable();
+  const SessionRef session = pool_.session();
+  if (!writable || (!session->intents().open() && session->intents().settled())) co_return writable;
+  session->intents().request_renewal();
+  co_return co_await session->save();
 }
 
 Task<Status> Cache::discard(uint64_t first_stripe, uint64_t end_stripe, const StripeNews& changed) {
@@ -138,18 +145,18 @@ void Cache::describe(ArrayStatus& status) const {
   status.cache_size = blocks_.capacity() * kBlockSize;
   status.cache_used = blocks_.blocks() * kBlockSize;
   status.intent_log_incomplete = session.recovered().incomplete();
-  RangeSet lost;
-  for (const ByteRange range : status.volume.lost) lost.insert(range);
-  for (uint64_t stripe = blocks_.next_stripe(0); stripe != kAllStripes;
+}
+
+RangeSet Cache::lost() const {
+  const Session& session = *pool_.session();
+  RangeSet lost = session.lost();
+  for (uint64_t stripe = blocks_.next_stripe(0); stripe != kAllStripes && !lost.empty();
        stripe = blocks_.next_stripe(stripe + 1)) {
-    if (lost.overlaps(session.reservations().range_of(stripe))) {
-      for (const uint64_t block : blocks_.blocks_of(stripe))
-        lost.erase({block * kBlockSize, kBlockSize});
-    }
-    if (session.known_unwritten(stripe) && blocks_.holds_data(stripe))
-      status.volume.used = std::min(status.volume.size, status.volume.used + status.stripe_size);
+    if (!lost.overlaps(session.reservations().range_of(stripe))) continue;
+    for (const uint64_t block : blocks_.blocks_of(stripe))
+      lost.erase({block * kBlockSize, kBlockSize});
   }
-  status.volume.lost = lost.ranges();
+  return lost;
 }
 
 }  // namespace nmraid

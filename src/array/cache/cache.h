@@ -3,6 +3,7 @@
 #include <functional>
 
 #include "array/cache/cache_recovery.h"
+#include "format/catalog.h"
 
 namespace nmraid {
 
@@ -12,11 +13,21 @@ class Cache {
  public:
   using StripeNews = std::function<void(uint64_t stripe)>;
 
+  // Whoever puts blocks in.
+  class Writer {
+   public:
+    virtual ~Writer() = default;
+    // Asked just before blocks of one stripe go in, and told just after.
+    virtual bool admits(uint64_t stripe, uint64_t blocks, bool zeros) = 0;
+    virtual void took(uint64_t stripe) = 0;
+  };
+
   // `memory` may hold what an earlier daemon has left. If it is empty, the cache has its own.
-  Cache(Pool& pool, std::span<uint8_t> memory);
+  Cache(Pool& pool, std::span<uint8_t> memory, Homing& homing);
 
   // Until the pool stops.
   Task<> run() { return write_back_.run(); }
+  WriteCache& blocks() { return blocks_; }
   CacheRecovery& recovery() { return recovery_; }
   const CacheRecovery& recovery() const { return recovery_; }
 
@@ -27,14 +38,11 @@ class Cache {
   bool is_committed(uint64_t stripe, uint32_t first, uint32_t count) const {
     return !blocks_.holds_any(stripe, first, count) && pool_.session()->recovered().empty();
   }
-  // The first stripe from `stripe` on with writes that are not committed, or kAllStripes.
-  uint64_t next_uncommitted(uint64_t stripe) const;
-  // Whether they may be other than zeros.
-  bool has_uncommitted_data(uint64_t stripe) const;
 
-  // Returns when all blocks are in the cache. Null bytes mean zeros that are not stored.
-  Task<Status> put(uint64_t first_block, uint64_t count, const uint8_t* bytes,
-                   const StripeNews& changed);
+  // Returns how many blocks are in the cache: all, or those before the first that `writer` does not
+  // admit. Null bytes mean zeros that are not stored.
+  Task<Result<uint64_t>> put(uint64_t first_block, uint64_t count, const uint8_t* bytes,
+                             Writer& writer);
   // All of a client's write is in the cache.
   void note_write() { write_back_.note_write(); }
   // Returns when that is committed.
@@ -47,11 +55,16 @@ class Cache {
     return write_back_.drain(first_stripe, end_stripe);
   }
   Task<> drain_within(Duration limit) { return write_back_.drain_within(limit); }
+  void hold_from(Era era) { write_back_.hold_from(era); }
+  // Drains these stripes, and returns when none of those writes can come back from the intent log.
+  Task<Status> settle(const StripeRuns& runs);
   void wind_down() { write_back_.wind_down(); }
   bool all_durable() const { return blocks_.durable_through(blocks_.last_ticket()); }
 
-  // Adds what has not reached the stripes and the map yet.
+  // Adds what has not reached the stripes yet.
   void describe(ArrayStatus& status) const;
+  // What is lost, and not written anew here.
+  RangeSet lost() const;
 
  private:
   Task<Status> discard_in(SessionRef session, uint64_t first, uint64_t end,

@@ -65,16 +65,18 @@ void CacheRecovery::learn_from_intent_log(const RecoveredWrites& recovered) {
 Task<> CacheRecovery::read_log(SessionRef session) {
   if (!session->recovered().empty()) phase_ = Phase::reading_log;
   uint64_t lost = 0;
-  for (const std::vector<uint64_t>& blocks : session->recovered().batches()) {
+  for (const RecoveredWrites::Batch& batch : session->recovered().batches()) {
     if (session->stopped()) break;
-    const std::vector<RecoveredWrites::Found> found = co_await session->recovered().read(blocks);
-    for (const auto& [block, zeros, bytes] : found) {
+    const Eras eras{batch.era, batch.era + 1};
+    const std::vector<RecoveredWrites::Found> found =
+        co_await session->recovered().read(batch.blocks, eras);
+    for (const auto& [block, ticket, zeros, bytes] : found) {
       while (cache_.full() && !session->stopped()) co_await write_back_.make_room(session);
       if (session->stopped()) co_return;
       if (bytes.empty()) {
         ++lost;
       } else {
-        cache_.put_logged(block, zeros ? nullptr : bytes.data());
+        cache_.put_logged(block, std::max<uint64_t>(ticket, 1), zeros ? nullptr : bytes.data());
       }
     }
   }

@@ -15,8 +15,9 @@ Task<Buffers> read_with_recovered(Session& session, uint64_t number, std::vector
       others.push_back(block);
     }
   }
+  const Eras all;
   std::vector<RecoveredWrites::Found> found =
-      co_await session.recovered().read(std::move(recovered));
+      co_await session.recovered().read(std::move(recovered), all);
   Buffers committed;
   if (!others.empty()) committed = co_await session.read_blocks(number, others);
   Buffers contents;

@@ -5,8 +5,8 @@
 //   - for writes that are half a minute old, or that somebody drains,
 //   - and for writes that a flush covers and the intent log cannot take.
 //
-// Invariants: a claimed stripe has exactly one task. Blocks are frozen only under the stripe's lock
-// in the session that is in use.
+// Invariants: a claimed stripe has exactly one task. Blocks are frozen only in the session that is
+// in use, and under the lock of the stripe or of its volume's index.
 
 #include "array/cache/write_back.h"
 
@@ -40,19 +40,23 @@ Error refusal_for(const Session& session, Obstacle obstacle, uint64_t stripe) {
   }
   if (obstacle != Obstacle::member) return fail(Errc::busy, "slots are about to come free");
   const std::vector<MemberId>& members = session.pressure().held().at(stripe);
+  const uint64_t address = session.reservations().range_of(stripe).offset;
+  const std::string place = address < session.reservations().first_length()
+                                ? fmt::format("near volume offset {}", address)
+                                : "to a volume";
   return fail(
       Errc::io,
-      "a write near volume offset {} would destroy data that only an absent member can give; "
+      "a write {} would destroy data that only an absent member can give; "
       "bring back member {}, or give that data up for good with 'nmraid fail {} {} --force'",
-      session.reservations().range_of(stripe).offset, fmt::join(members, " or "),
-      session.label().name, members.front());
+      place, fmt::join(members, " or "), session.label().name, members.front());
 }
 
 }  // namespace
 
-WriteBack::WriteBack(Pool& pool, WriteCache& cache)
+WriteBack::WriteBack(Pool& pool, WriteCache& cache, Homing& homing)
     : pool_(pool),
       cache_(cache),
+      homing_(homing),
       intent_writer_(pool, cache,
                      [this] {
                        progress_.notify();
@@ -119,7 +123,7 @@ WriteCache::Claim WriteBack::claim(WriteCache::Choice choice) {
 // fills most of the cache between two, and a commit waits for the stripes that are on their way.
 void WriteBack::gather_streams() {
   Session& session = *pool_.session();
-  const bool patient = waiting_ + blocked_for_a_while() == 0 && !sweeping_ &&
+  const bool patient = waiting_ + blocked_for_a_while() + indexed_running_ == 0 && !sweeping_ &&
                        session.commit_overhead() > 2ms && !session.in_memory();
   const bool room = whole_running_ > 0 && cache_.blocks() < cache_.capacity() / 8 * 7;
   session.expect_transactions(!patient ? 0 : room ? kMaxWriteBacks : whole_running_);
@@ -202,25 +206,44 @@ void WriteBack::note_progress_of(const Session& session) {
 
 void WriteBack::note_discarded(const Session& session, uint64_t stripe) {
   cache_.discard(stripe);
+  homing_.note_departure(stripe);
   note_progress_of(session);
+}
+
+Task<std::optional<WriteOutcome>> WriteBack::send_indexed(const Homing::Parcel& parcel) {
+  if (indexed_running_++ == 0) work_.notify();
+  const std::optional<WriteOutcome> outcome = co_await homing_.send_home(parcel);
+  --indexed_running_;
+  co_return outcome;
 }
 
 // Returns what the stripe has to wait for. Otherwise its claim has ended.
 Task<std::optional<Obstacle>> WriteBack::try_write_back(Session& session, uint64_t stripe) {
-  const std::unique_ptr<Transaction> change = session.begin();
-  co_await change->add(stripe);
-  // The next session may be in use by now, and this lock does not keep its discards away.
-  std::vector<BlockWrite> writes;
-  if (!session.stopped()) writes = cache_.freeze(stripe);
-  const std::function<void()> on_durable = [&] {
-    cache_.mark_committed(stripe);
-    note_progress_of(session);
-  };
-  WriteOutcome outcome{.committed = !session.stopped()};
-  if (!writes.empty()) {
+  const Homing::Parcel parcel{stripe, [&] {
+                                cache_.mark_committed(stripe);
+                                note_progress_of(session);
+                              }};
+  const auto indexed = [&] { return !session.stopped() && homing_.indexed(stripe); };
+  std::unique_ptr<Transaction> change;
+  std::optional<WriteOutcome> sent;
+  while (!sent) {
+    change.reset();
+    if (indexed()) {
+      sent = co_await send_indexed(parcel);
+      continue;
+    }
+    change = session.begin();
+    co_await change->add(stripe);
+    if (indexed()) continue;
+    // The next session may be in use by now, and this lock does not keep its discards away.
+    std::vector<BlockWrite> writes;
+    if (!session.stopped()) writes = cache_.freeze(stripe);
+    sent = WriteOutcome{.committed = !session.stopped()};
+    if (writes.empty()) break;
     change->write(stripe, std::move(writes));
-    outcome = co_await change->commit(on_durable);
+    sent = co_await change->commit(parcel.on_durable);
   }
+  const WriteOutcome outcome = *sent;
   if (outcome.obstacle != Obstacle::member || session.stopped() || pool_.stopping())
     session.pressure().release(stripe);
   if (outcome.obstacle && !session.stopped() && !pool_.stopping()) {
@@ -228,6 +251,7 @@ Task<std::optional<Obstacle>> WriteBack::try_write_back(Session& session, uint64
     co_return outcome.obstacle;
   }
   if (cache_.finish(stripe, outcome.committed)) look_again();
+  homing_.note_departure(stripe);
   // Not every change makes a commit, and so a call of `on_durable`.
   if (outcome.committed && !session.stopped()) note_progress_of(session);
   progress_.notify();

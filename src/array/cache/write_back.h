@@ -3,6 +3,7 @@
 #include <optional>
 #include <vector>
 
+#include "array/cache/homing.h"
 #include "array/cache/intent_writer.h"
 #include "array/cache/sweep_pace.h"
 #include "array/cache/write_cache.h"
@@ -14,7 +15,7 @@ namespace nmraid {
 // Decides when the write cache's blocks are logged, and when they go home.
 class WriteBack {
  public:
-  WriteBack(Pool& pool, WriteCache& cache);
+  WriteBack(Pool& pool, WriteCache& cache, Homing& homing);
 
   // Until the array stops.
   Task<> run();
@@ -40,6 +41,11 @@ class WriteBack {
   Task<Status> drain(uint64_t first_stripe = 0, uint64_t end_stripe = kAllStripes);
   // Commits writes for as long as there is hope of emptying the cache within `limit`.
   Task<> drain_within(Duration limit);
+  // As in WriteCache.
+  void hold_from(Era era) {
+    cache_.hold_from(era);
+    look_again();
+  }
   // From now on, only what a flush needs is swept.
   void wind_down() { winding_down_ = true; }
   // Commits one batch to a session that is starting. What has to wait for anything halts it.
@@ -60,6 +66,7 @@ class WriteBack {
   Task<> write_whole(SessionRef session, uint64_t stripe);
   Task<> write_or_halt(SessionRef session, uint64_t stripe);
   Task<std::optional<Obstacle>> try_write_back(Session& session, uint64_t stripe);
+  Task<std::optional<WriteOutcome>> send_indexed(const Homing::Parcel& parcel);
   Task<> wait_and_retry(SessionRef session, uint64_t stripe, Obstacle obstacle);
   Task<> wait_for_members(Session& session, uint64_t stripe, WritePressure::WaitingWrite& waiting);
   Task<std::optional<Obstacle>> retry_without_space(Session& session, uint64_t stripe);
@@ -69,6 +76,7 @@ class WriteBack {
 
   Pool& pool_;
   WriteCache& cache_;
+  Homing& homing_;
   IntentWriter intent_writer_;
   Signal work_;
   Signal progress_;
@@ -88,6 +96,8 @@ class WriteBack {
   bool winding_down_ = false;
   bool ageing_ = false;
   size_t whole_running_ = 0;
+  // Those that share a transaction, so that the journal must not wait for each.
+  size_t indexed_running_ = 0;
   // Stripes that wait for a slot or a member, and callers that wait for commits.
   size_t blocked_ = 0;
   size_t waiting_ = 0;

@@ -15,14 +15,15 @@ namespace nmraid {
 void WriteCache::take_over(const Reservations& reservations) {
   for (const CacheMemory::Cell cell : memory_.take_over()) {
     const uint64_t block = memory_.descriptor(cell).block;
-    last_ticket_ = memory_.descriptor(cell).ticket;
+    const uint64_t ticket = memory_.descriptor(cell).ticket;
+    last_ticket_ = std::max(last_ticket_, ticket);
     if (!reservations.has_block(block)) {
       memory_.release(cell);
       continue;
     }
     const uint64_t stripe = block / stripe_blocks_;
-    add(stripe, stripes_[stripe].dirty, {static_cast<uint32_t>(block % stripe_blocks_), cell},
-        last_ticket_);
+    add(stripe, generation_for(stripes_[stripe], ticket),
+        {static_cast<uint32_t>(block % stripe_blocks_), cell}, ticket);
   }
 }
 
@@ -40,7 +41,9 @@ uint64_t WriteCache::put(uint64_t first_block, uint64_t count, const uint8_t* by
   const uint64_t stripe = first_block / stripe_blocks_;
   const auto first = static_cast<uint32_t>(first_block % stripe_blocks_);
   count = std::min<uint64_t>(count, stripe_blocks_ - first);
-  Generation& dirty = stripes_[stripe].dirty;
+  // All of them get tickets of one era.
+  reach(era_of(last_ticket_ + count));
+  Generation& dirty = generation_for(stripes_[stripe], last_ticket_ + 1);
   if (dirty.blocks.empty()) dirty.blocks.reserve(std::max<uint64_t>(count, 4));
   uint32_t done = 0;
   for (; done < count && !full(); ++done) {
@@ -51,13 +54,46 @@ uint64_t WriteCache::put(uint64_t first_block, uint64_t count, const uint8_t* by
   return done;
 }
 
-void WriteCache::put_logged(uint64_t block, const uint8_t* bytes) {
-  require(!full(), "a logged block has room");
+void WriteCache::put_logged(uint64_t block, uint64_t ticket, const uint8_t* bytes) {
+  require(!full() && ticket != 0, "a logged block has room and a ticket");
   const uint64_t stripe = block / stripe_blocks_;
-  const CacheMemory::Cell cell = memory_.store(block, ++last_ticket_, bytes);
+  const CacheMemory::Cell cell = memory_.store(block, ticket, bytes);
+  last_ticket_ = std::max(last_ticket_, ticket);
   ++kept_in_intent_log_;
-  add(stripe, stripes_[stripe].dirty,
-      {static_cast<uint32_t>(block % stripe_blocks_), cell, true, true}, last_ticket_);
+  add(stripe, generation_for(stripes_[stripe], ticket),
+      {static_cast<uint32_t>(block % stripe_blocks_), cell, true, true}, ticket);
+}
+
+WriteCache::Generation& WriteCache::generation_for(Entry& entry, uint64_t ticket) {
+  auto& all = entry.generations;
+  if (all.size() <= (entry.frozen ? 1 : 0) || era_of(all.back().last) != era_of(ticket))
+    all.emplace_back();
+  return all.back();
+}
+
+uint64_t WriteCache::Entry::unlogged_since() const {
+  uint64_t since = kNever;
+  for (const Generation& generation : generations)
+    since = std::min(since, generation.unlogged_since);
+  return since;
+}
+
+uint64_t WriteCache::last_ticket_of(uint64_t stripe) const {
+  const Entry& entry = stripes_.at(stripe);
+  return entry.generations.empty() ? 0 : entry.generations.back().last;
+}
+
+bool WriteCache::has_whole(const Entry& entry) const {
+  return std::ranges::any_of(entry.generations, [&](const Generation& generation) {
+    return generation.blocks.size() == stripe_blocks_;
+  });
+}
+
+void WriteCache::hold_from(Era era) {
+  if (std::exchange(held_from_, era) >= era) return;
+  for (const auto& [stripe, entry] : stripes_) {
+    if (has_whole(entry)) whole_.push_back(stripe);
+  }
 }
 
 void WriteCache::set_unlogged_since(uint64_t stripe, Generation& generation, uint64_t ticket) {
@@ -88,11 +124,13 @@ void WriteCache::add(uint64_t stripe, Generation& generation, Block block, uint6
   whole_.push_back(stripe);
 }
 
-void WriteCache::copy_out(uint64_t stripe, uint32_t first, Buffers& contents) const {
+void WriteCache::copy_out(uint64_t stripe, uint32_t first, Buffers& contents, Eras eras) const {
   const auto found = stripes_.find(stripe);
   if (found == stripes_.end()) return;
   const auto end_index = static_cast<uint32_t>(first + contents.size());
-  for (const Generation* generation : {&found->second.dirty, &found->second.frozen}) {
+  const auto& all = found->second.generations;
+  for (auto generation = all.rbegin(); generation != all.rend(); ++generation) {
+    if (!eras.has(era_of(generation->first))) continue;
     const auto begin = std::ranges::lower_bound(generation->blocks, first, {}, &Block::index);
     const auto end = std::ranges::lower_bound(generation->blocks, end_index, {}, &Block::index);
     const Buffer room = Buffer::allocate((end - begin) * kBlockSize);
@@ -112,24 +150,36 @@ bool WriteCache::holds_any(uint64_t stripe, uint32_t first, uint32_t count) cons
     const auto next = std::ranges::lower_bound(generation.blocks, first, {}, &Block::index);
     return next != generation.blocks.end() && next->index < first + count;
   };
-  return found != stripes_.end() && (within(found->second.dirty) || within(found->second.frozen));
+  return found != stripes_.end() && std::ranges::any_of(found->second.generations, within);
 }
 
 bool WriteCache::holds_data(uint64_t stripe) const {
   const auto found = stripes_.find(stripe);
   const auto data = [&](const Block& block) { return memory_.descriptor(block.cell).zeros == 0; };
-  return found != stripes_.end() && (std::ranges::any_of(found->second.dirty.blocks, data) ||
-                                     std::ranges::any_of(found->second.frozen.blocks, data));
+  const auto with_data = [&](const Generation& one) {
+    return std::ranges::any_of(one.blocks, data);
+  };
+  return found != stripes_.end() && std::ranges::any_of(found->second.generations, with_data);
 }
 
-std::vector<uint64_t> WriteCache::blocks_of(uint64_t stripe) const {
-  const Entry& entry = stripes_.at(stripe);
+std::vector<uint64_t> WriteCache::blocks_of(uint64_t stripe, Eras eras) const {
   std::vector<uint64_t> blocks;
-  for (const Generation* generation : {&entry.frozen, &entry.dirty}) {
-    for (const Block& block : generation->blocks)
+  for (const Generation& generation : stripes_.at(stripe).generations) {
+    if (!eras.has(era_of(generation.first))) continue;
+    for (const Block& block : generation.blocks)
       blocks.push_back(stripe * stripe_blocks_ + block.index);
   }
   return blocks;
+}
+
+uint64_t WriteCache::count_of(uint64_t stripe, Eras eras) const {
+  const auto found = stripes_.find(stripe);
+  uint64_t count = 0;
+  if (found == stripes_.end()) return count;
+  for (const Generation& generation : found->second.generations) {
+    if (eras.has(era_of(generation.first))) count += generation.blocks.size();
+  }
+  return count;
 }
 
 uint64_t WriteCache::next_stripe(uint64_t stripe) const {
@@ -138,10 +188,8 @@ uint64_t WriteCache::next_stripe(uint64_t stripe) const {
 }
 
 uint64_t WriteCache::next_stripe_through(uint64_t stripe, uint64_t ticket) const {
-  const auto next =
-      std::find_if(stripes_.lower_bound(stripe), stripes_.end(), [&](const auto& item) {
-        return std::min(item.second.dirty.first, item.second.frozen.first) <= ticket;
-      });
+  const auto next = std::find_if(stripes_.lower_bound(stripe), stripes_.end(),
+                                 [&](const auto& item) { return item.second.first() <= ticket; });
   return next == stripes_.end() ? kAllStripes : next->first;
 }
 
@@ -154,8 +202,7 @@ std::optional<uint64_t> WriteCache::claim_whole() {
   while (!whole_.empty()) {
     const auto found = stripes_.find(whole_.front());
     whole_.pop_front();
-    if (found == stripes_.end() || found->second.claimed) continue;
-    if (found->second.dirty.blocks.size() < stripe_blocks_) continue;
+    if (found == stripes_.end() || !may_claim(found->second) || !has_whole(found->second)) continue;
     found->second.claimed = true;
     return found->first;
   }
@@ -171,27 +218,32 @@ WriteCache::Claim WriteCache::claim_scattered(Choice choice, uint64_t& cursor, s
        --left, ++next) {
     if (next == stripes_.end()) next = stripes_.begin();
     Entry& entry = next->second;
-    if (entry.claimed || (entry.dirty.unlogged_since > choice.unlogged_through &&
-                          entry.dirty.first > choice.written_through)) {
+    if (!may_claim(entry) || (entry.unlogged_since() > choice.unlogged_through &&
+                              entry.first() > choice.written_through)) {
       continue;
     }
     entry.claimed = true;
     claim.stripes.push_back(next->first);
-    claim.blocks += entry.dirty.blocks.size();
+    claim.blocks += entry.generations.front().blocks.size();
     cursor = next->first + 1;
   }
   return claim;
 }
 
-std::vector<BlockWrite> WriteCache::freeze(uint64_t stripe) {
+std::vector<BlockWrite> WriteCache::freeze(uint64_t stripe, Era before) {
   Entry& entry = stripes_.at(stripe);
-  require(entry.claimed && entry.frozen.blocks.empty(),
-          "one write-back of a stripe runs at a time");
-  entry.frozen = std::exchange(entry.dirty, {});
+  require(entry.claimed && !entry.frozen, "one write-back of a stripe runs at a time");
+  const auto due = [&](size_t index) {
+    return index < entry.generations.size() &&
+           era_of(entry.generations[index].first) < std::min(before, held_from_);
+  };
   std::vector<BlockWrite> writes;
-  writes.reserve(entry.frozen.blocks.size());
-  for (const Block& block : entry.frozen.blocks)
-    writes.push_back({block.index, memory_.bytes(block.cell)});
+  if (!due(0)) return writes;
+  while (due(1)) merge_second(stripe, entry);
+  entry.frozen = true;
+  const std::vector<Block>& blocks = entry.generations.front().blocks;
+  writes.reserve(blocks.size());
+  for (const Block& block : blocks) writes.push_back({block.index, memory_.bytes(block.cell)});
   return writes;
 }
 
@@ -214,7 +266,7 @@ void WriteCache::retire(uint64_t stripe, Generation& generation) {
 }
 
 void WriteCache::mark_committed(uint64_t stripe) {
-  retire(stripe, stripes_.at(stripe).frozen);
+  retire(stripe, stripes_.at(stripe).generations.front());
 }
 
 // Backwards, so that the cells are handed out in this order again, and stay neighbours.
@@ -227,30 +279,38 @@ void WriteCache::release(Generation& generation) {
   generation = {};
 }
 
-void WriteCache::thaw(uint64_t stripe) {
-  Entry& entry = stripes_.at(stripe);
-  if (entry.frozen.blocks.empty()) return;
-  Generation newer = std::exchange(entry.dirty, std::exchange(entry.frozen, {}));
-  const uint64_t since = std::min(newer.unlogged_since, entry.dirty.unlogged_since);
+void WriteCache::merge_second(uint64_t stripe, Entry& entry) {
+  Generation newer = std::move(entry.generations[1]);
+  entry.generations.erase(entry.generations.begin() + 1);
+  Generation& older = entry.generations.front();
+  const uint64_t since = std::min(newer.unlogged_since, older.unlogged_since);
   set_unlogged_since(stripe, newer, kNever);
-  set_unlogged_since(stripe, entry.dirty, since);
+  set_unlogged_since(stripe, older, since);
   blocks_ -= newer.blocks.size();
   if (newer.blocks.size() == stripe_blocks_) --whole_count_;
   for (const Block block : newer.blocks)
-    add(stripe, entry.dirty, block, memory_.descriptor(block.cell).ticket);
+    add(stripe, older, block, memory_.descriptor(block.cell).ticket);
+}
+
+void WriteCache::thaw(uint64_t stripe) {
+  Entry& entry = stripes_.at(stripe);
+  const auto& all = entry.generations;
+  if (std::exchange(entry.frozen, false) && all.size() > 1 &&
+      era_of(all[0].last) == era_of(all[1].first))
+    merge_second(stripe, entry);
 }
 
 bool WriteCache::finish(uint64_t stripe, bool committed) {
   Entry& entry = stripes_.at(stripe);
-  if (committed) {
-    retire(stripe, entry.frozen);
-    release(entry.frozen);
-  } else {
-    thaw(stripe);
+  if (committed && std::exchange(entry.frozen, false)) {
+    retire(stripe, entry.generations.front());
+    release(entry.generations.front());
+    entry.generations.erase(entry.generations.begin());
   }
+  thaw(stripe);
   entry.claimed = false;
-  if (entry.dirty.blocks.size() == stripe_blocks_) whole_.push_back(stripe);
-  if (!entry.dirty.blocks.empty()) return true;
+  if (has_whole(entry)) whole_.push_back(stripe);
+  if (!entry.generations.empty()) return true;
   stripes_.erase(stripe);
   return false;
 }
@@ -259,11 +319,15 @@ bool WriteCache::finish(uint64_t stripe, bool committed) {
 void WriteCache::discard(uint64_t stripe) {
   memory_.note_write();
   Entry& entry = stripes_[stripe];
-  require(entry.frozen.blocks.empty(), "a stripe is not discarded while it goes home");
-  entry.dirty.last = ++last_ticket_;
-  if (entry.dirty.unlogged_since == kNever) set_unlogged_since(stripe, entry.dirty, last_ticket_);
-  retire(stripe, entry.dirty);
-  release(entry.dirty);
+  require(!entry.frozen, "a stripe is not discarded while it goes home");
+  while (entry.generations.size() > 1) merge_second(stripe, entry);
+  if (entry.generations.empty()) entry.generations.emplace_back();
+  Generation& all = entry.generations.front();
+  all.last = ++last_ticket_;
+  if (all.unlogged_since == kNever) set_unlogged_since(stripe, all, last_ticket_);
+  retire(stripe, all);
+  release(all);
+  entry.generations.clear();
   if (!entry.claimed) stripes_.erase(stripe);
 }
 

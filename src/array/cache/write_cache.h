@@ -8,14 +8,17 @@
 
 #include "array/cache/cache_memory.h"
 #include "array/pool/api/session.h"
+#include "base/small_pool.h"
 #include "format/commit.h"
+#include "format/era.h"
 
 namespace nmraid {
 
 // Writes that are acknowledged and not yet committed, by stripe. No I/O.
 //
-// A stripe's blocks are dirty, until a write-back freezes them. New writes then gather beside the
-// frozen ones, which are released when their commit is done.
+// A stripe's blocks lie in generations, oldest first, each with one copy of a block. A write joins
+// the last, unless that is from an earlier era or a write-back has frozen it. Generations go home
+// in their order, and are released when their commit is done.
 //
 // A write is durable once a commit or the intent log has it. A block is kept from when the log
 // takes any write of it until a commit does. That commit leaves a revocation for the log, and if it
@@ -56,15 +59,16 @@ class WriteCache final : public IntentSource {
 
   // Takes blocks until the stripe ends or the cache is full, and returns how many. Null is zeros.
   uint64_t put(uint64_t first_block, uint64_t count, const uint8_t* bytes);
-  // A block that comes from the intent log. The cache is not full.
-  void put_logged(uint64_t block, const uint8_t* bytes);
+  // A block that comes from the intent log, oldest era first. The cache is not full.
+  void put_logged(uint64_t block, uint64_t ticket, const uint8_t* bytes);
   // Copies the cached ones of the stripe's blocks from `first` into the empty entries of
   // `contents`.
-  void copy_out(uint64_t stripe, uint32_t first, Buffers& contents) const;
+  void copy_out(uint64_t stripe, uint32_t first, Buffers& contents, Eras eras = {}) const;
   bool holds_any(uint64_t stripe, uint32_t first, uint32_t count) const;
   bool holds_data(uint64_t stripe) const;
-  // The blocks of the pool that a stripe has here, some perhaps twice.
-  std::vector<uint64_t> blocks_of(uint64_t stripe) const;
+  // The blocks of the pool that a stripe has here, some perhaps several times, and their number.
+  std::vector<uint64_t> blocks_of(uint64_t stripe, Eras eras = {}) const;
+  uint64_t count_of(uint64_t stripe, Eras eras = {}) const;
   // The first stripe from `stripe` on that has blocks here, or kAllStripes.
   uint64_t next_stripe(uint64_t stripe) const;
   // The same for those with a write up to `ticket`.
@@ -73,19 +77,25 @@ class WriteCache final : public IntentSource {
   // Every write gets the next ticket.
   uint64_t last_ticket() const { return last_ticket_; }
   bool durable_through(uint64_t ticket) const;
-  // Of a stripe that is claimed and not frozen: its last write, and the first that the log lacks.
-  uint64_t last_ticket_of(uint64_t stripe) const { return stripes_.at(stripe).dirty.last; }
-  uint64_t unlogged_since(uint64_t stripe) const {
-    return stripes_.at(stripe).dirty.unlogged_since;
-  }
+  // Later writes belong to this era at the least.
+  void reach(Era era) { last_ticket_ = std::max(last_ticket_, start_of(era)); }
+  // Writes from this era on stay in the cache. kPresent lets all go.
+  void hold_from(Era era);
+  // Of a stripe that is here: the era of its oldest write, the ticket of its last, and that of the
+  // first that the log lacks.
+  Era oldest_era(uint64_t stripe) const { return era_of(stripes_.at(stripe).first()); }
+  uint64_t last_ticket_of(uint64_t stripe) const;
+  uint64_t unlogged_since(uint64_t stripe) const { return stripes_.at(stripe).unlogged_since(); }
 
   // Claims stripes to write back. A claim ends with finish().
   std::optional<uint64_t> claim_whole();
   // In order from `cursor`, which goes round, until one of the limits is reached.
   Claim claim_scattered(Choice choice, uint64_t& cursor, size_t most_stripes, uint64_t most_blocks);
-  std::vector<BlockWrite> freeze(uint64_t stripe);
+  // Takes the writes from before this era as one generation. There may be none.
+  std::vector<BlockWrite> freeze(uint64_t stripe, Era before = kPresent);
+  bool frozen(uint64_t stripe) const { return stripes_.at(stripe).frozen; }
   void mark_committed(uint64_t stripe);
-  // Makes the frozen blocks dirty again, and keeps the claim.
+  // Undoes freeze(), and keeps the claim.
   void thaw(uint64_t stripe);
   // Returns whether the stripe still has blocks here.
   bool finish(uint64_t stripe, bool committed);
@@ -132,15 +142,26 @@ class WriteCache final : public IntentSource {
     uint64_t last = 0;
   };
   struct Entry {
-    Generation dirty;
-    Generation frozen;
+    // None is empty. Only a claimed stripe may have none.
+    PooledVector<Generation> generations;
+    // This is about the first.
+    bool frozen = false;
     bool claimed = false;
+
+    uint64_t first() const { return generations.empty() ? kNever : generations.front().first; }
+    uint64_t unlogged_since() const;
   };
   struct Revoked {
     uint64_t through = 0;
     bool taken = false;
   };
 
+  static Generation& generation_for(Entry& entry, uint64_t ticket);
+  bool has_whole(const Entry& entry) const;
+  bool may_claim(const Entry& entry) const {
+    return !entry.claimed && era_of(entry.first()) < held_from_;
+  }
+  void merge_second(uint64_t stripe, Entry& entry);
   void add(uint64_t stripe, Generation& generation, Block block, uint64_t ticket);
   void set_unlogged_since(uint64_t stripe, Generation& generation, uint64_t ticket);
   void retire(uint64_t stripe, Generation& generation);
@@ -151,6 +172,7 @@ class WriteCache final : public IntentSource {
   uint32_t stripe_blocks_;
   std::map<uint64_t, Entry> stripes_;
   uint64_t last_ticket_ = 0;
+  Era held_from_ = kPresent;
   uint64_t blocks_ = 0;
   size_t whole_count_ = 0;
   // Stripes that have become whole. Some may have been claimed since.

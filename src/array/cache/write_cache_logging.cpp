@@ -21,7 +21,8 @@ bool WriteCache::take_unlogged(uint64_t ticket, uint64_t capacity, size_t limit,
     const auto [since, stripe] = *next++;
     Entry& entry = stripes_.at(stripe);
     // A flush does not wait for the commit of frozen blocks, which may be one of hundreds.
-    Generation& generation = entry.frozen.unlogged_since == since ? entry.frozen : entry.dirty;
+    Generation& generation =
+        *std::ranges::find(entry.generations, since, &Generation::unlogged_since);
     std::vector<Block>& blocks = generation.blocks;
     const auto unlogged =
         static_cast<size_t>(std::ranges::count(blocks, false, &Block::in_intent_log));
@@ -60,25 +61,28 @@ void WriteCache::acknowledge() {
 void WriteCache::note_kept_in_intent_log(uint64_t block) {
   const auto found = stripes_.find(block / stripe_blocks_);
   if (found == stripes_.end()) return;
-  std::vector<Block>& blocks = found->second.dirty.blocks;
   const auto index = static_cast<uint32_t>(block % stripe_blocks_);
-  const auto place = std::ranges::lower_bound(blocks, index, {}, &Block::index);
-  if (place == blocks.end() || place->index != index) return;
-  if (!std::exchange(place->kept_in_intent_log, true)) ++kept_in_intent_log_;
+  for (Generation& generation : found->second.generations) {
+    const auto place = std::ranges::lower_bound(generation.blocks, index, {}, &Block::index);
+    if (place == generation.blocks.end() || place->index != index) continue;
+    if (!std::exchange(place->kept_in_intent_log, true)) ++kept_in_intent_log_;
+  }
 }
 
 void WriteCache::keep_all_in_intent_log() {
   for (auto& [stripe, entry] : stripes_) {
-    for (Block& block : entry.dirty.blocks)
-      kept_in_intent_log_ += std::exchange(block.kept_in_intent_log, true) ? 0 : 1;
+    for (Generation& generation : entry.generations) {
+      for (Block& block : generation.blocks)
+        kept_in_intent_log_ += std::exchange(block.kept_in_intent_log, true) ? 0 : 1;
+    }
   }
 }
 
 uint64_t WriteCache::list_kept(uint64_t stripe, size_t limit, IntentBatch& batch) const {
   for (auto next = stripes_.lower_bound(stripe); next != stripes_.end(); ++next) {
     if (batch.entries.size() >= limit) return next->first;
-    for (const Generation* generation : {&next->second.frozen, &next->second.dirty}) {
-      for (const Block& block : generation->blocks) {
+    for (const Generation& generation : next->second.generations) {
+      for (const Block& block : generation.blocks) {
         if (block.kept_in_intent_log) list(next->first, block, batch);
       }
     }

@@ -7,6 +7,7 @@
 // Invariant: a command that looks at the map first drains the writes that concern it.
 
 #include "array/engine/array_engine.h"
+#include "array/index/walks.h"
 
 namespace nmraid {
 
@@ -19,12 +20,26 @@ constexpr Duration kLongestDrainAtAStop = std::chrono::seconds(4);
 Task<Status> ArrayEngine::open(std::vector<Candidate> candidates) {
   const Status loaded = co_await pool_.load(std::move(candidates));
   if (!loaded) co_return loaded;
-  cache_.emplace(pool_, cache_memory_);
-  volume_.emplace(pool_, *cache_, 0);
-  metered_.emplace(pool_.runtime(), *volume_);
+  table_.use(cache_.emplace(pool_, cache_memory_, table_));
+  table_.meet();
+  volumes_.emplace(table_, std::bind_front(&ArrayEngine::resize_alone, this));
   background_.start(cache_->run());
+  background_.start(run_walks(table_));
+  background_.start(trace_losses(table_));
   co_await pool_.start(background_);
   co_return Status();
+}
+
+// The cache takes over only the blocks that the catalog has a place for.
+void ArrayEngine::meet(Session& session) {
+  table_.meet();
+  cache_->recovery().meet(session);
+  table_.set()->recount_claims();
+}
+
+Task<> ArrayEngine::take_in(SessionRef session) {
+  co_await cache_->recovery().take_in(std::move(session));
+  table_.set()->recount_claims();
 }
 
 Task<Status> ArrayEngine::stop() {
@@ -40,19 +55,19 @@ Task<Status> ArrayEngine::hand_over() {
   co_await pool_.stop(background_);
   if (status && !cache_->all_durable())
     status = nmraid::fail(Errc::io, "writes came in during the stop");
-  co_await volume_->join();
+  co_await volumes_->join();
   co_return status;
 }
 
 Task<> ArrayEngine::abandon() {
   co_await pool_.abandon(background_);
-  co_await volume_->join();
+  co_await volumes_->join();
 }
 
 ArrayStatus ArrayEngine::status() const {
   ArrayStatus status = pool_.status();
   cache_->describe(status);
-  status.volume.traffic = metered_->traffic();
+  volumes_->describe(status);
   return status;
 }
 
@@ -80,22 +95,55 @@ Task<Result<ReshapeReport>> ArrayEngine::reshape(ShapeChange change, bool dry_ru
 }
 
 Task<Status> ArrayEngine::resize(std::optional<uint64_t> size, bool force, ShrinkCheck check) {
+  if (pool_.session()->has_catalog()) {
+    const Status grown = co_await pool_.use_grown_members();
+    if (!grown) co_return grown;
+  }
+  co_return co_await volumes_->resize(std::string(kMainVolume), size, force, std::move(check));
+}
+
+Task<Status> ArrayEngine::resize_alone(std::optional<uint64_t> size, bool force,
+                                       ShrinkCheck check) {
   return pool_.find_room(size, [this, force, check = std::move(check)](uint64_t length) {
-    return volume_->set_size(length, force, check);
+    return volumes_->main().set_size(length, force, check);
   });
 }
 
-Task<Result<std::vector<RowBlock>>> ArrayEngine::locate(std::string, uint64_t volume_offset) {
-  if (volume_offset >= volume_->size()) {
-    co_return nmraid::fail(Errc::invalid, "offset {} is past the volume's end at {}", volume_offset,
-                           volume_->size());
+// Turns a pool address into an offset in its volume.
+void ArrayEngine::name_owner(std::optional<uint64_t>& address, std::string& volume) const {
+  if (!address) return;
+  const uint64_t stripe_size = pool_.geometry().stripe_size();
+  const StripeOwners::Owner owner = table_.set()->owners().find(*address / stripe_size);
+  if (owner.volume != nullptr) volume = owner.volume->record.name;
+  address = owner.index * stripe_size + *address % stripe_size;
+  if (volume.empty() || owner.use != StripeOwners::Use::home) address.reset();
+}
+
+Task<Result<std::vector<RowBlock>>> ArrayEngine::locate(std::string volume, uint64_t offset) {
+  const Result<VolumeInfo> info = volumes_->find(volume);
+  if (!info) co_return info.error();
+  if (offset >= info->size) {
+    co_return nmraid::fail(Errc::invalid, "offset {} is past the volume's end at {}", offset,
+                           info->size);
   }
+  const uint64_t stripe_size = pool_.geometry().stripe_size();
+  const uint64_t home =
+      run_from(table_.set()->find(info->id)->record.homes, offset / stripe_size).first;
   if (pool_.ready()) {
-    const uint64_t stripe = volume_offset / pool_.geometry().stripe_size();
-    const Status drained = co_await drain_unless_held(stripe, stripe + 1);
+    const Status drained = co_await drain_unless_held(home, home + 1);
     if (!drained) co_return drained.error();
   }
-  co_return co_await pool_.locate(volume_offset);
+  Result<std::vector<RowBlock>> row =
+      co_await pool_.locate(home * stripe_size + offset % stripe_size);
+  if (!row) co_return row;
+  for (RowBlock& block : *row) name_owner(block.volume_offset, volume);
+  co_return row;
+}
+
+Task<Result<MemberPlace>> ArrayEngine::locate_on_member(MemberId member, uint64_t offset) {
+  Result<MemberPlace> place = co_await pool_.locate_on_member(member, offset);
+  if (place) name_owner(place->volume_offset, place->volume);
+  co_return place;
 }
 
 Task<Result<std::unique_ptr<Engine>>> Engine::start(Runtime& runtime, DeviceOpener& opener,

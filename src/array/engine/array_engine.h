@@ -3,19 +3,18 @@
 #include <optional>
 
 #include "array/api/engine.h"
-#include "array/engine/metered_volume.h"
 #include "array/pool/running_pool.h"
-#include "array/volume/array_volume.h"
+#include "array/volume/volume_commands.h"
 
 namespace nmraid {
 
-// A pool, its cache and its volume. The volume begins at stripe 0, so its offsets are pool
-// addresses.
+// A pool, its cache and its volumes.
 class ArrayEngine final : public Engine, private PoolUser {
  public:
   ArrayEngine(Runtime& runtime, DeviceOpener& opener, const ArrayOptions& options)
       : cache_memory_(options.cache_memory),
         pool_(runtime, opener, options, *this),
+        table_(pool_),
         background_(runtime) {}
   Task<Status> open(std::vector<Candidate> candidates);
 
@@ -24,19 +23,19 @@ class ArrayEngine final : public Engine, private PoolUser {
   Task<> abandon() override;
   void hurry(bool hurried) override { pool_.hurry(hurried); }
 
-  Volume& volume() override { return *metered_; }
-  Volumes& volumes() override { report_broken("there is only main"); }
+  Volume& volume() override { return volumes_->metered_main(); }
+  Volumes& volumes() override { return *volumes_; }
   ArrayStatus status() const override;
   CapacityReport capacity() const override { return pool_.capacity(); }
   std::shared_ptr<Device> device_of(MemberId id) const override { return pool_.device_of(id); }
-  ReadLog log_reads() override { return volume_->log_reads(); }
+  ReadLog log_reads() override { return volumes_->main().log_reads(); }
   bool writes_may_be_lost() const override { return cache_->recovery().writes_may_be_lost(); }
 
   // These involve the cache or the volume.
   Task<Status> scrub(bool dry_run) override;
   Task<Result<ReshapeReport>> reshape(ShapeChange change, bool dry_run) override;
   Task<Status> resize(std::optional<uint64_t> size, bool force, ShrinkCheck check) override;
-  Task<Result<std::vector<RowBlock>>> locate(std::string volume, uint64_t volume_offset) override;
+  Task<Result<std::vector<RowBlock>>> locate(std::string volume, uint64_t offset) override;
 
   Task<Result<AddReport>> add(Candidate candidate, AddOptions options) override {
     return pool_.add(std::move(candidate), std::move(options));
@@ -58,32 +57,33 @@ class ArrayEngine final : public Engine, private PoolUser {
     pool_.member_gone(id, std::move(reason));
   }
   Task<Status> use_grown_members() override { return pool_.use_grown_members(); }
-  Task<Status> upgrade(uint32_t) override { return pool_.upgrade(); }
+  Task<Status> upgrade(uint32_t format) override { return pool_.upgrade(format); }
   Task<Status> rebuild() override { return pool_.rebuild(); }
   Task<Status> pause_jobs(bool paused) override { return pool_.pause_jobs(paused); }
   Task<Status> cancel_job() override { return pool_.cancel_job(); }
   Task<Status> limit_jobs(uint64_t rate) override { return pool_.limit_jobs(rate); }
   Task<Status> wait_for_jobs(Awaited jobs) override { return pool_.wait_for_jobs(jobs); }
-  Task<Result<MemberPlace>> locate_on_member(MemberId member, uint64_t offset) override {
-    return pool_.locate_on_member(member, offset);
-  }
+  Task<Result<MemberPlace>> locate_on_member(MemberId member, uint64_t offset) override;
 
  private:
   uint64_t cache_in_use() const override { return cache_->recovery().id_in_use(); }
-  void meet(Session& session) override { cache_->recovery().meet(session); }
-  Task<> take_in(SessionRef session) override {
-    return cache_->recovery().take_in(std::move(session));
+  Task<Status> study(Session& session) override { return table_.study(session); }
+  void meet(Session& session) override;
+  Task<> take_in(SessionRef session) override;
+  Task<Status> room_is_ready(uint64_t length) override {
+    return volumes_->main().set_size(length, false);
   }
-  Task<Status> room_is_ready(uint64_t length) override { return volume_->set_size(length, false); }
   bool let_go(Session& session) override { return cache_->recovery().let_go(session); }
 
+  Task<Status> resize_alone(std::optional<uint64_t> size, bool force, ShrinkCheck check);
+  void name_owner(std::optional<uint64_t>& address, std::string& volume) const;
   Task<Status> drain_unless_held(uint64_t first_stripe, uint64_t end_stripe);
 
   std::span<uint8_t> cache_memory_;
   RunningPool pool_;
   std::optional<Cache> cache_;
-  std::optional<ArrayVolume> volume_;
-  std::optional<MeteredVolume> metered_;
+  VolumeTable table_;
+  std::optional<VolumeCommands> volumes_;
   TaskGroup background_;
 };
 

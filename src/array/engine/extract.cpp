@@ -1,8 +1,9 @@
 #include "array/api/extract.h"
 
+#include <fmt/ranges.h>
 #include <numeric>
 
-#include "array/cache/recovered_read.h"
+#include "array/index/view_reader.h"
 #include "array/pool/assembly/load.h"
 #include "array/pool/assembly/store_session.h"
 #include "base/range_set.h"
@@ -15,10 +16,13 @@ constexpr size_t kStripesExtractedAtOnce = 16;
 // A dying disk may take long over a sector, and there is no other to turn to.
 constexpr Duration kLongestRead = std::chrono::minutes(5);
 
-Task<> read_stripe(Session& session, uint64_t stripe, Buffers& contents) {
-  std::vector<uint32_t> blocks(session.reservations().usable_blocks(stripe));
+Task<> read_stripe(VolumeSet& set, View view, uint64_t stripe, uint64_t size, Buffers& contents) {
+  std::vector<uint32_t> blocks(
+      std::min(set.stripe_blocks(), size / kBlockSize - stripe * set.stripe_blocks()));
   std::iota(blocks.begin(), blocks.end(), 0);
-  contents = co_await read_uncached(session, stripe, std::move(blocks));
+  std::set<uint64_t> unreadable;
+  ViewReader reader(set, unreadable);
+  contents = co_await reader.read(view, stripe, std::move(blocks));
 }
 
 Status deliver(uint64_t offset, const Buffers& contents, const ExtractSink& sink, RangeSet& lost,
@@ -36,41 +40,28 @@ Status deliver(uint64_t offset, const Buffers& contents, const ExtractSink& sink
   return {};
 }
 
-Task<Result<ExtractReport>> copy_out(Runtime& runtime, Session& session, const ExtractSink& sink) {
-  ExtractReport report{session.label().name,
-                       to_string(session.label().array),
-                       session.reservations().length_at(0),
-                       0,
-                       {}};
+Task<Result<ExtractReport>> copy_out(VolumeSet& set, View view, uint64_t size,
+                                     const ExtractSink& sink) {
+  const Label& label = set.session().label();
+  ExtractReport report{label.name, to_string(label.array), size, 0, {}};
   if (const Status status = sink.begin(report.size); !status) co_return status.error();
   RangeSet lost;
-  for (uint64_t cursor = 0; cursor < session.reservations().end_stripe();) {
-    const uint64_t recovered = session.recovered().next_stripe(cursor);
-    Result<std::vector<uint64_t>> stripes = std::vector<uint64_t>();
-    if (recovered == cursor) {
-      stripes->push_back(cursor++);
-    } else {
-      stripes = co_await session.next_written(
-          cursor, std::min(recovered, session.reservations().end_stripe()),
-          kStripesExtractedAtOnce);
+  std::set<uint64_t> unreadable;
+  ViewReader reader(set, unreadable);
+  const uint64_t end = divide_up(size, label.geometry.stripe_size());
+  for (uint64_t cursor = 0; cursor < end;) {
+    std::map<uint64_t, Buffers> stripes;
+    for (; cursor < end && stripes.size() < kStripesExtractedAtOnce; ++cursor) {
+      cursor = co_await reader.next_data(view, cursor, end);
+      if (cursor < end) stripes[cursor] = {};
     }
-    if (!stripes) {
-      const uint64_t end = std::min(
-          {round_up(cursor + 1, kLeafEntries), session.reservations().end_stripe(), recovered});
-      for (; cursor < end; ++cursor) {
-        lost.insert(session.reservations().range_of(cursor));
-      }
-      continue;
-    }
-    std::vector<Buffers> contents(stripes->size());
-    TaskGroup group(runtime);
-    for (size_t i = 0; i < contents.size(); ++i) {
-      group.start(read_stripe(session, (*stripes)[i], contents[i]));
-    }
+    TaskGroup group(set.runtime());
+    for (auto& [stripe, contents] : stripes)
+      group.start(read_stripe(set, view, stripe, size, contents));
     co_await group.join();
-    for (size_t i = 0; i < contents.size(); ++i) {
-      const uint64_t offset = (*stripes)[i] * session.label().geometry.stripe_size();
-      const Status status = deliver(offset, contents[i], sink, lost, report.copied);
+    for (const auto& [stripe, contents] : stripes) {
+      const Status status =
+          deliver(stripe * label.geometry.stripe_size(), contents, sink, lost, report.copied);
       if (!status) co_return status.error();
     }
   }
@@ -78,10 +69,36 @@ Task<Result<ExtractReport>> copy_out(Runtime& runtime, Session& session, const E
   co_return report;
 }
 
+Task<Result<ExtractReport>> extract_view(Runtime& runtime, SessionRef session,
+                                         const VolumeName& name, const ExtractSink& sink) {
+  Result<CatalogPages> catalog = co_await CatalogPages::read(runtime, *session);
+  const bool catalog_lost = !catalog;
+  if (catalog_lost && name.text() != kMainVolume) co_return catalog.error();
+  if (catalog_lost) catalog = CatalogPages::of_main_alone(*session);
+  WriteCache no_writes(Buffer::zeroed(4 * kBlockSize), session->label().geometry.stripe_blocks);
+  VolumeSet::Parts parts{
+      runtime, session, no_writes, MemoryPlan(kMemory).index, [] { return false; }, [] {}};
+  VolumeSet set(std::move(parts), std::move(*catalog));
+
+  const StateRef volume = set.find(name.volume);
+  const MarkRecord* mark = volume ? volume->find_mark(name.mark) : nullptr;
+  if (!volume || (!name.mark.empty() && (mark == nullptr || mark->bookmark))) {
+    std::vector<std::string> names;
+    for (const auto& [known, id] : set.names()) names.push_back(known);
+    co_return fail(Errc::not_found, "there is no volume or snapshot {}; the volumes are: {}",
+                   set.title(name.text()), fmt::join(names, ", "));
+  }
+  const View view{volume, mark == nullptr ? kPresent : mark->era};
+  const uint64_t size = mark == nullptr ? volume->record.size : mark->size;
+  Result<ExtractReport> report = co_await copy_out(set, view, size, sink);
+  if (report) report->catalog_lost = catalog_lost;
+  co_return report;
+}
+
 }  // namespace
 
 Task<Result<ExtractReport>> extract_array(Runtime& runtime, std::vector<Candidate> members,
-                                          ExtractSink sink, VolumeName) {
+                                          ExtractSink sink, VolumeName name) {
   std::vector<DriveRef> drives;
   drives.reserve(members.size());
   for (Candidate& member : members) {
@@ -95,8 +112,8 @@ Task<Result<ExtractReport>> extract_array(Runtime& runtime, std::vector<Candidat
     const bool incomplete = loaded->replayed.broken || loaded->store->recovered.incomplete();
     if (incomplete)
       log_warning("part of the log is unreadable, so the latest writes may be missing");
-    StoreSession session(loaded->store);
-    result = co_await copy_out(runtime, session, sink);
+    result =
+        co_await extract_view(runtime, std::make_shared<StoreSession>(loaded->store), name, sink);
     if (result) result->log_incomplete = incomplete;
   } else {
     result = loaded.error();

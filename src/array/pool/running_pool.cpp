@@ -15,6 +15,7 @@
 #include <algorithm>
 
 #include "array/pool/assembly/first_load.h"
+#include "array/pool/assembly/store_session.h"
 #include "array/pool/assembly/upkeep.h"
 
 namespace nmraid {
@@ -66,6 +67,11 @@ Task<Status> RunningPool::load(std::vector<Candidate> candidates) {
         "not find them by itself, give their paths after the array's name. If they are gone for "
         "good, read what is left with --read-only or 'nmraid extract'",
         absent.substr(2));
+  }
+  if (loaded) {
+    StoreSession session(loaded->store);
+    const Status studied = co_await user_.study(session);
+    if (!studied) loaded = studied.error();
   }
   if (!loaded) {
     for (const DriveRef& drive : drives) drive->close();

@@ -12,7 +12,7 @@ namespace nmraid {
 // running_pool_commands.cpp gives each of the admin's commands its turn.
 class RunningPool final : public StoreInUse {
  public:
-  // `opener` and `user` outlive it. It calls `user` only from start() on.
+  // `opener` and `user` outlive it. Before start(), it only has `user` study a session.
   RunningPool(Runtime& runtime, DeviceOpener& opener, const ArrayOptions& options, PoolUser& user);
 
   // Begins the first session, which serves reads. Writes nothing.
@@ -41,7 +41,7 @@ class RunningPool final : public StoreInUse {
   Task<> probe_member(MemberKey key);
   void member_gone(MemberId id, std::string reason);
   Task<Status> use_grown_members();
-  Task<Status> upgrade();
+  Task<Status> upgrade(uint32_t format);
   Task<Status> rebuild();
   Task<Status> scrub(bool dry_run);
   Task<Result<ReshapeReport>> reshape(ShapeChange change, bool dry_run);

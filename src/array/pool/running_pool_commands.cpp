@@ -146,12 +146,16 @@ Task<Status> RunningPool::use_grown_members() {
   co_return command ? Status() : command.error();
 }
 
-Task<Status> RunningPool::upgrade() {
+Task<Status> RunningPool::upgrade(uint32_t format) {
+  if (format < kFirstFormat || format > kNewestFormat) {
+    co_return nmraid::fail(Errc::invalid, "there is no format {}; the newest is {}", format,
+                           kNewestFormat);
+  }
   const auto command = co_await begin_command();
   if (!command) co_return command.error();
   const StoreRef store = command->store;
   const auto lock = co_await store->journal.lock();
-  if (store->manifest.format() < kNewestFormat) co_await upgrade_store(*store, lock);
+  if (store->manifest.format() < format) co_await upgrade_store(*store, format, lock);
   co_return store->condition.outcome();
 }
 

@@ -7,7 +7,7 @@ namespace {
 
 constexpr size_t kStripesAtOnce = 32;
 constexpr uint64_t kMaxPrefetchedTables = 64;
-constexpr unsigned kMaxLeavesPerAnswer = 64;
+constexpr unsigned kMaxStepsPerAnswer = 8192;
 
 void add_extent(std::vector<Volume::Extent>& extents, uint64_t length, bool hole) {
   if (extents.empty() || extents.back().hole != hole) extents.push_back({0, hole});
@@ -15,6 +15,24 @@ void add_extent(std::vector<Volume::Extent>& extents, uint64_t length, bool hole
 }
 
 }  // namespace
+
+// A volume or a snapshot that is open cannot be destroyed, so every session has it.
+void ArrayVolume::follow_session() const {
+  set_ = table_.set();
+  state_ = set_->find(view().volume);
+  // Unless a halt has hidden that its destroy went through.
+  if (!state_) state_ = std::make_shared<VolumeState>(pool_.runtime());
+}
+
+uint64_t ArrayVolume::size() const {
+  const VolumeState& volume = state();
+  if (!is_snapshot()) return volume.destroyed() ? 0 : volume.record.size;
+  return volume.snapshots.contains(view().at) ? volume.marks.at(view().at).size : 0;
+}
+
+Task<Status> ArrayVolume::flush() {
+  return cache_.flush();
+}
 
 Status ArrayVolume::check(ByteRange range, Errc code) const {
   if (pool_.stopping()) return fail(Errc::stopping, "the array is stopping");
@@ -26,17 +44,20 @@ Status ArrayVolume::check(ByteRange range, Errc code) const {
 Task<> ArrayVolume::read_runs(uint64_t first_block, uint32_t count, Buffers& runs) {
   const auto first = static_cast<uint32_t>(first_block % stripe_blocks_);
   const uint64_t stripe = first_block / stripe_blocks_;
-  if (!prefetcher_.has(stripe) && cache_.is_committed(stripe, first, count)) {
+  const VolumeRecord& record = state().record;
+  const StripeRun home = run_from(record.homes, stripe);
+  if (!is_snapshot() && record.bases.empty() && home.count > 0 &&
+      !prefetcher_.has(view(), stripe) && cache_.is_committed(home.first, first, count)) {
     const SessionRef session = pool_.session();
-    runs = co_await session->read_runs(stripe, first, count);
+    runs = co_await session->read_runs(home.first, first, count);
     // What a halted session cannot give, the next one may.
     if (!runs.empty() && (!session->stopped() || std::ranges::none_of(runs, &Buffer::empty)))
       co_return;
     runs.clear();
   }
   Buffers contents(count);
-  if (prefetcher_.has(stripe)) co_await prefetcher_.take(stripe, first, contents);
-  co_await cache_.read_stripe(first_block, contents);
+  if (prefetcher_.has(view(), stripe)) co_await prefetcher_.take(view(), stripe, first, contents);
+  co_await table_.read_stripe(view(), stripe, first, contents);
   for (Buffer& bytes : contents) {
     if (bytes.empty() || runs.empty() || !runs.back().absorb(bytes))
       runs.push_back(std::move(bytes));
@@ -59,11 +80,10 @@ Task<Result<Buffers>> ArrayVolume::read(ByteRange range) {
     if (!ready && pool_.session()->halted()) co_return ready.error();
   }
   pool_.note_client_request();
-  range = in_pool(range);
   const uint64_t first = range.offset / kBlockSize;
   const uint64_t end = divide_up(range.end(), kBlockSize);
   const uint64_t span = stripe_blocks_;
-  prefetcher_.note_read(first, end);
+  prefetcher_.note_read(readers_, first, end, size() / kBlockSize);
   Buffers runs;
   if (first / span == (end - 1) / span) {
     co_await read_runs(first, static_cast<uint32_t>(end - first), runs);
@@ -83,8 +103,7 @@ Task<Result<Buffers>> ArrayVolume::read(ByteRange range) {
 
   uint64_t offset = first * kBlockSize;
   for (const Buffer& run : runs) {
-    if (run.empty())
-      co_return fail(Errc::io, "the block at {} cannot be recovered", offset - room_.offset());
+    if (run.empty()) co_return fail(Errc::io, "the block at {} cannot be recovered", offset);
     offset += run.size();
   }
   const uint64_t head = range.offset % kBlockSize;
@@ -97,18 +116,17 @@ Task<Result<Buffers>> ArrayVolume::read(ByteRange range) {
 Task<Status> ArrayVolume::prefetch(ByteRange range) {
   if (Status status = check(range, Errc::invalid); !status) co_return status;
   const SessionRef session = pool_.session();
-  range = in_pool(range);
+  const StripeRuns homes = state().record.homes;
   const uint64_t first = range.offset / stripe_size();
   const uint64_t end =
       std::min(divide_up(range.end(), stripe_size()), first + kMaxPrefetchedTables);
-  for (uint64_t stripe = first; stripe < end; ++stripe) co_await session->load_table(stripe);
+  for (uint64_t stripe = first; stripe < end; ++stripe)
+    co_await session->load_table(run_from(homes, stripe).first);
   co_return Status();
 }
 
 Task<Result<std::vector<Volume::Extent>>> ArrayVolume::extents(ByteRange range) {
   if (const Status status = check(range, Errc::invalid); !status) co_return status.error();
-  const SessionRef session = pool_.session();
-  range = in_pool(range);
   const uint64_t end = divide_up(range.end(), stripe_size());
   std::vector<Extent> extents;
   uint64_t offset = range.offset;
@@ -116,19 +134,14 @@ Task<Result<std::vector<Volume::Extent>>> ArrayVolume::extents(ByteRange range) 
     const uint64_t stop = std::min(range.end(), stripe * stripe_size());
     if (stop > offset) add_extent(extents, stop - std::exchange(offset, stop), hole);
   };
-  for (unsigned leaves = 0; offset < range.end() && leaves < kMaxLeavesPerAnswer; ++leaves) {
-    uint64_t stripe = offset / stripe_size();
-    // Only the current session knows of what has left the cache.
-    if (session != pool_.session()) break;
-    stripe = std::min({session->skip_unwritten(stripe), cache_.next_uncommitted(stripe), end});
-    advance(stripe, true);
-    if (stripe == end) break;
-    const std::vector<bool> written = co_await session->which_written(stripe, end);
-    for (const bool committed : written) {
-      advance(stripe + 1,
-              session == pool_.session() && !committed && !cache_.has_uncommitted_data(stripe));
-      ++stripe;
-    }
+  for (unsigned steps = 0; offset < range.end() && steps < kMaxStepsPerAnswer; ++steps) {
+    const uint64_t data = co_await table_.next_data(view(), offset / stripe_size(), end);
+    advance(data, true);
+    const StripeRun home = run_from(state().record.homes, data);
+    const uint64_t stop = home.first + std::min(home.count, end - data);
+    const uint64_t written =
+        pool_.session()->written().next_unwritten(home.first, stop) - home.first;
+    advance(data + std::max<uint64_t>(written, 1), false);
   }
   if (extents.empty()) extents.push_back({range.length, false});
   co_return extents;

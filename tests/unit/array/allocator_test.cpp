@@ -34,7 +34,7 @@ class Seats {
                                               std::chrono::seconds(1));
       roster.insert(member);
     }
-    reservations.set({0, space.capacity(manifest.shape, 0)});
+    reservations.set_first_length(space.capacity(manifest.shape, 0));
   }
 
   uint64_t stripes() const { return reservations.slots(); }
@@ -110,7 +110,7 @@ TEST(Allocator, KeepsOneGroupOfRoomForTheMover) {
 
 TEST(Allocator, GoesAroundAnAbsentSeatWhileItCan) {
   Seats seats({8, 8, 8, 8});
-  seats.reservations.set({0, seats.reservations.bytes() / 4});
+  seats.reservations.set_first_length(seats.reservations.bytes() / 4);
   seats.unplug(2);
   for (uint64_t stripe = 0; stripe < seats.stripes(); ++stripe) {
     EXPECT_FALSE(lies_on(seats.allocator.allocate(Purpose::first_write).value(), 2));

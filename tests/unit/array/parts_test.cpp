@@ -138,7 +138,7 @@ TEST(WriteCache, IsTakenOverWithEveryWriteAtAnyMoment) {
     ASSERT_FALSE(next.memory().belongs_to({}, 8));
     ASSERT_TRUE(next.memory().belongs_to({}, 7));
     Reservations reserved(8 * kBlockSize);
-    reserved.set({0, 32 * kBlockSize});
+    reserved.set_first_length(32 * kBlockSize);
     next.take_over(reserved);
     auto seen = contents_of(next, 8);
     ASSERT_EQ(seen, contents_of(cache, 8));

@@ -3,6 +3,7 @@
 #include <vector>
 
 #include "async/sync.h"
+#include "format/era.h"
 #include "format/intent_record.h"
 
 namespace nmraid {
@@ -61,6 +62,7 @@ class RecoveredWrites {
  public:
   struct Found {
     uint64_t block = 0;
+    uint64_t ticket = 0;
     bool zeros = false;
     // Empty for a block that is lost.
     Buffer bytes;
@@ -78,11 +80,16 @@ class RecoveredWrites {
   // The first block from `block` on that is here, or UINT64_MAX; and the same for stripes.
   virtual uint64_t next_block(uint64_t block) const = 0;
   virtual uint64_t next_stripe(uint64_t stripe) const = 0;
-  // All blocks, in the order in which they are quickest to read, and as many at a time as to
-  // read().
-  virtual std::vector<std::vector<uint64_t>> batches() const = 0;
-  // Those of `blocks` that are here.
-  virtual Task<std::vector<Found>> read(std::vector<uint64_t> blocks) const = 0;
+  // Blocks whose last write of an era is here.
+  struct Batch {
+    Era era = 0;
+    std::vector<uint64_t> blocks;
+  };
+  // All writes, oldest era first, in the order in which they are quickest to read, and as many at a
+  // time as to read().
+  virtual std::vector<Batch> batches() const = 0;
+  // The last write in these eras, for those of `blocks` that have one here.
+  virtual Task<std::vector<Found>> read(std::vector<uint64_t> blocks, Eras eras) const = 0;
 };
 
 }  // namespace nmraid

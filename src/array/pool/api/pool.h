@@ -31,9 +31,10 @@ class Pool {
   Task<Status> wait_until_writable() { return wait_until(&Session::commits); }
   // Waits for the successor of a halted session. False when the grace has run out.
   virtual Task<bool> outlast(SessionRef halted) = 0;
-  // Ends when anything has changed that a waiting writer may act on. Above the pool only the cache
-  // waits for this, and passes on what concerns others.
+  // Ends when anything has changed that a waiting writer may act on.
   Signal::Awaiter wait_for_news() { return wake_.wait(); }
+  // Something above the pool has changed that others wait for.
+  void announce() { wake_.notify(); }
   // Sleeps, unless the pool stops first.
   virtual Task<> pause(Duration delay) = 0;
 
@@ -49,24 +50,6 @@ class Pool {
   SessionRef session_;
   bool stopping_ = false;
   uint64_t client_requests_ = 0;
-};
-
-// A user's hold on one of the pool's reservations. Its size may differ after a halt.
-class Reservation {
- public:
-  Reservation(const Pool& pool, uint64_t first_stripe)
-      : pool_(pool), offset_(first_stripe * pool.geometry().stripe_size()) {}
-
-  // As a pool address.
-  uint64_t offset() const { return offset_; }
-  uint64_t size() const { return pool_.session()->reservations().length_at(offset_); }
-  bool covers(ByteRange range) const {
-    return range.offset >= offset_ && range.end() <= offset_ + size();
-  }
-
- private:
-  const Pool& pool_;
-  uint64_t offset_;
 };
 
 }  // namespace nmraid

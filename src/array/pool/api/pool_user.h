@@ -12,7 +12,10 @@ class PoolUser {
   // The id by which the manifest names the write cache, once that has all that the intent log holds
   // and clients may have written. 0 before.
   virtual uint64_t cache_in_use() const = 0;
-  // Before a new session serves its first read.
+  // A session has been loaded, and may be the next in use. It can be read, and must not be kept. A
+  // failure keeps it out of use.
+  virtual Task<Status> study(Session& session) = 0;
+  // Before the session that was studied last serves its first read.
   virtual void meet(Session& session) = 0;
   // The last step before a session is writable. The redo log has been replayed, so stripes can be
   // read and committed. Takes the recovered writes in, begins a new intent log, and names the

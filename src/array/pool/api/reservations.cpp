@@ -6,29 +6,46 @@
 
 namespace nmraid {
 
-void Reservations::set(ByteRange range) {
-  require(range.offset % stripe_size_ == 0 && range.length % kBlockSize == 0,
-          "a reservation begins at a stripe, and ends at a block");
-  lengths_.erase(range.offset);
-  if (range.length == 0) return;
-  const auto next = lengths_.upper_bound(range.offset);
-  require(
-      reserved_part(range).length == 0 && (next == lengths_.end() || next->first >= range.end()),
-      "reservations do not overlap");
-  lengths_[range.offset] = range.length;
+void Reservations::set_first_length(uint64_t length) {
+  first_length_ = length;
+  if (!set_by_user_) replace({{0, length}});
 }
 
-uint64_t Reservations::bytes() const {
-  uint64_t sum = 0;
-  for (const auto& [offset, length] : lengths_) sum += length;
-  return sum;
+void Reservations::set_ranges(const std::vector<ByteRange>& ranges) {
+  set_by_user_ = true;
+  replace(ranges);
+}
+
+void Reservations::replace(const std::vector<ByteRange>& ranges) {
+  lengths_.clear();
+  stripes_ = 0;
+  for (const ByteRange range : ranges) {
+    require(range.offset % stripe_size_ == 0 && range.length % kBlockSize == 0,
+            "a reservation begins at a stripe, and ends at a block");
+    if (range.length == 0) continue;
+    const auto next = lengths_.upper_bound(range.offset);
+    require(
+        reserved_part(range).length == 0 && (next == lengths_.end() || next->first >= range.end()),
+        "reservations do not overlap");
+    lengths_[range.offset] = range.length;
+    stripes_ += divide_up(range.length, stripe_size_);
+  }
 }
 
 uint64_t Reservations::slots_after_growth(uint64_t length) const {
-  uint64_t sum = divide_up(std::max(length, length_at(0)), stripe_size_);
-  for (const auto& [offset, other] : lengths_)
-    sum += offset == 0 ? 0 : divide_up(other, stripe_size_);
-  return sum;
+  return slots() + divide_up(std::max(length, first_length_), stripe_size_) -
+         divide_up(first_length_, stripe_size_);
+}
+
+std::vector<ByteRange> Reservations::gaps() const {
+  std::vector<ByteRange> gaps;
+  uint64_t end = 0;
+  for (const auto& [offset, length] : lengths_) {
+    if (offset > end) gaps.push_back({end, offset - end});
+    end = offset + length;
+  }
+  gaps.push_back({end, UINT64_MAX - end});
+  return gaps;
 }
 
 uint64_t Reservations::end_stripe() const {

@@ -9,6 +9,8 @@
 #include "array/pool/api/progress.h"
 #include "array/pool/api/reservations.h"
 #include "array/pool/api/transaction.h"
+#include "array/pool/api/written_stripes.h"
+#include "base/range_set.h"
 #include "format/label.h"
 
 namespace nmraid {
@@ -56,12 +58,14 @@ class Session {
   // A hint that the stripe will be read.
   virtual Task<> load_table(uint64_t stripe) = 0;
 
-  // The first stripe from `stripe` on that may be written, or kAllStripes. No I/O.
-  virtual uint64_t skip_unwritten(uint64_t stripe) const = 0;
-  // False when it is written, is being changed, or finding out would take a read.
-  virtual bool known_unwritten(uint64_t stripe) const = 0;
-  // Which stripes from `first` on may be written, for at least one and at most up to `end`.
-  virtual Task<std::vector<bool>> which_written(uint64_t first, uint64_t end) = 0;
+  virtual WrittenStripes& written() const = 0;
+  // The addresses that are known to be lost.
+  virtual const RangeSet& lost() const = 0;
+  // Says in reports of a loss what lies at an address.
+  virtual void name_places(std::function<std::string(uint64_t address)> namer) = 0;
+  // Who might bring back blocks of the stripe that a read has just missed. With none, they are lost
+  // for good, unless member_changes() has risen since before that read.
+  virtual Task<std::vector<MemberId>> awaited_for(uint64_t stripe) = 0;
   // Up to `limit` written stripes from the cursor on, which advances, at last to `end`.
   virtual Task<Result<std::vector<uint64_t>>> next_written(uint64_t& cursor, uint64_t end,
                                                            size_t limit) = 0;
@@ -77,9 +81,20 @@ class Session {
   // What the last commit took beyond writing its blocks.
   virtual Duration commit_overhead() const = 0;
 
-  // Sets a reservation, and returns when the members record that. What it loses is discarded
-  // already, and the caller has checked that what it gains fits.
-  virtual Task<Status> reserve(ByteRange range) = 0;
+  // Sets the length of the range at 0, and returns when the members record that. What it loses is
+  // discarded already, and the caller has checked that what it gains fits.
+  virtual Task<Status> reserve(uint64_t length) = 0;
+  virtual uint32_t format() const = 0;
+  // Whether the manifest allows for a catalog, and for the ranges that it names.
+  virtual bool has_catalog() const = 0;
+  // Refuses before format 3, and with a redo log that is too small.
+  virtual Task<Status> begin_catalog() = 0;
+  // With a catalog: the ranges that are in use. Losses outside them are forgotten.
+  virtual void use_ranges(const std::vector<ByteRange>& ranges) = 0;
+  virtual void need_slots(uint64_t slots) = 0;
+  // How many stripes the members hold, once the moves that are under way have ended.
+  virtual uint64_t capacity() const = 0;
+
   // The write cache that the manifest names, or 0.
   virtual uint64_t cache_id() const = 0;
   virtual Task<Status> name_cache(uint64_t id) = 0;

@@ -33,6 +33,8 @@ class Transaction {
   virtual Task<Buffers> read(uint64_t stripe, std::vector<uint32_t> blocks) = 0;
   // The buffers stay untouched until commit() returns.
   virtual void write(uint64_t stripe, std::vector<BlockWrite> writes) = 0;
+  // The same, but the blocks that it leaves out become lost. It needs a free slot.
+  virtual void write_with_losses(uint64_t stripe, std::vector<BlockWrite> writes) = 0;
   virtual void discard(uint64_t stripe) = 0;
 
   // Whether the changes so far are sure to fit an empty redo log. One alone always does.

@@ -113,7 +113,8 @@ Task<> recover_members(const Loaded& loaded) {
                        member->id);
   }
   if (store.roster.needs_epoch()) co_await store.keeper.publish(lock);
-  if (store.context.label.version > store.manifest.format()) co_await upgrade_store(store, lock);
+  if (store.context.label.version > store.manifest.format())
+    co_await upgrade_store(store, store.context.label.version, lock);
 }
 
 }  // namespace

@@ -38,7 +38,7 @@ Status check_request(const CreateOptions& options, size_t members) {
     return fail(Errc::invalid, "{} needs from {} to {} members here, and {} are named",
                 to_string(options.shape), needed, Manifest::kMaxMembers, members);
   }
-  if (options.size && *options.size < kBlockSize) {
+  if (options.size && *options.size < kBlockSize && (*options.size > 0 || options.format < 3)) {
     return fail(Errc::invalid, "the volume needs a size of at least 4K");
   }
   return {};
@@ -147,9 +147,11 @@ Task<Result<CreateReport>> create_array(Runtime& runtime, CreateOptions options,
 
   Label label{random_uuid(runtime), {}, options.name, runtime.unix_seconds(), plan->geometry};
   label.version = options.format;
+  label.features = features_of(options.format);
   Manifest manifest{.epoch = 1, .epoch_id = random_id(runtime), .generation = 1};
   manifest.size = plan->report.size;
   manifest.shape = options.shape;
+  manifest.format_3 = options.format >= 3;
   if (label.version > kFirstFormat) {
     manifest.division = LogDivision::choose(label.geometry, {options.shape});
   }

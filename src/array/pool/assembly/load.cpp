@@ -108,6 +108,7 @@ Task<> count_slots(Loaded& loaded, uint64_t first, bool& consistent) {
   }
   for (uint64_t stripe = first; stripe < first + kLeafEntries; ++stripe) {
     const SlotId slot = leaf->entry(stripe).slot;
+    if (slot != kNoSlot) store.map.written().set(stripe, true);
     if (slot == kLostSlot) {
       store.damage.restore_lost(store.reservations.range_of(stripe));
     } else if (slot != kNoSlot && !store.space.load_slot(slot)) {

@@ -1,4 +1,5 @@
 #include "array/pool/assembly/store_session.h"
+#include "array/pool/stripes/absent_members.h"
 
 #include <algorithm>
 
@@ -8,24 +9,57 @@ Task<> StoreSession::load_table(uint64_t stripe) {
   co_await store_->versions.get(stripe);
 }
 
-Task<std::vector<bool>> StoreSession::which_written(uint64_t first, uint64_t end) {
-  const LeafRef leaf = co_await store_->map.leaf(first);
-  std::vector<bool> written;
-  for (uint64_t stripe = first; stripe < std::min(end, round_up(first + 1, kLeafEntries));
-       ++stripe) {
-    written.push_back(!leaf || leaf->entry(stripe).written());
-  }
-  co_return written;
+Task<std::vector<MemberId>> StoreSession::awaited_for(uint64_t number) {
+  const StripeRef stripe = co_await store_->versions.get(number);
+  if (!stripe) store_->halt(fmt::format("no member can read the map for stripe {}", number));
+  if (!stripe || !stripe->slot) co_return std::vector<MemberId>();
+  // A member that is being probed may be about to go.
+  co_await all_members_answer(store_->context.runtime, store_->roster, *stripe,
+                              store_->roster.arrivals());
+  co_return awaited_members(store_->roster, *stripe);
 }
 
-Task<Status> StoreSession::reserve(ByteRange range) {
-  const uint64_t before = store_->reservations.length_at(range.offset);
-  if (before > range.length) store_->damage.forget({range.end(), before - range.length});
-  const edit::Reserve reserve{range};
+Task<Status> StoreSession::reserve(uint64_t length) {
+  const uint64_t before = store_->reservations.first_length();
+  if (before > length && !has_catalog()) store_->damage.forget({length, before - length});
+  const edit::Reserve reserve{length};
   const Status status = co_await store_->journal.apply(reserve);
   // Either length may have reached the members.
-  if (!status) store_->reservations.set({range.offset, std::min(before, range.length)});
+  if (!status) store_->reservations.set_first_length(std::min(before, length));
   co_return status;
+}
+
+Task<Status> StoreSession::begin_catalog() {
+  if (format() < 3) {
+    co_return fail(Errc::refused,
+                   "the array has format {}, which holds one volume and no snapshots; run 'nmraid "
+                   "upgrade {}' first",
+                   format(), label().name);
+  }
+  for (const Shape& shape : store_->space.shapes()) {
+    if (store_->keeper.log_areas().take_index(*store_->space.layout(shape))) continue;
+    co_return fail(
+        Errc::refused,
+        "this array's log is too small for volumes and snapshots in stripes of {}; reshape "
+        "it, or make an array with a larger log",
+        to_string(shape));
+  }
+  const edit::BeginCatalog begin;
+  co_return co_await store_->journal.apply(begin);
+}
+
+void StoreSession::use_ranges(const std::vector<ByteRange>& ranges) {
+  store_->reservations.set_ranges(ranges);
+  for (const ByteRange gap : store_->reservations.gaps()) store_->damage.forget(gap);
+}
+
+uint64_t StoreSession::capacity() const {
+  if (std::exchange(capacity_edits_, store_->keeper.edits()) != store_->keeper.edits()) {
+    const Manifest& manifest = store_->manifest;
+    capacity_ = store_->space.capacity(manifest.shape, manifest.spare_room) /
+                label().geometry.stripe_size();
+  }
+  return capacity_;
 }
 
 }  // namespace nmraid

@@ -31,13 +31,12 @@ class StoreSession final : public Session {
   }
   Task<> load_table(uint64_t stripe) override;
 
-  uint64_t skip_unwritten(uint64_t stripe) const override {
-    return store_->map.skip_empty_leaves(stripe);
+  WrittenStripes& written() const override { return store_->map.written(); }
+  const RangeSet& lost() const override { return store_->damage.lost(); }
+  void name_places(std::function<std::string(uint64_t)> namer) override {
+    store_->damage.name_places(std::move(namer));
   }
-  bool known_unwritten(uint64_t stripe) const override {
-    return !store_->gate.locked(stripe) && store_->map.known_unwritten(stripe);
-  }
-  Task<std::vector<bool>> which_written(uint64_t first, uint64_t end) override;
+  Task<std::vector<MemberId>> awaited_for(uint64_t stripe) override;
   Task<Result<std::vector<uint64_t>>> next_written(uint64_t& cursor, uint64_t end,
                                                    size_t limit) override {
     return store_->map.next_written(cursor, end, limit);
@@ -52,7 +51,13 @@ class StoreSession final : public Session {
   }
   Duration commit_overhead() const override { return store_->journal.overhead(); }
 
-  Task<Status> reserve(ByteRange range) override;
+  Task<Status> reserve(uint64_t length) override;
+  uint32_t format() const override { return store_->manifest.format(); }
+  bool has_catalog() const override { return store_->manifest.has_catalog; }
+  Task<Status> begin_catalog() override;
+  void use_ranges(const std::vector<ByteRange>& ranges) override;
+  void need_slots(uint64_t slots) override { store_->reservations.set_room(slots); }
+  uint64_t capacity() const override;
   uint64_t cache_id() const override { return store_->manifest.cache_id; }
   Task<Status> name_cache(uint64_t id) override {
     return store_->journal.apply(edit::NameCache{id});
@@ -69,6 +74,9 @@ class StoreSession final : public Session {
 
  private:
   StoreRef store_;
+  // As it was after this many edits of the manifest.
+  mutable uint64_t capacity_ = 0;
+  mutable uint64_t capacity_edits_ = UINT64_MAX;
 };
 
 }  // namespace nmraid

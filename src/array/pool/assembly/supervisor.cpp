@@ -13,6 +13,7 @@
 
 #include "array/pool/assembly/activate.h"
 #include "array/pool/assembly/first_load.h"
+#include "array/pool/assembly/store_session.h"
 #include "array/pool/members/election.h"
 
 namespace nmraid {
@@ -240,6 +241,11 @@ Task<> Supervisor::reload() {
   std::erase_if(drives, [](const DriveRef& drive) { return !drive->is_open(); });
   options_.own_cache_id = user_->cache_in_use();
   auto loaded = co_await load_store(holder_.runtime(), holder_.wake(), options_, drives);
+  if (loaded) {
+    StoreSession session(loaded->store);
+    const Status studied = co_await user_->study(session);
+    if (!studied) loaded = studied.error();
+  }
   lacks_only_majority_ = false;
   if (!loaded) log_warning("cannot go on yet: {}", loaded.error().message);
   if (!loaded && loaded.error().code == Errc::io) worth_reloading_ = true;

@@ -1,11 +1,12 @@
 // The upgrade:
 //   1. Checkpoint, so that the log is empty when its areas are divided anew.
 //   2. Write and flush the new labels on every member that is here, one member at a time. From the
-//      first of them on, the first release refuses the array.
-//   3. Publish a manifest that says format 2, in a new epoch.
+//      first of them on, older releases refuse the array.
+//   3. For each format on the way, publish a manifest that names it, in a new epoch.
 //
 // Invariant: the manifest alone decides how the logs are read and written. A start that finds a new
-// label beside an old manifest replays the log as format 1, and then goes through these steps.
+// label beside an old manifest replays the log in the old format, and then goes through these
+// steps.
 
 #include "array/pool/assembly/upgrade.h"
 
@@ -30,12 +31,13 @@ Task<Survey> survey_of(Store& store, MemberRef member) {
 
 }  // namespace
 
-Task<> upgrade_store(Store& store, const CommitLock& lock) {
-  require(store.manifest.format() == 1, "an array is upgraded once");
+Task<> upgrade_store(Store& store, uint32_t format, const CommitLock& lock) {
+  require(store.manifest.format() < format, "an array is upgraded once");
   co_await store.journal.checkpoint(lock);
   if (store.stopped()) co_return;
 
-  store.context.label.version = kNewestFormat;
+  store.context.label.version = format;
+  store.context.label.features |= features_of(format);
   const std::vector<MemberRef> members = store.roster.members();
   for (const MemberRef& member : members) {
     if (!member->drive) continue;
@@ -44,9 +46,15 @@ Task<> upgrade_store(Store& store, const CommitLock& lock) {
   }
   if (store.stopped()) co_return;
 
-  const edit::EnterFormat2 upgrade{
-      LogDivision::choose(store.context.geometry(), store.space.shapes())};
-  co_await store.keeper.apply(upgrade, lock);
+  if (store.manifest.format() == 1) {
+    const edit::EnterFormat2 upgrade{
+        LogDivision::choose(store.context.geometry(), store.space.shapes())};
+    co_await store.keeper.apply(upgrade, lock);
+  }
+  if (format == 3 && !store.stopped()) {
+    const edit::EnterFormat3 upgrade;
+    co_await store.keeper.apply(upgrade, lock);
+  }
   store.wake.notify();
 }
 

@@ -4,13 +4,15 @@
 //   2. The manifest and the headers prove that the records up to some number were complete. One of
 //      those that cannot be read is a loss. A later one that cannot be read was cut short, and is
 //      dropped.
-//   3. Each block gets its entry with the highest ticket, unless a revocation covers that.
+//   3. Each block gets its entry with the highest ticket of each era, unless a revocation covers
+//   that.
 //
 // Invariant: nothing here writes to a member.
 
 #include "array/pool/intents/intent_reader.h"
 
 #include <algorithm>
+#include <tuple>
 
 #include "async/sync.h"
 #include "base/checksum.h"
@@ -145,16 +147,17 @@ Task<> IntentReader::read_record(Record record, std::vector<Wanted> wanted) cons
   }
 }
 
-Task<std::vector<IntentReader::Found>> IntentReader::read(std::vector<uint64_t> blocks) const {
+Task<std::vector<IntentReader::Found>> IntentReader::read(std::vector<uint64_t> blocks,
+                                                          Eras eras) const {
   std::vector<Found> found;
   found.reserve(blocks.size());
   std::map<uint64_t, std::pair<Record, std::vector<Wanted>>> by_record;
   for (const uint64_t block : blocks) {
-    const auto entry = places_.find(block);
-    if (entry == places_.end()) continue;
+    auto entry = places_.lower_bound({block, eras.before});
+    if (entry == places_.begin() || (--entry)->first < std::pair(block, eras.from)) continue;
     const Place& place = entry->second;
-    found.push_back(
-        {block, !place.index, place.index ? Buffer() : Buffer::shared_zeros(kBlockSize)});
+    found.push_back({block, place.ticket, !place.index,
+                     place.index ? Buffer() : Buffer::shared_zeros(kBlockSize)});
     if (!place.index) continue;
     auto& [record, wanted] = by_record[place.record->number];
     record = place.record;
@@ -180,13 +183,13 @@ Task<bool> IntentReader::is_whole(Record record) const {
 }
 
 Task<bool> IntentReader::all_can_be_read() const {
-  const auto vouched_for = [this](uint64_t block) {
-    const Place& place = places_.at(block);
-    return !place.index || scanned_intact(*place.record, *place.index);
-  };
-  for (std::vector<uint64_t>& blocks : batches()) {
-    std::erase_if(blocks, vouched_for);
-    const std::vector<Found> found = co_await read(blocks);
+  for (Batch& batch : batches()) {
+    std::erase_if(batch.blocks, [&](uint64_t block) {
+      const Place& place = places_.at({block, batch.era});
+      return !place.index || scanned_intact(*place.record, *place.index);
+    });
+    const Eras eras{batch.era, batch.era + 1};
+    const std::vector<Found> found = co_await read(batch.blocks, eras);
     if (std::ranges::any_of(found, [](const Found& one) { return one.bytes.empty(); }))
       co_return false;
   }
@@ -209,7 +212,7 @@ void IntentReader::index(const std::map<uint64_t, Record>& records,
       const auto revocation = revoked.find(entry.block / context_.geometry().stripe_blocks);
       if (revocation != revoked.end() && entry.ticket <= revocation->second) continue;
       if (!reservations.has_block(entry.block)) continue;
-      Place& known = places_[entry.block];
+      Place& known = places_[{entry.block, era_of(entry.ticket)}];
       if (!known.record || known.ticket < entry.ticket) known = std::move(place);
     }
   }
@@ -252,23 +255,28 @@ Task<> IntentReader::load(const Manifest& manifest, const Reservations& reservat
 }
 
 uint64_t IntentReader::next_block(uint64_t block) const {
-  const auto next = places_.lower_bound(block);
-  return next == places_.end() ? UINT64_MAX : next->first;
+  const auto next = places_.lower_bound({block, 0});
+  return next == places_.end() ? UINT64_MAX : next->first.first;
 }
 
 uint64_t IntentReader::next_stripe(uint64_t stripe) const {
   const uint64_t span = context_.geometry().stripe_blocks;
-  const auto next = places_.lower_bound(stripe * span);
-  return next == places_.end() ? kAllStripes : next->first / span;
+  const auto next = places_.lower_bound({stripe * span, 0});
+  return next == places_.end() ? kAllStripes : next->first.first / span;
 }
 
-std::vector<std::vector<uint64_t>> IntentReader::batches() const {
-  std::vector<std::pair<uint64_t, uint64_t>> order;
+std::vector<IntentReader::Batch> IntentReader::batches() const {
+  std::vector<std::tuple<Era, uint64_t, uint64_t>> order;
   order.reserve(places_.size());
-  for (const auto& [block, place] : places_) order.emplace_back(place.record->number, block);
+  for (const auto& [key, place] : places_)
+    order.emplace_back(key.second, place.record->number, key.first);
   std::ranges::sort(order);
-  std::vector<std::vector<uint64_t>> all(divide_up(order.size(), kBlocksOfABatch));
-  for (size_t i = 0; i < order.size(); ++i) all[i / kBlocksOfABatch].push_back(order[i].second);
+  std::vector<Batch> all;
+  for (const auto& [era, record, block] : order) {
+    if (all.empty() || all.back().era != era || all.back().blocks.size() == kBlocksOfABatch)
+      all.push_back({era, {}});
+    all.back().blocks.push_back(block);
+  }
   return all;
 }
 

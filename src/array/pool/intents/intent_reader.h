@@ -30,8 +30,8 @@ class IntentReader final : public RecoveredWrites {
   uint64_t count() const override { return places_.size(); }
   uint64_t next_block(uint64_t block) const override;
   uint64_t next_stripe(uint64_t stripe) const override;
-  std::vector<std::vector<uint64_t>> batches() const override;
-  Task<std::vector<Found>> read(std::vector<uint64_t> blocks) const override;
+  std::vector<Batch> batches() const override;
+  Task<std::vector<Found>> read(std::vector<uint64_t> blocks, Eras eras) const override;
 
  private:
   using Record = std::shared_ptr<const IntentHeader>;
@@ -73,7 +73,8 @@ class IntentReader final : public RecoveredWrites {
   IntentLogRecord log_;
   uint64_t start_ = 0;
   uint32_t half_blocks_ = 0;
-  std::map<uint64_t, Place> places_;
+  // By block and era.
+  std::map<std::pair<uint64_t, Era>, Place> places_;
   std::vector<Scan> scans_;
   bool incomplete_ = false;
 };

@@ -168,6 +168,13 @@ Error MemberCommands::price_of_giving_up(const Member& member) const {
 }
 
 Error MemberCommands::lacks_room(uint64_t capacity) const {
+  if (parts_.manifest.has_catalog) {
+    return fail(Errc::refused,
+                "the other members hold {}, and the volumes use or reserve {} more; add a member "
+                "first, or free that much: 'nmraid list {}' shows who has it",
+                format_size(capacity), format_size(parts_.reservations.bytes() - capacity),
+                parts_.context.label.name);
+  }
   return fail(Errc::refused,
               "the other members hold {}, and the volume needs {} more; add a member first, or "
               "shrink the file system on it, and only then the volume, with 'nmraid resize {} {}'",

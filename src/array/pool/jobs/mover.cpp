@@ -81,7 +81,7 @@ Status Mover::begin_pass(const MovesDue& due) {
 
 Task<Status> Mover::finish() {
   const JobsRecord& jobs = parts_.manifest.jobs;
-  if (jobs.wanted_size > parts_.reservations.length_at(0)) {
+  if (jobs.wanted_size > parts_.reservations.first_length()) {
     // Growing flushes the cache. A write in it that has no slot must run out of patience, and not
     // count on this job to free one, or both would wait for ever.
     parts_.pressure.job_waits_for_writes();

@@ -11,7 +11,9 @@ Result<ReshapeReport> ShapeCommands::plan_reshape(const Shape& shape) const {
   if (const auto problem = StripeLayout::problem(parts_.context.geometry(), shape)) {
     return Error{Errc::invalid, *problem};
   }
-  if (!parts_.keeper.log_areas().take(*parts_.space.layout(shape))) {
+  const LogAreas log = parts_.keeper.log_areas();
+  const auto layout = parts_.space.layout(shape);
+  if (!log.take(*layout) || (parts_.manifest.has_catalog && !log.take_index(*layout))) {
     return fail(Errc::invalid,
                 "a stripe of {} does not fit this array's log; choose a shape nearer to the "
                 "one it was created with",
@@ -37,6 +39,13 @@ Result<ReshapeReport> ShapeCommands::plan_reshape(const Shape& shape) const {
                 to_string(shape), shape.tolerance(), weak);
   }
   const uint64_t capacity = parts_.space.capacity(shape, 0);
+  if (capacity < parts_.reservations.bytes() && manifest.has_catalog) {
+    return fail(Errc::refused,
+                "as {} these members hold {}, and the volumes use or reserve {} more; add a member "
+                "first, or free that much: 'nmraid list {}' shows who has it",
+                to_string(shape), format_size(capacity),
+                format_size(parts_.reservations.bytes() - capacity), name);
+  }
   if (capacity < parts_.reservations.bytes()) {
     return fail(
         Errc::refused,
@@ -82,7 +91,7 @@ Result<uint64_t> ShapeCommands::plan_resize(std::optional<uint64_t> length) cons
 }
 
 bool ShapeCommands::needs_move(uint64_t length) const {
-  return length > parts_.reservations.length_at(0) &&
+  return length > parts_.reservations.first_length() &&
          !parts_.allocator.holds(parts_.reservations.slots_after_growth(length));
 }
 

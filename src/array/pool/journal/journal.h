@@ -89,7 +89,7 @@ class Journal {
   template <typename Edit>
     requires(Edit::kSaved == edit::Saved::now || Edit::kSaved == edit::Saved::with_checkpoint)
   Task<Status> apply(const Edit& change) {
-    parts_.keeper.make(change);
+    parts_.keeper.take(change);
     return Edit::kSaved == edit::Saved::now ? save() : checkpoint();
   }
   // Writes the tables and the map, and empties the log.

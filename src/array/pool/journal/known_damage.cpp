@@ -47,8 +47,8 @@ void KnownDamage::note_lost(ByteRange range) {
   const Duration now = context_.runtime.now();
   if (last_loss_report_ + std::chrono::seconds(10) > now) return;
   last_loss_report_ = now;
-  context_.emit(LogLevel::error, EventKind::data_lost,
-                fmt::format("data at volume offset {} cannot be recovered", range.offset));
+  const std::string place = namer_ ? namer_(range.offset) : "some data";
+  context_.emit(LogLevel::error, EventKind::data_lost, place + " cannot be recovered");
 }
 
 bool KnownDamage::note_whole(ByteRange range) {

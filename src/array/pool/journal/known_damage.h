@@ -37,6 +37,7 @@ class KnownDamage {
   ByteRange next_to_recheck(uint64_t offset) const;
   // These bytes have been read, and lost() is right about them.
   void note_rechecked(ByteRange range);
+  void name_places(std::function<std::string(uint64_t)> namer) { namer_ = std::move(namer); }
   void note_lost(ByteRange range);
   // Returns whether any of it was lost.
   bool note_whole(ByteRange range);
@@ -56,6 +57,7 @@ class KnownDamage {
   const Roster& roster_;
   Signal& wake_;
   std::function<void()> on_news_;
+  std::function<std::string(uint64_t)> namer_;
   RangeSet lost_;
   RangeSet suspect_;
   bool recheck_ = true;

@@ -7,10 +7,10 @@
 namespace nmraid {
 
 void ManifestKeeper::make(const edit::Reserve& change) {
-  require(change.range.end() <= parts_.context.geometry().max_size(),
+  require(change.length <= parts_.context.geometry().max_size(),
           "the map can describe every reserved stripe");
-  parts_.reservations.set(change.range);
-  if (change.range.offset == 0) manifest_.jobs.wanted_size = 0;
+  parts_.reservations.set_first_length(change.length);
+  manifest_.jobs.wanted_size = 0;
 }
 
 void ManifestKeeper::make(const edit::WantRoom& change) {
@@ -151,6 +151,17 @@ void ManifestKeeper::make(const edit::EnterFormat2& change) {
   require(log_areas().take(*parts_.space.layout(manifest_.shape)),
           "a start accepts the manifest of format 2");
   parts_.roster.request_epoch();
+}
+
+void ManifestKeeper::make(const edit::EnterFormat3&) {
+  require(manifest_.format() == 2, "format 3 follows format 2");
+  manifest_.format_3 = true;
+  parts_.roster.request_epoch();
+}
+
+void ManifestKeeper::make(const edit::BeginCatalog&) {
+  require(manifest_.format() >= 3, "older formats have no catalog");
+  manifest_.has_catalog = true;
 }
 
 void ManifestKeeper::fit_spare_room() {

@@ -18,7 +18,7 @@ enum class Saved : uint8_t {
 // Also ends the wait for a longer reservation at 0.
 struct Reserve {
   static constexpr Saved kSaved = Saved::now;
-  ByteRange range;
+  uint64_t length;
 };
 
 // Begins a move that makes room for the reservation at 0 to be this long.
@@ -145,6 +145,16 @@ struct MoveMap {
 struct EnterFormat2 {
   static constexpr Saved kSaved = Saved::now;
   LogDivision division;
+};
+
+// All members that are here have the labels of format 3.
+struct EnterFormat3 {
+  static constexpr Saved kSaved = Saved::now;
+};
+
+// Comes before the catalog's first commit.
+struct BeginCatalog {
+  static constexpr Saved kSaved = Saved::now;
 };
 
 }  // namespace nmraid::edit

@@ -33,7 +33,9 @@ ManifestKeeper::ManifestKeeper(Parts parts, Manifest newest, EpochClaim epoch_cl
   manifest_.members = {};
   manifest_.groups = {};
   manifest_.lost = {};
-  parts_.reservations.set({0, std::exchange(manifest_.size, 0)});
+  parts_.reservations.set_first_length(std::exchange(manifest_.size, 0));
+  if (manifest_.has_catalog)
+    parts_.reservations.set_ranges({{0, parts_.context.geometry().max_size()}});
 }
 
 Task<> ManifestKeeper::publish(const CommitLock&) {
@@ -85,8 +87,9 @@ Task<> ManifestKeeper::write_manifest() {
   for (const auto& [id, group] : parts_.space.groups()) whole.groups.push_back(*group);
   whole.next_group = parts_.space.next_group();
   whole.lost = parts_.damage.list_to_store();
-  whole.size = parts_.reservations.length_at(0);
-  std::erase_if(whole.lost, [&](ByteRange range) { return range.end() > whole.size; });
+  whole.size = parts_.reservations.first_length();
+  if (!whole.has_catalog)
+    std::erase_if(whole.lost, [&](ByteRange range) { return range.end() > whole.size; });
   unsaved_ = false;
   const Buffer pages = encode_manifest(context.array(), context.geometry(), std::move(whole));
 

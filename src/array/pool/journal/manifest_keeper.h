@@ -37,6 +37,8 @@ class ManifestKeeper {
   // Whether a manifest of its own has become durable.
   bool has_published() const { return has_published_; }
   bool unsaved() const { return unsaved_; }
+  // Rises with each edit.
+  uint64_t edits() const { return edits_; }
 
   // Writes the manifest to every online member, in a new epoch when the members have changed, and
   // again for as long as some drop out meanwhile. Afterwards it is durable, or the store has
@@ -52,19 +54,25 @@ class ManifestKeeper {
   template <typename Edit>
     requires(Edit::kSaved == edit::Saved::soon || Edit::kSaved == edit::Saved::with_next_manifest)
   void apply(const Edit& change) {
-    make(change);
+    take(change);
     if (Edit::kSaved == edit::Saved::soon) save_soon();
   }
   // For those who hold the journal's lock already.
   template <typename Edit>
     requires(Edit::kSaved == edit::Saved::now)
   Task<> apply(const Edit& change, const CommitLock& lock) {
-    make(change);
+    take(change);
     return publish(lock);
   }
 
  private:
   friend class Journal;
+
+  template <typename Edit>
+  void take(const Edit& change) {
+    ++edits_;
+    make(change);
+  }
 
   void make(const edit::Reserve& change);
   void make(const edit::WantRoom& change);
@@ -90,6 +98,8 @@ class ManifestKeeper {
   void make(const edit::BeginRedoLog& change);
   void make(const edit::MoveMap& change);
   void make(const edit::EnterFormat2& change);
+  void make(const edit::EnterFormat3& change);
+  void make(const edit::BeginCatalog& change);
   void fit_spare_room();
   SeatRecord& record_of(SeatId seat);
   Task<> begin_epoch();
@@ -100,6 +110,7 @@ class ManifestKeeper {
   // The highest epoch announced, and the ids of those that never began.
   EpochClaim epoch_claim_;
   uint64_t settled_epoch_;
+  uint64_t edits_ = 0;
   bool has_published_ = false;
   bool unsaved_ = false;
 };

@@ -44,12 +44,4 @@ struct Context {
   }
 };
 
-inline Uuid random_uuid(Runtime& runtime) {
-  Uuid uuid{};
-  runtime.fill_random(uuid);
-  uuid[6] = static_cast<uint8_t>((uuid[6] & 0x0f) | 0x40);
-  uuid[8] = static_cast<uint8_t>((uuid[8] & 0x3f) | 0x80);
-  return uuid;
-}
-
 }  // namespace nmraid

@@ -74,12 +74,6 @@ Task<LeafRef> StripeMap::leaf(uint64_t stripe) {
   }
 }
 
-bool StripeMap::known_unwritten(uint64_t stripe) const {
-  const Leaf* cached = leaves_.peek(stripe / kLeafEntries);
-  if (cached == nullptr) return leaf_ref(stripe / kLeafEntries) == 0;
-  return !cached->entries[stripe % kLeafEntries].written();
-}
-
 LeafRef StripeMap::give_up_leaf(uint64_t stripe) {
   if (LeafRef given_up = leaves_.find(stripe / kLeafEntries)) return given_up;
   auto leaf = std::make_shared<Leaf>(Leaf{stripe / kLeafEntries});
@@ -94,6 +88,7 @@ LeafRef StripeMap::give_up_leaf(uint64_t stripe) {
 void StripeMap::set(const LeafRef& leaf, uint64_t stripe, const MapEntry& entry) {
   digest_ += digest_of(entry.slot) - digest_of(leaf->entry(stripe).slot);
   leaf->entry(stripe) = entry;
+  written_.set(stripe, entry.written());
   if (leaves_.dirty(leaf->number)) return;
   leaves_.put(leaf->number, leaf, kLeafCost, true);
   directories_[leaf->number / kDirectoryEntries].in_use[leaf->number % kDirectoryEntries] = true;
@@ -137,7 +132,7 @@ bool StripeMap::rewrite_from_memory(uint64_t block) {
 }
 
 MapHomes StripeMap::wanted_homes() const {
-  const uint64_t leaves = divide_up(reservations_.end_stripe(), kLeafEntries);
+  const uint64_t leaves = divide_up(reservations_.stripes(), kLeafEntries);
   if (manifest_.format() == 1 || leaves <= context_.leaves_of_a_small_map) return {};
   // Two more than may be lost, as for a table: a page outlasts those losses and a bad sector.
   MapHomes homes{manifest_.shape.tolerance() + 2, {}};

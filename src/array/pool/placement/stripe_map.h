@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "array/pool/api/reservations.h"
+#include "array/pool/api/written_stripes.h"
 #include "array/pool/members/roster.h"
 #include "base/checksum.h"
 #include "base/lru_cache.h"
@@ -67,8 +68,8 @@ class StripeMap {
   Task<Result<std::vector<uint64_t>>> next_written(uint64_t& cursor, uint64_t end, size_t limit,
                                                    const Filter* filter = nullptr);
 
-  // False when it is written, or when finding out would take a read.
-  bool known_unwritten(uint64_t stripe) const;
+  // Complete from when a start has scanned the leaves.
+  WrittenStripes& written() { return written_; }
   // The sum of digest_of() over the slots that it names, from when a start has counted those.
   uint64_t digest() const { return digest_; }
   void set_digest(uint64_t digest) { digest_ = digest; }
@@ -112,6 +113,7 @@ class StripeMap {
   const Roster& roster_;
   const Manifest& manifest_;
   const Reservations& reservations_;
+  WrittenStripes written_;
   uint64_t digest_ = 0;
   std::optional<MapHomes> moving_to_;
   uint64_t moved_to_ = 0;

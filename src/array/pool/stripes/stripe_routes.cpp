@@ -57,7 +57,7 @@ Task<StripeTransaction::Stop> StripeTransaction::choose_route(Step& step) {
   const bool written = leaf->entry(step.number).written();
   const bool whole = step.writes.size() == parts_.context.geometry().stripe_blocks;
   const auto zeros = [](const BlockWrite& write) { return write.bytes.empty(); };
-  if ((whole || !written) && std::ranges::all_of(step.writes, zeros)) {
+  if ((whole || !written) && !step.others_lost && std::ranges::all_of(step.writes, zeros)) {
     step.route = Step::Route::discard;
     co_return std::nullopt;
   }
@@ -74,7 +74,7 @@ Task<StripeTransaction::Stop> StripeTransaction::choose_route(Step& step) {
     if (!slot && steps_.size() == 1 && parts_.pressure.slots_coming_free())
       co_return wait_for(Obstacle::commit);
   }
-  if (!slot && written) {
+  if (!slot && written && !step.others_lost) {
     const uint64_t arrivals = parts_.roster.arrivals();
     step.stripe = co_await parts_.versions.get(step.number);
     gathering.reset();
@@ -93,7 +93,7 @@ Task<StripeTransaction::Stop> StripeTransaction::choose_route(Step& step) {
   if (!slot) slot = parts_.allocator.allocate(Allocator::Purpose::first_write);
   if (!slot)
     co_return wait_for(parts_.allocator.met_discards() ? Obstacle::discard : Obstacle::room);
-  route_to_new_slot(step, std::move(*slot), written && !whole, written);
+  route_to_new_slot(step, std::move(*slot), step.others_lost || (written && !whole), written);
   co_return std::nullopt;
 }
 

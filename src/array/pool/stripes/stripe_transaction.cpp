@@ -53,6 +53,12 @@ void StripeTransaction::write(uint64_t stripe, std::vector<BlockWrite> writes) {
   new_step(stripe, Step::Route::undecided).writes = std::move(writes);
 }
 
+void StripeTransaction::write_with_losses(uint64_t stripe, std::vector<BlockWrite> writes) {
+  Step& step = new_step(stripe, Step::Route::undecided);
+  step.writes = std::move(writes);
+  step.others_lost = true;
+}
+
 void StripeTransaction::discard(uint64_t stripe) {
   new_step(stripe, Step::Route::discard);
 }
@@ -114,42 +120,65 @@ Task<WriteOutcome> StripeTransaction::commit(std::function<void()> on_durable) {
                       : parts_.space.release(step.slot->id());
   }
   steps_.clear();
+  memory_.release();
   co_return outcome;
 }
 
+Task<> StripeTransaction::run_stage(Stage work, Step& step, Stop& stop) {
+  const Stop own = co_await (this->*work)(step);
+  if (!stop) stop = own;
+  memory_.keep_only(memory_needed());
+}
+
+Task<StripeTransaction::Stop> StripeTransaction::for_steps(bool (*wanted)(const Step&),
+                                                           Stage work) {
+  Stop stop;
+  if (steps_.size() == 1) {
+    if (wanted(steps_.front())) co_await run_stage(work, steps_.front(), stop);
+    co_return stop;
+  }
+  TaskGroup group(parts_.context.runtime);
+  for (Step& step : steps_) {
+    if (!stop && wanted(step)) group.start(run_stage(work, step, stop));
+  }
+  co_await group.join();
+  co_return stop;
+}
+
+Task<StripeTransaction::Stop> StripeTransaction::stage(Step& step) {
+  if (step.patch && step.patch->table.blank(step.stripe->layout()))
+    step.route = Step::Route::discard;
+  step.staged.change.stripe = step.number;
+  bool had_room = true;
+  if (step.route == Step::Route::patch) had_room = co_await stage_patch(step, step.staged);
+  if (step.route == Step::Route::place) {
+    had_room = co_await stage_placement(step, step.staged);
+    step.memory = 0;
+    if (job_memory_) job_memory_->release();
+  }
+  if (!had_room && !parts_.condition.stopped()) co_return WriteOutcome{.obstacle = Obstacle::space};
+  step.staged.leaf = co_await parts_.map.leaf(step.number);
+  if (!step.staged.leaf) co_return unreadable_map(step.number);
+  co_return std::nullopt;
+}
+
 Task<WriteOutcome> StripeTransaction::commit_steps(const std::function<void()>& on_durable) {
-  for (Step& step : steps_) {
-    if (step.route != Step::Route::undecided) continue;
-    if (const Stop stop = co_await choose_route(step)) co_return *stop;
-  }
-  Semaphore::Permit memory;
-  if (!job_memory_ && memory_needed() > 0)
-    memory = co_await parts_.gate.memory(locks_.back().stripe(), memory_needed());
-  for (Step& step : steps_) {
-    if (step.route != Step::Route::patch || step.patch) continue;
-    if (const Stop stop = co_await compute_patch(step)) co_return *stop;
-    memory.keep_only(memory_needed());
-  }
+  const auto undecided = [](const Step& step) { return step.route == Step::Route::undecided; };
+  const auto to_patch = [](const Step& step) {
+    return step.route == Step::Route::patch && !step.patch;
+  };
+  const auto all = [](const Step&) { return true; };
+  Stop stop = co_await for_steps(undecided, &StripeTransaction::choose_route);
+  if (!stop && !job_memory_ && memory_needed() > 0)
+    memory_ = co_await parts_.gate.memory(locks_.back().stripe(), memory_needed());
+  if (!stop) stop = co_await for_steps(to_patch, &StripeTransaction::compute_patch);
+  if (!stop) stop = co_await for_steps(all, &StripeTransaction::stage);
+  if (stop) co_return *stop;
 
   StagedTransaction staged;
   for (Step& step : steps_) {
-    if (step.patch && step.patch->table.blank(step.stripe->layout()))
-      step.route = Step::Route::discard;
-    StagedChange change{.change = {step.number}};
-    bool had_room = true;
-    if (step.route == Step::Route::patch) had_room = co_await stage_patch(step, change);
-    if (step.route == Step::Route::place) {
-      had_room = co_await stage_placement(step, change);
-      step.memory = 0;
-      memory.keep_only(memory_needed());
-      if (job_memory_) job_memory_->release();
-    }
-    if (!had_room && !parts_.condition.stopped())
-      co_return WriteOutcome{.obstacle = Obstacle::space};
-    change.leaf = co_await parts_.map.leaf(step.number);
-    if (!change.leaf) co_return unreadable_map(step.number);
-    if (change.slot || change.leaf->entry(step.number).written())
-      staged.changes.push_back(std::move(change));
+    if (step.staged.slot || step.staged.leaf->entry(step.number).written())
+      staged.changes.push_back(std::move(step.staged));
   }
   if (staged.changes.empty()) co_return WriteOutcome{.committed = !parts_.condition.stopped()};
   staged.on_durable = [this, &on_durable] {

@@ -44,6 +44,7 @@ class StripeTransaction final : public Transaction {
   Task<> add(uint64_t stripe) override;
   Task<Buffers> read(uint64_t stripe, std::vector<uint32_t> blocks) override;
   void write(uint64_t stripe, std::vector<BlockWrite> writes) override;
+  void write_with_losses(uint64_t stripe, std::vector<BlockWrite> writes) override;
   void discard(uint64_t stripe) override;
   bool fits() const override;
   Task<WriteOutcome> commit(std::function<void()> on_durable) override;
@@ -75,7 +76,9 @@ class StripeTransaction final : public Transaction {
     StripeContents contents{};
     std::optional<Space::Placing> placing{};
     std::optional<WritePressure::Placement> placement{};
+    bool others_lost = false;
     bool slot_written = false;
+    StagedChange staged{};
   };
   // Set when a step cannot go on.
   using Stop = std::optional<WriteOutcome>;
@@ -85,6 +88,11 @@ class StripeTransaction final : public Transaction {
   void use_slot(Step& step, Slot slot);
   uint64_t memory_needed() const;
   Task<WriteOutcome> commit_steps(const std::function<void()>& on_durable);
+  // Takes the steps that `wanted` picks through one stage, side by side.
+  using Stage = Task<Stop> (StripeTransaction::*)(Step&);
+  Task<Stop> for_steps(bool (*wanted)(const Step&), Stage work);
+  Task<> run_stage(Stage work, Step& step, Stop& stop);
+  Task<Stop> stage(Step& step);
   void note_durable(Step& step);
 
   // In stripe_routes.cpp.
@@ -102,6 +110,7 @@ class StripeTransaction final : public Transaction {
   // In ascending order.
   PooledVector<StripeGate::Lock> locks_;
   std::optional<Semaphore::Permit> job_memory_;
+  Semaphore::Permit memory_;
   std::list<Step> steps_;
 };
 

@@ -1,0 +1,36 @@
+#pragma once
+
+#include "array/cache/homing.h"
+#include "array/index/home_step.h"
+
+namespace nmraid {
+
+// Changes the homes of one indexed volume, in batches that share a transaction with what they keep.
+class IndexedWrites {
+ public:
+  IndexedWrites(SetRef set, StateRef volume) : set_(std::move(set)), volume_(std::move(volume)) {}
+
+  // As Homing::send_home().
+  Task<std::optional<WriteOutcome>> send_home(const Homing::Parcel& parcel) const;
+  // Fills the bases up to this era into stripes of the volume. The cache has no older writes.
+  Task<Status> fill(std::vector<uint64_t> stripes, Era through) const;
+
+ private:
+  struct Batch;
+
+  Task<> run_batch() const;
+  Task<Attempt> try_parcels(size_t count) const;
+  Task<Result<Attempt>> try_fills(std::vector<uint64_t>& stripes, Era through) const;
+  Task<Attempt> commit(Batch& batch) const;
+  Task<Attempt> commit_in_pieces(Batch& batch) const;
+  Task<Attempt> commit_draft(IndexDraft& draft, std::function<void()> on_durable) const;
+  Task<> note_changes(IndexDraft& draft, const HomeStep& step, std::span<const uint32_t> blocks,
+                      bool has_room, std::set<Era>& blind) const;
+  Task<Status> give_up_tracking(const std::set<Era>& marks) const;
+  void write_home(IndexDraft& draft, const HomeStep& step) const;
+
+  SetRef set_;
+  StateRef volume_;
+};
+
+}  // namespace nmraid

@@ -1,0 +1,46 @@
+#include "array/index/volume_state.h"
+
+namespace nmraid {
+
+bool VolumeState::has_clones() const {
+  size_t readers = 0;
+  for (const auto& [era, count] : sources) readers += count;
+  for (const BaseRecord& base : record.bases) readers -= is_rollback(base) ? 1 : 0;
+  return readers > 0;
+}
+
+const BaseRecord* VolumeState::base_before(Era era) const {
+  const BaseRecord* found = nullptr;
+  for (const BaseRecord& base : record.bases) {
+    if (base.era < era) found = &base;
+  }
+  return found;
+}
+
+const MarkRecord* VolumeState::find_mark(const std::string& name) const {
+  const auto found = mark_names.find(name);
+  return found == mark_names.end() ? nullptr : &marks.at(found->second);
+}
+
+Era VolumeState::next_boundary(Era era) const {
+  const auto mark = marks.upper_bound(era);
+  Era next = mark == marks.end() ? kPresent : mark->first;
+  for (const BaseRecord& base : record.bases) {
+    if (base.era > era) next = std::min(next, base.era);
+  }
+  return next;
+}
+
+void VolumeState::classify(Era era) {
+  for (std::set<Era>* eras : {&snapshots, &live_marks, &to_clear}) eras->erase(era);
+  const auto found = marks.find(era);
+  if (found == marks.end()) return;
+  const MarkRecord& mark = found->second;
+  const bool named = !mark.name.empty() && !destroyed();
+  const bool read = mark.keeps && ((named && !mark.bookmark) || sources.contains(era));
+  if (read) snapshots.insert(era);
+  if (read || named) live_marks.insert(era);
+  if (!read && (mark.keeps || !named)) to_clear.insert(era);
+}
+
+}  // namespace nmraid
