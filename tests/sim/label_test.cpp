@@ -77,6 +77,7 @@ TEST(Labels, TheNewestReplacesAllOthersAtTheNextStart) {
   for (Disk* disk : rig.machine.disks()) {
     Label old = *decode_label(Editor::label_page(*disk));
     old.version = kFirstFormat;
+    old.features = 0;
     for (const uint64_t place : Geometry::label_blocks(disk->size, kFirstFormat)) {
       if (disk != &rig.disk(1) || place != 320) Editor::put(*disk, place, encode_label(old, place));
     }

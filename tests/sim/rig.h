@@ -40,7 +40,7 @@ class Rig {
     // When given, these are the members.
     std::vector<uint64_t> member_sizes{};
     bool spinning = false;
-    uint32_t format = 2;
+    uint32_t format = kNewestFormat;
   };
 
   explicit Rig(const Options& options);

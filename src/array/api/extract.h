@@ -30,6 +30,8 @@ struct ExtractReport {
   bool log_incomplete = false;
   // The list of volumes cannot be read. This is what `main` began with, and may lack a rollback.
   bool catalog_lost = false;
+  // All that the array has.
+  std::vector<std::string> volumes{};
 };
 
 // Copies out every block that can be proved right, from however few members. Writes to none.

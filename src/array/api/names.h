@@ -22,7 +22,8 @@ inline constexpr auto kEventKindNames = std::to_array<std::string_view>(
      "member_removed", "array_failed",   "array_resumed",  "no_space",        "space_available",
      "data_lost",      "resized",        "job_started",    "job_finished",    "job_cancelled",
      "job_failed",     "writes_refused", "start_failed",   "daemon_crashed",  "damage_found",
-     "spare_used",     "command",        "command_failed"});
+     "spare_used",     "room_low",       "room_regained",  "snapshot_late",   "sync_late",
+     "command",        "command_failed"});
 static_assert(kEventKindNames.size() == static_cast<size_t>(EventKind::command_failed) + 1);
 
 inline std::string_view name_of(ArrayState state) {

@@ -212,6 +212,10 @@ enum class EventKind : uint8_t {
   daemon_crashed,
   damage_found,
   spare_used,
+  room_low,
+  room_regained,
+  snapshot_late,
+  sync_late,
   // Only in the history.
   command,
   command_failed,
@@ -224,6 +228,8 @@ struct Event {
   DiskIdentity disk{};
   // What `damage_found` has counted.
   std::optional<ScrubRecord> scrub{};
+  // The volume that it is about, if any.
+  std::string volume{};
 };
 
 using EventSink = std::function<void(const Event&)>;

@@ -80,18 +80,21 @@ Task<Result<ExtractReport>> extract_view(Runtime& runtime, SessionRef session,
       runtime, session, no_writes, MemoryPlan(kMemory).index, [] { return false; }, [] {}};
   VolumeSet set(std::move(parts), std::move(*catalog));
 
+  std::vector<std::string> names;
+  names.reserve(set.names().size());
+  for (const auto& [known, id] : set.names()) names.push_back(known);
   const StateRef volume = set.find(name.volume);
   const MarkRecord* mark = volume ? volume->find_mark(name.mark) : nullptr;
   if (!volume || (!name.mark.empty() && (mark == nullptr || mark->bookmark))) {
-    std::vector<std::string> names;
-    for (const auto& [known, id] : set.names()) names.push_back(known);
     co_return fail(Errc::not_found, "there is no volume or snapshot {}; the volumes are: {}",
                    set.title(name.text()), fmt::join(names, ", "));
   }
   const View view{volume, mark == nullptr ? kPresent : mark->era};
   const uint64_t size = mark == nullptr ? volume->record.size : mark->size;
   Result<ExtractReport> report = co_await copy_out(set, view, size, sink);
-  if (report) report->catalog_lost = catalog_lost;
+  if (!report) co_return report;
+  report->catalog_lost = catalog_lost;
+  report->volumes = names;
   co_return report;
 }
 

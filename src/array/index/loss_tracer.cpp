@@ -108,7 +108,8 @@ Task<> trace_volume(VolumeSet& set, StateRef volume) {
   if (news.empty() || volume->destroyed()) co_return;
   set.session().report(EventKind::data_lost,
                        fmt::format("these snapshots of {} have lost blocks: {}",
-                                   set.title(volume->record.name), fmt::join(news, ", ")));
+                                   set.title(volume->record.name), fmt::join(news, ", ")),
+                       volume->record.name);
 }
 
 }  // namespace

@@ -208,7 +208,8 @@ Task<Status> ArrayVolume::set_size(uint64_t new_size, bool force, ShrinkCheck ch
   status = co_await set->resize(state_, new_size);
   if (!status) co_return status;
   set->session().report(EventKind::resized,
-                        fmt::format("{} now holds {}", name, format_size(new_size)));
+                        fmt::format("{} now holds {}", name, format_size(new_size)),
+                        state().record.name);
   co_return Status();
 }
 

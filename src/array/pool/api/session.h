@@ -108,8 +108,8 @@ class Session {
   virtual bool moving() const = 0;
   // Rises whenever a member comes, goes or is given up.
   virtual uint64_t member_changes() const = 0;
-  // Logs it, and tells the admin.
-  virtual void report(EventKind kind, std::string message) const = 0;
+  // Logs it, and tells the admin. It is about this volume.
+  virtual void report(EventKind kind, std::string message, std::string volume) const = 0;
 
  private:
   const Label& label_;

@@ -53,6 +53,12 @@ void StoreSession::use_ranges(const std::vector<ByteRange>& ranges) {
   for (const ByteRange gap : store_->reservations.gaps()) store_->damage.forget(gap);
 }
 
+void StoreSession::report(EventKind kind, std::string message, std::string volume) const {
+  log_line(kind == EventKind::data_lost ? LogLevel::error : LogLevel::info, message);
+  const EventSink& sink = store_->context.on_event;
+  if (sink) sink({.kind = kind, .message = std::move(message), .volume = std::move(volume)});
+}
+
 uint64_t StoreSession::capacity() const {
   if (std::exchange(capacity_edits_, store_->keeper.edits()) != store_->keeper.edits()) {
     const Manifest& manifest = store_->manifest;

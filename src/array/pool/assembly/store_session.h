@@ -68,9 +68,7 @@ class StoreSession final : public Session {
   bool in_memory() const override { return store_->roster.in_memory(); }
   bool moving() const override { return store_->manifest.jobs.moving; }
   uint64_t member_changes() const override { return store_->roster.changes(); }
-  void report(EventKind kind, std::string message) const override {
-    store_->context.emit(LogLevel::info, kind, std::move(message));
-  }
+  void report(EventKind kind, std::string message, std::string volume) const override;
 
  private:
   StoreRef store_;
