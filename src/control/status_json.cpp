@@ -2,6 +2,7 @@
 
 #include <nlohmann/json.hpp>
 
+#include "array/api/volumes.h"
 #include "control/advice.h"
 #include "control/names.h"
 #include "host/release.h"
@@ -113,8 +114,9 @@ Json status_json(const ArrayStatus& array, const ServiceStatus& service) {
   object["last_scrub"] = scrub_json(array.last_scrub);
   object["lost"] = ranges_json(array.volume.lost);
   Json& held = object["held_writes"] = Json::array();
-  for (const auto& [range, awaited] : array.held_writes) {
+  for (const auto& [range, awaited, volume] : array.held_writes) {
     held.push_back({{"offset", range.offset}, {"length", range.length}, {"members", awaited}});
+    if (volume != kMainVolume) held.back()["volume"] = array.name + "/" + volume;
   }
   Json& advice = object["advice"] = Json::array();
   std::vector<Advice> items = advise(array);
