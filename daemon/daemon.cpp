@@ -76,7 +76,7 @@ Task<Status> Daemon::start(std::optional<Handover> inherited) {
     stopping_ = true;
     announce_failed_start(started.error());
     // After a clean stop, the next daemon would not know to make a waiting device fail.
-    if (engine_ && engine_->writes_may_be_lost()) co_await bring_up_device();
+    if (engine_ && engine_->writes_may_be_lost()) co_await bring_up_devices();
     co_await stop_array();
     if (hook_) co_await ends_within(*loop_, kCourtesy, hook_->drain());
     co_return started;
@@ -137,6 +137,7 @@ Task<Status> Daemon::start_engine() {
       co_await Engine::start(*loop_, guarded_opener_, std::move(array), std::move(*candidates));
   if (!engine) co_return engine.error();
   engine_ = std::move(*engine);
+  service_.emplace(*loop_, *engine_, name, options_).devices().hold_recorded();
   co_return Status();
 }
 
@@ -178,29 +179,24 @@ void Daemon::note_unmet(const std::string& problem) {
 
 Task<Status> Daemon::start_serving(std::optional<Handover> inherited) {
   const std::string& name = arguments_.name;
-  const NbdServerOptions serving{.memory = MemoryPlan(options_.memory).requests,
-                                 .tls = options_.tls,
-                                 .tls_verify_peer = options_.tls_verify_peer,
-                                 .stats = client_stats_};
-  Result<std::unique_ptr<NbdServer>> server =
-      NbdServer::create(*loop_, {{name, &engine_->volume()}}, serving);
-  if (!server) co_return server.error();
-  export_ = std::move(*server);
+  if (Status opened = service_->open_server(); !opened) co_return opened;
+  NbdServer& server = *service_->server();
   if (Status listening = endpoints_.open_local(name); !listening) co_return listening;
   if (inherited) resume_clients(std::move(*inherited));
   // Our own descriptors keep new clients waiting during a restart.
   for (const Fd* listener : {&endpoints_.local_export, &endpoints_.tcp_export}) {
-    if (*listener) export_->serve(Fd(fcntl(listener->get(), F_DUPFD_CLOEXEC, 0)));
+    if (*listener) server.serve(Fd(fcntl(listener->get(), F_DUPFD_CLOEXEC, 0)));
   }
+  co_await service_->group_sockets().follow(server);
   if (endpoints_.metrics) {
     const auto page = [this] {
-      return format_metrics(engine_->status(), *client_stats_, alarms_.raised());
+      return format_metrics(engine_->status(), service_->stats(), alarms_.raised());
     };
     metrics_.emplace(*loop_, std::move(endpoints_.metrics), kMaxMetricsConnections,
                      "HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n",
                      [this, page](int socket) { return serve_metrics(*loop_, socket, page); });
   }
-  co_await bring_up_device();
+  co_await bring_up_devices();
   warn_of_device_settings();
   member_watch_.emplace(*loop_, *engine_);
   guard_tables_.emplace(*loop_, *engine_);
@@ -218,26 +214,14 @@ Task<Status> Daemon::start_serving(std::optional<Handover> inherited) {
   co_return Status();
 }
 
-// The export works without the device, so trouble here is logged, and the daemon goes on.
-Task<> Daemon::bring_up_device() {
-  const auto connect = [this](std::function<void()> on_closed) -> Result<int> {
-    if (!export_) return fail(Errc::stopping, "{} did not start", arguments_.name);
-    Result<Fd> socket = export_->connect_in_process(arguments_.name, std::move(on_closed));
-    if (!socket) return socket.error();
-    return socket->release();
-  };
-  volume_.emplace(*loop_, engine_->volume(),
-                  AttachOptions{.name = {arguments_.name, arguments_.name, engine_->status().uuid},
-                                .run_dir = absolute_path(run_directory()),
-                                .choice = options_.device,
-                                .layout = [this] { return layout(); },
-                                .request_memory = MemoryPlan(options_.memory).requests,
-                                .stats = client_stats_,
-                                .socket_path = absolute_path(run_file(arguments_.name, "nbd")),
-                                .connect = connect});
-  const bool resumed = co_await volume_->resume(engine_->writes_may_be_lost());
+// The exports work without devices, so trouble here is logged, and the daemon goes on.
+Task<> Daemon::bring_up_devices() {
+  const bool read_only = engine_->status().read_only;
+  const bool resumed =
+      co_await service_->devices().resume(engine_->writes_may_be_lost(), read_only);
+  const VolumeName first{std::string(kMainVolume)};
   const DeviceChoice as_configured;
-  if (resumed && options_.attach && !stopping_) co_await attach(as_configured);
+  if (resumed && options_.attach && !stopping_) co_await attach(first, as_configured);
 }
 
 Task<Status> Daemon::serve() {
@@ -255,18 +239,24 @@ Task<Status> Daemon::serve() {
 Task<> Daemon::stop_clients() {
   // Requests under way may be waiting for a hung member, which the engine fails after its timeout.
   const Duration patience = options_.member_timeout + kCourtesy;
-  if (volume_) co_await ends_within(*loop_, 2 * patience, volume_->leave());
+  if (service_) co_await ends_within(*loop_, 2 * patience, service_->devices().leave());
+  NbdServer* server = service_ ? service_->server() : nullptr;
   if (hands_over()) {
-    co_await ends_within(*loop_, patience + NbdServerOptions().pause_timeout, export_->pause());
+    co_await ends_within(*loop_, patience + NbdServerOptions().pause_timeout, server->pause());
     co_return;
   }
-  endpoints_.close_exports();
-  if (!export_) co_return;
-  cut_off_ = export_->clients();
+  close_exports();
+  if (server == nullptr) co_return;
+  cut_off_ = server->clients();
   for (const ConnectedClient& client : cut_off_) {
     log_warning("the client {} is cut off", client.peer.title());
   }
-  co_await ends_within(*loop_, patience, export_->stop());
+  co_await ends_within(*loop_, patience, server->stop());
+}
+
+void Daemon::close_exports() {
+  endpoints_.close_exports();
+  if (service_) service_->group_sockets().close();
 }
 
 Task<> Daemon::stop_array() {
@@ -286,7 +276,7 @@ Task<> Daemon::stop_array() {
   const bool clean = !engine_ || engine_outcome_;
   if (cache_ && clean && (writable || !cache_->inherited())) cache_->remove();
   // A stop may have overtaken the restart.
-  if (!hands_over()) endpoints_.close_exports();
+  if (!hands_over()) close_exports();
   endpoints_.remove_local(arguments_.name);
   if (hands_over()) pack_handover();
   if (!succession_) unlink(run_file(arguments_.name, "start").c_str());
@@ -321,7 +311,7 @@ Task<Status> Daemon::stopped() {
 Task<Status> Daemon::stop(bool force) {
   if (!stopping_) {
     engine_->hurry(true);
-    const Status detached = co_await volume_->detach(/*force=*/false);
+    const Status detached = co_await service_->devices().detach_all();
     engine_->hurry(stopping_);
     if (!detached && !force) co_return detached;
   }

@@ -17,16 +17,15 @@
 #include "daemon/handover.h"
 #include "daemon/member_watch.h"
 #include "daemon/record_keeper.h"
-#include "daemon/served_volume.h"
+#include "daemon/volume_service.h"
 #include "devices/member_opener.h"
 #include "host/member_checks.h"
 #include "host/name_lock.h"
 #include "host/settings.h"
-#include "nbd/server.h"
 
 namespace nmraid {
 
-// Ties one array to its sockets, its block device and its observers, from start to stop.
+// Ties one array to its sockets, its block devices and its observers, from start to stop.
 //
 // It is never destroyed: a request to a hung member cannot be taken back, so the process ends
 // around it.
@@ -62,8 +61,9 @@ class Daemon {
   // For a setting that this run cannot follow: the log and the status say why.
   void note_unmet(const std::string& problem);
   Task<Status> start_serving(std::optional<Handover> inherited);
-  Task<> bring_up_device();
+  Task<> bring_up_devices();
   Task<> stop_clients();
+  void close_exports();
   Task<> stop_array();
   Task<> stop_engine();
   Task<Status> stop(bool force);
@@ -93,8 +93,9 @@ class Daemon {
   // The others concern the array alone.
   template <typename ArrayRequest>
   Task<std::string> answer(ArrayRequest request);
-  Task<std::string> attach(DeviceChoice choice);
-  ArrayLayout layout() const;
+  Task<std::string> attach(VolumeName name, DeviceChoice choice);
+  VolumeUsers& users() { return *service_; }
+  const VolumeUsers& users() const { return *service_; }
   void on_event(const Event& event);
   void announce_start(bool last_daemon_killed);
   void announce_failed_start(const Error& cause);
@@ -118,9 +119,8 @@ class Daemon {
   EventHistory history_{*loop_, arguments_.name};
   Alarms alarms_;
   std::unique_ptr<Engine> engine_;
-  std::shared_ptr<ClientStats> client_stats_ = std::make_shared<ClientStats>();
-  std::unique_ptr<NbdServer> export_;
-  std::optional<ServedVolume> volume_;
+  // There from the moment that the engine is.
+  std::optional<VolumeService> service_;
   std::optional<MemberWatch> member_watch_;
   std::optional<GuardTableKeeper> guard_tables_;
   std::optional<Commands> commands_;
@@ -130,6 +130,7 @@ class Daemon {
 
   // Events set this, and follow_changes() acts on it outside the engine's call.
   bool changed_ = true;
+  bool resized_ = false;
   TaskGroup follower_;
 
   bool stopping_ = false;

@@ -17,10 +17,12 @@
 namespace nmraid {
 namespace {
 
-Status find_group(const char* option, const std::string& name, std::optional<gid_t>& id) {
+// Enough for a group with thousands of members.
+constexpr size_t kGroupEntrySize = kMiB;
+
+Status choose_group(const char* option, const std::string& name, std::optional<gid_t>& id) {
   if (name.empty()) return {};
-  const group* found = getgrnam(name.c_str());
-  id = found != nullptr ? found->gr_gid : parse_number<gid_t>(name);
+  id = find_group(name);
   if (id) return {};
   return fail(Errc::not_found, "{}: this host has no group '{}'", option, name);
 }
@@ -55,6 +57,21 @@ bool is_socket(const std::string& path) {
   return lstat(path.c_str(), &found) == 0 && S_ISSOCK(found.st_mode);
 }
 
+}  // namespace
+
+std::optional<gid_t> find_group(const std::string& name) {
+  std::vector<char> text(kGroupEntrySize);
+  group entry{};
+  group* found = nullptr;
+  getgrnam_r(name.c_str(), &entry, text.data(), text.size(), &found);
+  return found != nullptr ? found->gr_gid : parse_number<gid_t>(name);
+}
+
+bool may_give_to(gid_t group) {
+  const Fd file(memfd_create("group", MFD_CLOEXEC));
+  return !file || fchown(file.get(), -1, group) == 0;
+}
+
 Status listen_at_path(const std::string& path, std::optional<gid_t> group, Fd& socket) {
   if (socket && is_socket(path)) {
     // The last daemon may have had a group.
@@ -70,19 +87,15 @@ Status listen_at_path(const std::string& path, std::optional<gid_t> group, Fd& s
   return {};
 }
 
-}  // namespace
-
 Status Endpoints::check(const DaemonOptions& options,
                         const std::vector<std::string>& own_addresses) {
   Endpoints trial;
   if (Status chosen = trial.choose_groups(options); !chosen) return chosen;
-  // Only root may give a file to a group that is not its own.
-  const Fd file(memfd_create("group", MFD_CLOEXEC));
-  if (trial.group && file && fchown(file.get(), -1, *trial.group) != 0) {
-    return errno_error(errno, "--group: cannot open the sockets to " + options.group);
+  if (trial.group && !may_give_to(*trial.group)) {
+    return errno_error(EPERM, "--group: cannot open the sockets to " + options.group);
   }
-  if (trial.monitor_group && file && fchown(file.get(), -1, *trial.monitor_group) != 0) {
-    return errno_error(errno, "--monitor-group: cannot open a socket to " + options.monitor_group);
+  if (trial.monitor_group && !may_give_to(*trial.monitor_group)) {
+    return errno_error(EPERM, "--monitor-group: cannot open a socket to " + options.monitor_group);
   }
   std::string address = options.listen;
   if (address.empty() || std::ranges::count(own_addresses, address) != 0) return {};
@@ -96,8 +109,8 @@ Status Endpoints::check(const DaemonOptions& options,
 }
 
 Status Endpoints::choose_groups(const DaemonOptions& options) {
-  const Status found = find_group("--group", options.group, group);
-  return found ? find_group("--monitor-group", options.monitor_group, monitor_group) : found;
+  const Status found = choose_group("--group", options.group, group);
+  return found ? choose_group("--monitor-group", options.monitor_group, monitor_group) : found;
 }
 
 Status Endpoints::open_tcp_export(const std::string& address) {

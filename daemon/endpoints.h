@@ -11,6 +11,13 @@
 
 namespace nmraid {
 
+// By name or by number. It may block.
+std::optional<gid_t> find_group(const std::string& name);
+// Only root may give a file to a group that is not its own.
+bool may_give_to(gid_t group);
+// For the daemon's user and `group`. A `socket` that listens there already is kept.
+Status listen_at_path(const std::string& path, std::optional<gid_t> group, Fd& socket);
+
 // The sockets that a daemon listens on. An export's socket that is there already, from the last
 // daemon, is kept.
 struct Endpoints {

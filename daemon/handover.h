@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include "daemon/group_sockets.h"
 #include "nbd/server.h"
 #include "os/fd.h"
 
@@ -11,8 +12,9 @@ namespace nmraid {
 
 // The NBD sockets that a daemon leaves open for its successor, so that clients only pause.
 //
-// They are described in an environment variable, as JSON. A daemon must go on reading what every
-// earlier release has written there. One that does not know the variable must not be given any.
+// They are described in an environment variable, as JSON, or if that is long, in a file that the
+// variable names. A daemon must go on reading what every earlier release has written there. One
+// that does not know the variable must not be given any.
 struct Handover {
   // Lets the sockets outlast execv(). Call it just before.
   void pass_on() const;
@@ -24,6 +26,7 @@ struct Handover {
   std::string listen;
   Fd local_listener, tcp_listener;
   std::vector<NbdSession> sessions;
+  std::vector<GroupSocket> group_sockets{};
 };
 
 }  // namespace nmraid

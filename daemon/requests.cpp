@@ -13,6 +13,7 @@
 #include "host/places.h"
 #include "host/refused_start.h"
 #include "host/remembered.h"
+#include "host/volume_names.h"
 
 namespace nmraid {
 namespace {
@@ -25,7 +26,7 @@ std::string stopping_line(const std::string& array_name) {
   return error_line(fail(Errc::stopping, "{} is stopping", array_name));
 }
 
-std::string device_reply(const AttachedDevice& device, const MkfsOptions& mkfs,
+std::string device_reply(const AttachedDevice& device, bool snapshot, const MkfsOptions& mkfs,
                          const std::string& deadlock_warning) {
   Json warnings = Json::array();
   for (const std::string& warning : {device.notice, deadlock_warning}) {
@@ -33,12 +34,18 @@ std::string device_reply(const AttachedDevice& device, const MkfsOptions& mkfs,
     log_warning("{}", warning);
     warnings.push_back(warning);
   }
-  return to_line(Json{{"device", device.path},
-                      {"node", device.node},
-                      {"driver", device.driver},
-                      {"sector_size", device.sector_size},
-                      {"mkfs_options", {{"ext4", mkfs.ext4}, {"xfs", mkfs.xfs}}},
-                      {"warnings", warnings}});
+  // A snapshot's log cannot be replayed, and its file system has the UUID of the volume's.
+  const Json mount = {{"ext4", "ro,noload"}, {"xfs", "ro,norecovery,nouuid"}};
+  return to_line(
+      Json{{"device", device.path},
+           {"node", device.node},
+           {"driver", device.driver},
+           {"sector_size", device.sector_size},
+           {"read_only", device.read_only},
+           {"hide_contents", device.hide_contents},
+           {"mkfs_options", snapshot ? Json() : Json{{"ext4", mkfs.ext4}, {"xfs", mkfs.xfs}}},
+           {"mount_options", snapshot ? mount : Json()},
+           {"warnings", warnings}});
 }
 
 // While a member is away, a path that was known before may be where it comes back.
@@ -61,13 +68,12 @@ void store_hint(const ArrayStatus& array) {
 }  // namespace
 
 std::string Daemon::status_line() const {
-  const AttachedDevice* device = volume_->device();
   const ServiceStatus service{.pid = getpid(),
                               .uri = export_uri(arguments_.name),
                               .listen = endpoints_.export_address,
                               .metrics = endpoints_.metrics_address,
-                              .device = device != nullptr ? device->path : "",
-                              .clients = export_->clients(),
+                              .device = users().use_of({std::string(kMainVolume)}).device,
+                              .clients = service_->server()->clients(),
                               .advice = unmet_};
   Json status = status_json(engine_->status(), service);
   put_capacity(status, engine_->capacity());
@@ -81,7 +87,7 @@ Task<std::string> Daemon::answer(ArrayRequest request) {
   bool frees_ends = std::is_same_v<ArrayRequest, UpgradeRequest>;
   if constexpr (requires { request.force; }) frees_ends = request.force;
   if constexpr (requires { request.path; }) {
-    const Status other = co_await volume_->check_apart_from(request.path);
+    const Status other = co_await service_->devices().check_apart_from(request.path);
     if (stopping_) co_return stopping_line(arguments_.name);
     if (!other) co_return error_line(other.error());
   }
@@ -138,11 +144,18 @@ Task<std::string> Daemon::answer(RestartRequest /*request*/) {
 }
 
 Task<std::string> Daemon::answer(AttachRequest request) {
-  return attach({request.driver, request.sector_size.value_or(0)});
+  const Result<VolumeName> name = parse_volume_name(request.volume);
+  if (!name) co_return error_line(name.error());
+  const DeviceChoice choice{request.driver, request.sector_size.value_or(0), request.hide_contents};
+  co_return co_await attach(*name, choice);
 }
 
 Task<std::string> Daemon::answer(DetachRequest request) {
-  co_return reply_of(co_await volume_->detach(request.force), arguments_.name);
+  const Result<VolumeName> name = parse_volume_name(request.volume);
+  if (!name) co_return error_line(name.error());
+  const Status detached = co_await service_->devices().detach(*name, request.force);
+  co_return reply_of(detached,
+                     request.volume.empty() ? arguments_.name : whole_name(arguments_.name, *name));
 }
 
 Task<std::string> Daemon::answer(ResizeRequest request) {
@@ -152,8 +165,10 @@ Task<std::string> Daemon::answer(ResizeRequest request) {
   co_await follower_.join();
   if (!reply) co_return error_line(reply.error());
   const uint64_t size = engine_->volume().size();
-  if (const auto warning = volume_->size_warning()) (*reply)["warnings"].push_back(*warning);
-  if (size < old_size && (client_stats_->connections > 0 || volume_->device() != nullptr)) {
+  const VolumeName name{std::string(kMainVolume)};
+  const std::vector<std::string> warnings = co_await users().follow(name.volume);
+  for (const std::string& warning : warnings) (*reply)["warnings"].push_back(warning);
+  if (size < old_size && !users().check_unused(name, /*with_snapshots=*/false)) {
     (*reply)["warnings"].push_back(
         "the volume has shrunk while clients are connected; one that still uses the old size gets "
         "errors past the new end, so reconnect it");
@@ -161,19 +176,11 @@ Task<std::string> Daemon::answer(ResizeRequest request) {
   co_return to_line(*reply);
 }
 
-ArrayLayout Daemon::layout() const {
-  const ArrayStatus array = engine_->status();
-  ArrayLayout layout{array.stripe_size, array.shape.data, {}};
-  for (const MemberStatus& member : array.members) {
-    if (!is_away(member.state)) layout.members.push_back(member.path);
-  }
-  return layout;
-}
-
-Task<std::string> Daemon::attach(DeviceChoice choice) {
-  const Result<AttachedDevice> device = co_await volume_->attach(choice);
-  if (device) co_return device_reply(*device, mkfs_options(layout()), deadlock_warning_);
-  co_return error_line(device.error());
+Task<std::string> Daemon::attach(VolumeName name, DeviceChoice choice) {
+  const Result<AttachedDevice> device = co_await service_->devices().attach(name, choice);
+  if (!device) co_return error_line(device.error());
+  co_return device_reply(*device, !name.mark.empty(), mkfs_options(service_->layout()),
+                         deadlock_warning_);
 }
 
 void Daemon::on_event(const Event& event) {
@@ -183,7 +190,7 @@ void Daemon::on_event(const Event& event) {
   if (control_) control_->publish(line);
   if (hook_) hook_->notify(event, line);
   changed_ = true;
-  if (volume_ && event.kind == EventKind::resized) volume_->note_resize();
+  if (event.kind == EventKind::resized) resized_ = true;
   if (member_watch_ && follower_.running() == 0) follower_.start(follow_changes());
 }
 
@@ -215,7 +222,7 @@ Task<> Daemon::follow_changes() {
       notify_status(array);
     }
     co_await remember_members(array);
-    if (!stopping_) co_await volume_->follow_resize();
+    if (!stopping_ && std::exchange(resized_, false)) co_await service_->devices().follow();
   }
 }
 

@@ -5,6 +5,8 @@
 //   4. The new daemon goes on with those connections, unless a write that they were told of may be
 //      lost. A client would otherwise take its next flush to cover that write.
 
+#include <algorithm>
+
 #include "base/log.h"
 #include "daemon/daemon.h"
 #include "daemon/preflight.h"
@@ -19,7 +21,7 @@ Task<Status> Daemon::restart() {
   Status ready = successor ? Status() : successor.error();
   if (ready) ready = co_await check_enough_members(*loop_, engine_->status(), options_.tls);
   if (ready) ready = co_await check_none_hangs(opener_, options_.member_timeout);
-  if (ready) ready = co_await volume_->check_may_pause();
+  if (ready) ready = co_await service_->devices().check_may_pause();
   if (stopping_) co_return fail(Errc::stopping, "{} is stopping", arguments_.name);
   if (!ready) {
     co_return fail(ready.error().code, "{}; {} goes on as it was, so try again once that is mended",
@@ -51,9 +53,12 @@ DaemonArguments Daemon::successor_arguments() const {
 
 void Daemon::pack_handover() {
   Endpoints& own = endpoints_;
-  succession_->handover =
-      Handover{engine_->status().uuid, options_.listen, std::move(own.local_export),
-               std::move(own.tcp_export), export_->take_paused()};
+  succession_->handover = Handover{engine_->status().uuid,
+                                   options_.listen,
+                                   std::move(own.local_export),
+                                   std::move(own.tcp_export),
+                                   service_->server()->take_paused(),
+                                   service_->group_sockets().hand_over()};
 }
 
 void Daemon::unpack_listeners(Handover& inherited) {
@@ -64,8 +69,10 @@ void Daemon::unpack_listeners(Handover& inherited) {
 }
 
 void Daemon::resume_clients(Handover inherited) {
-  const bool intact =
-      inherited.array_uuid == engine_->status().uuid && !engine_->writes_may_be_lost();
+  const bool same_array = inherited.array_uuid == engine_->status().uuid;
+  const bool intact = same_array && !engine_->writes_may_be_lost();
+  if (same_array) service_->group_sockets().inherit(std::move(inherited.group_sockets));
+  std::ranges::partition(inherited.sessions, &NbdSession::only_writer);
   for (NbdSession& session : inherited.sessions) {
     const Peer peer = peer_of(session.socket.get());
     Status resumed;
@@ -74,7 +81,7 @@ void Daemon::resume_clients(Handover inherited) {
     } else if (local_port(session.socket.get()) != 0 && inherited.listen != options_.listen) {
       resumed = fail(Errc::refused, "--listen has changed");
     } else {
-      resumed = export_->resume(std::move(session));
+      resumed = service_->server()->resume(std::move(session));
     }
     if (resumed) continue;
     log_warning("the client {} must connect again: {}", peer.title(), resumed.error().message);
@@ -85,11 +92,13 @@ void Daemon::resume_clients(Handover inherited) {
 void Daemon::warn_of_device_settings() const {
   const std::string& name = arguments_.name;
   const auto attach = options_.configured.find("attach");
-  if (const auto difference = volume_->difference_from(options_.device)) {
+  const ServedVolume* first = service_->devices().find(name);
+  if (const auto difference =
+          first != nullptr ? first->difference_from(options_.device) : std::nullopt) {
     log_warning("{1}; to change that, run 'nmraid detach {0}' and 'nmraid attach {0}'", name,
                 *difference);
-  } else if (volume_->device() == nullptr && !options_.attach &&
-             attach != options_.configured.end() && attach->second == "true") {
+  } else if (first == nullptr && !options_.attach && attach != options_.configured.end() &&
+             attach->second == "true") {
     log_warning("the config file's attach does not apply to this run; use 'nmraid attach {}'",
                 name);
   }

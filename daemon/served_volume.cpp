@@ -9,20 +9,19 @@
 
 namespace nmraid {
 
-ServedVolume::ServedVolume(EventLoop& loop, Volume& volume, AttachOptions options)
+ServedVolume::ServedVolume(EventLoop& loop, std::shared_ptr<NbdExport> hold, AttachOptions options)
     : loop_(&loop),
-      volume_(&volume),
-      array_name_(options.name.array),
-      attachment_(Attachment::make(loop, volume, std::move(options))) {}
+      hold_(std::move(hold)),
+      attachment_(Attachment::make(loop, hold_->volume(), std::move(options))) {}
 
-Task<bool> ServedVolume::resume(bool writes_may_be_lost) {
-  const Status resumed = co_await attachment_->resume(writes_may_be_lost);
+Task<> ServedVolume::resume(bool writes_may_be_lost, bool array_read_only) {
+  const Status resumed = co_await attachment_->resume(writes_may_be_lost, array_read_only);
   if (!resumed) log_error("{}", resumed.error().message);
-  co_return static_cast<bool>(resumed);
+  resume_failed_ = !resumed;
 }
 
-Task<Result<AttachedDevice>> ServedVolume::attach(DeviceChoice choice) {
-  const Result<AttachedDevice> attached = co_await attachment_->attach(choice);
+Task<Result<AttachedDevice>> ServedVolume::attach(DeviceChoice choice, DeviceChoice defaults) {
+  const Result<AttachedDevice> attached = co_await attachment_->attach(choice, defaults);
   if (!attached) log_error("cannot attach: {}", attached.error().message);
   co_return attached;
 }
@@ -36,7 +35,8 @@ Task<Status> ServedVolume::check_may_pause() {
 
 Task<Status> ServedVolume::check_apart_from(std::string path) {
   if (device() == nullptr || path.empty()) co_return Status();
-  const std::function<Status()> check = [path, node = device()->node, name = array_name_] {
+  const std::function<Status()> check = [path, node = device()->node,
+                                         name = attachment_->name().array] {
     if (!Footprint(path).overlaps(Footprint(node))) return Status();
     return Status(fail(Errc::refused, "{} {} the volume of {} itself", path,
                        same_member(path, node) ? "is" : "leads to", name));
@@ -52,15 +52,33 @@ std::optional<std::string> ServedVolume::difference_from(const DeviceChoice& wan
                      device()->driver, device()->sector_size);
 }
 
-Task<> ServedVolume::follow_resize() {
-  if (!std::exchange(resized_, false)) co_return;
-  followed_ = co_await attachment_->resize();
-  if (!followed_) log_warning("{}", followed_.error().message);
+Task<> ServedVolume::follow(std::string name) {
+  const auto note = [](Status& last, const Status& now) {
+    if (!now && last) log_warning("{}", now.error().message);
+    last = now;
+  };
+  if (name != attachment_->name().volume) {
+    const Status renamed = co_await attachment_->rename(name);
+    note(renamed_, renamed);
+  }
+  if (device() != nullptr && device()->size != hold_->volume().size()) {
+    const Status resized = co_await attachment_->resize();
+    note(resized_, resized);
+  }
 }
 
-std::optional<std::string> ServedVolume::size_warning() const {
-  if (followed_ || device() == nullptr || device()->size == volume_->size()) return {};
-  return followed_.error().message;
+std::vector<std::string> ServedVolume::warnings() const {
+  std::vector<std::string> list;
+  if (device() == nullptr) return list;
+  const Volume& volume = hold_->volume();
+  if (!renamed_) list.push_back(renamed_.error().message);
+  if (!resized_ && device()->size != volume.size()) list.push_back(resized_.error().message);
+  if (device()->read_only != volume.read_only()) {
+    list.push_back(fmt::format(
+        "{} {} until it is detached and attached again", device()->path,
+        volume.read_only() ? "looks writable, and fails every write," : "stays read-only"));
+  }
+  return list;
 }
 
 }  // namespace nmraid

@@ -3,23 +3,32 @@
 #include <memory>
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "attach/attachment.h"
+#include "nbd/exports.h"
 
 namespace nmraid {
 
-// A volume's block device on this host, and the duty to keep that as large as the volume.
+// The block device of a volume or a snapshot, and the duty to keep its size and name in step.
+// The volume is in use for as long as this exists.
 class ServedVolume {
  public:
-  ServedVolume(EventLoop& loop, Volume& volume, AttachOptions options);
+  ServedVolume(EventLoop& loop, std::shared_ptr<NbdExport> hold, AttachOptions options);
 
-  // Takes over the last daemon's device, and says whether that worked. If not, the log says why.
-  Task<bool> resume(bool writes_may_be_lost);
-  Task<Result<AttachedDevice>> attach(DeviceChoice choice);
+  // Takes over the last daemon's device. If that fails, the log says why.
+  Task<> resume(bool writes_may_be_lost, bool array_read_only);
+  Task<Result<AttachedDevice>> attach(DeviceChoice choice, DeviceChoice defaults);
   Task<Status> detach(bool force) { return attachment_->detach(force); }
+  Task<Status> check_unused() { return attachment_->check_unused(); }
   Task<> leave() { return attachment_->leave(); }
+
   // Null when not attached.
   const AttachedDevice* device() const { return attachment_->device(); }
+  // A device that waits in vain must find its volume unchanged, too.
+  bool has_device() const { return device() != nullptr || attachment_->stranded(); }
+  bool resume_failed() const { return resume_failed_; }
+  std::weak_ptr<NbdExport> hold() const { return hold_; }
 
   // Refuses if the device is in use, and could not wait for the next daemon.
   Task<Status> check_may_pause();
@@ -28,19 +37,17 @@ class ServedVolume {
   // How the device differs from what `wanted` asks for, if it does.
   std::optional<std::string> difference_from(const DeviceChoice& wanted) const;
 
-  // The engine's events must not wait, so the device hears of a new size in two steps.
-  void note_resize() { resized_ = true; }
-  Task<> follow_resize();
-  // Why the device has not followed the last resize, if it has not.
-  std::optional<std::string> size_warning() const;
+  // `name` is the present DeviceName::volume. Waits for the device only if that has to change.
+  Task<> follow(std::string name);
+  // Where the device has not followed.
+  std::vector<std::string> warnings() const;
 
  private:
   EventLoop* loop_;
-  Volume* volume_;
-  std::string array_name_;
+  std::shared_ptr<NbdExport> hold_;
   std::unique_ptr<Attachment> attachment_;
-  bool resized_ = false;
-  Status followed_;
+  bool resume_failed_ = false;
+  Status renamed_, resized_;
 };
 
 }  // namespace nmraid

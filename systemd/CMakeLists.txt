@@ -1,6 +1,6 @@
 # The units name programs without a folder, so they work under /usr and /usr/local alike.
 install(FILES nmraid@.service nmraid-attach@.service nmraid-rejoin@.service nmraid-scrub@.service
-              nmraid-scrub@.timer
+              nmraid-scrub@.timer nmraid-volume@.service nmraid-arrays.target
         DESTINATION lib/systemd/system)
 install(FILES 61-nmraid-volume.rules 69-nmraid.rules DESTINATION lib/udev/rules.d)
-install(PROGRAMS nmraid-shutdown DESTINATION ${CMAKE_INSTALL_SBINDIR})
+install(PROGRAMS nmraid-shutdown nmraid-volume-unit DESTINATION ${CMAKE_INSTALL_SBINDIR})

@@ -1,7 +1,9 @@
 #include "attach/block_node.h"
 
 #include <fcntl.h>
+#include <linux/blkpg.h>
 #include <mntent.h>
+#include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -23,6 +25,8 @@ namespace fs = std::filesystem;
 
 constexpr const char* kLinkFolder = "/dev/nmraid";
 constexpr int kClaimAttempts = 15;
+constexpr int kLinkAttempts = 4;
+constexpr int kDropAttempts = 100;
 constexpr auto kClaimInterval = std::chrono::milliseconds(100);
 
 fs::path sysfs(const std::string& node) {
@@ -55,8 +59,23 @@ std::vector<fs::path> with_partitions(const std::string& node) {
   return folders;
 }
 
-void make_link_folder() {
-  if (mkdir(kLinkFolder, 0755) == 0) chmod(kLinkFolder, 0755);
+void make_link_folder(const fs::path& folder = kLinkFolder) {
+  if (folder.parent_path() != "/dev") make_link_folder(folder.parent_path());
+  if (mkdir(folder.c_str(), 0755) == 0) chmod(folder.c_str(), 0755);
+}
+
+// udev reads the old text or the new, never a part.
+Status put_for_udev(const std::string& path, const std::string& text) {
+  make_link_folder();
+  const std::string draft = path + ":new";
+  if ((std::ofstream(draft) << text << std::flush) && rename(draft.c_str(), path.c_str()) == 0) {
+    return {};
+  }
+  return errno_error(errno, "cannot write " + path);
+}
+
+std::string properties_file(const std::string& device) {
+  return fmt::format("{}/.about-{}", kLinkFolder, device);
 }
 
 fs::path link_target(const fs::path& link) {
@@ -125,14 +144,20 @@ Result<Fd> try_claim(const std::string& node) {
 
 }  // namespace
 
-std::optional<std::string> find(const std::string& label) {
+std::vector<Labelled> labelled() {
+  std::vector<Labelled> devices;
   for (const fs::path& disk : entries("/sys/block")) {
-    std::string node = "/dev" / disk.filename();
-    const fs::path file = is_ublk(node) ? fs::path(label_file(node)) : disk / "backend";
-    if (first_line(file).starts_with(label) ||
-        first_line(disk / "loop/backing_file").find("/" + label) != std::string::npos) {
-      return node;
-    }
+    const std::string node = "/dev" / disk.filename();
+    std::string label = first_line(is_ublk(node) ? fs::path(label_file(node)) : disk / "backend");
+    if (is_loop(node)) label = fs::path(first_line(disk / "loop/backing_file")).filename();
+    if (label.starts_with("nmraid:")) devices.push_back({node, label});
+  }
+  return devices;
+}
+
+std::optional<std::string> find(const std::string& label) {
+  for (const Labelled& device : labelled()) {
+    if (device.label.starts_with(label)) return device.node;
   }
   return std::nullopt;
 }
@@ -150,10 +175,25 @@ std::string label_file(const std::string& node) {
 }
 
 Status put_label(const std::string& node, const std::string& label) {
-  make_link_folder();
-  const std::string path = label_file(node);
-  if (std::ofstream(path) << label << '\n' << std::flush) return {};
-  return errno_error(errno, "cannot write " + path);
+  return put_for_udev(label_file(node), label + '\n');
+}
+
+Status put_properties(const std::string& device, const std::string& lines) {
+  return put_for_udev(properties_file(device), lines);
+}
+
+void remove_properties(const std::string& device) {
+  unlink(properties_file(device).c_str());
+}
+
+void set_unscanned(const std::string& node, bool unscanned) {
+  const std::string path =
+      fmt::format("{}/.unscanned-{}", kLinkFolder, fs::path(node).filename().string());
+  if (!unscanned) {
+    unlink(path.c_str());
+  } else if (const Status put = put_for_udev(path, ""); !put) {
+    log_warning("{}", put.error().message);
+  }
 }
 
 uint64_t size(const std::string& node) {
@@ -180,6 +220,26 @@ void find_partitions(const std::string& node) {
   const Fd device(open(node.c_str(), O_RDONLY | O_CLOEXEC));
 }
 
+void drop_partitions(const std::string& node) {
+  // If the kernel has yet to read the table, it does so in this open().
+  const Fd device(open(node.c_str(), O_RDONLY | O_CLOEXEC));
+  for (const fs::path& folder : with_partitions(node)) {
+    blkpg_partition partition{.pno =
+                                  parse_number<int>(first_line(folder / "partition")).value_or(0)};
+    blkpg_ioctl_arg request{
+        .op = BLKPG_DEL_PARTITION, .datalen = sizeof partition, .data = &partition};
+    for (int attempt = 1; partition.pno != 0; ++attempt) {
+      if (ioctl(device.get(), BLKPG, &request) == 0 || errno == ENXIO) break;
+      // udev has each open for a moment.
+      if (errno != EBUSY || attempt == kDropAttempts) {
+        log_warning("{}", errno_error(errno, "cannot hide " + folder.filename().string()).message);
+        break;
+      }
+      std::this_thread::sleep_for(kClaimInterval);
+    }
+  }
+}
+
 bool is_read_only(const std::string& node) {
   return first_line(sysfs(node) / "ro") == "1";
 }
@@ -193,12 +253,13 @@ Result<Fd> claim(const std::string& node) {
 }
 
 Status publish(const std::string& node, const std::string& link) {
-  make_link_folder();
-  const fs::path target = ".." / fs::path(node).filename();
-  if (link_target(link) != target) {
+  const fs::path folder_of_link = fs::path(link).parent_path();
+  const fs::path target = fs::path(node).lexically_relative(folder_of_link);
+  // udev makes the same link, and may get there first. A folder goes with its last link.
+  for (int attempt = 1; link_target(link) != target; ++attempt) {
+    make_link_folder(folder_of_link);
     unlink(link.c_str());
-    // udev makes the same link, and may get there first.
-    if (symlink(target.c_str(), link.c_str()) != 0 && errno != EEXIST) {
+    if (symlink(target.c_str(), link.c_str()) != 0 && attempt >= kLinkAttempts) {
       return errno_error(errno, "cannot make " + link);
     }
   }
@@ -209,6 +270,8 @@ Status publish(const std::string& node, const std::string& link) {
 
 void unpublish(const std::string& node, const std::string& link) {
   if (link_target(link).filename() == fs::path(node).filename()) unlink(link.c_str());
+  if (const fs::path folder = fs::path(link).parent_path(); folder != kLinkFolder)
+    rmdir(folder.c_str());
 }
 
 }  // namespace nmraid::block_node

@@ -29,7 +29,7 @@ struct DriverContext {
   EventLoop* loop;
   Volume* volume;
   const AttachOptions* options;
-  // nmraid:NAME:UUID, by which the device is found again.
+  // nmraid:DEVICE:UUID, by which the device is found again.
   std::string label;
 };
 

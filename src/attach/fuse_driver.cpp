@@ -1,4 +1,4 @@
-// nbdfuse is an ordinary client of the export, so there is nothing to do once it runs.
+// nbdfuse keeps the one connection that it is given, so there is nothing to do once it runs.
 
 #include <utility>
 
@@ -15,8 +15,10 @@ class FuseDriver final : public Driver {
 
   Task<Result<std::string>> create(DeviceSpec spec) override {
     const AttachOptions& options = *context_.options;
+    Result<Fd> socket = options.connect_with_handshake();
+    if (!socket) co_return socket.error();
     const auto connect = [&] {
-      return fuse_loop::connect(context_.label, options.socket_path, options.run_dir, spec);
+      return fuse_loop::connect(context_.label, std::move(*socket), options.run_dir, spec);
     };
     const Result<std::string> node = co_await blocking_call(*context_.loop, connect);
     if (node) co_return node;

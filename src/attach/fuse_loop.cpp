@@ -52,17 +52,17 @@ Result<Fd> open_when_served(const std::string& file, bool read_only, pid_t nbdfu
   return fail(Errc::timeout, "nbdfuse did not start in {} seconds", kStartLimit.count());
 }
 
-Result<Fd> open_through_nbdfuse(const std::string& file, const std::string& socket_path,
-                                bool read_only) {
+Result<Fd> open_through_nbdfuse(const std::string& file, Fd socket, bool read_only) {
   const Fd output(memfd_create("nbdfuse", MFD_CLOEXEC));
   if (!output) return errno_error(errno, "memfd_create");
-  // A socket address holds only a short path, and this one is short whatever the folder.
-  const size_t slash = socket_path.rfind('/');
-  std::vector<std::string> command = {"env", "--chdir=" + socket_path.substr(0, slash), "nbdfuse"};
+  std::vector<std::string> command = {"nbdfuse"};
   if (read_only) command.emplace_back("--readonly");
-  command.insert(command.end(), {file, "--unix", "." + socket_path.substr(slash)});
-  const Result<pid_t> nbdfuse =
-      launch({.arguments = command, .output = output.get(), .errors = output.get()});
+  command.insert(command.end(), {file, "--fd", "0"});
+  const Result<pid_t> nbdfuse = launch({.arguments = command,
+                                        .input = socket.get(),
+                                        .output = output.get(),
+                                        .errors = output.get()});
+  socket.reset();
   if (!nbdfuse) return nbdfuse.error();
   return open_when_served(file, read_only, *nbdfuse, output);
 }
@@ -71,7 +71,8 @@ Result<std::string> make_loop(const Fd& control, const Fd& backing, const Device
   loop_config config{};
   config.fd = backing.get();
   config.block_size = static_cast<uint32_t>(spec.sector_size);
-  config.info.lo_flags = LO_FLAGS_PARTSCAN | (spec.read_only ? LO_FLAGS_READ_ONLY : 0);
+  config.info.lo_flags =
+      (spec.hide_contents ? 0 : LO_FLAGS_PARTSCAN) | (spec.read_only ? LO_FLAGS_READ_ONLY : 0);
   // Another program may take the free device first.
   for (int attempt = 0; attempt < kLoopAttempts; ++attempt) {
     const int index = ioctl(control.get(), LOOP_CTL_GET_FREE);
@@ -86,14 +87,14 @@ Result<std::string> make_loop(const Fd& control, const Fd& backing, const Device
 
 }  // namespace
 
-Result<std::string> connect(const std::string& label, const std::string& socket_path,
-                            const std::string& run_dir, const DeviceSpec& spec) {
+Result<std::string> connect(const std::string& label, Fd socket, const std::string& run_dir,
+                            const DeviceSpec& spec) {
   const Fd control(open("/dev/loop-control", O_RDWR | O_CLOEXEC));
   if (!control) return errno_error(errno, "cannot open /dev/loop-control");
   std::string folder = run_dir + "/fuse.XXXXXX";
   if (mkdtemp(folder.data()) == nullptr) return errno_error(errno, "cannot make " + folder);
   const Result<Fd> backing =
-      open_through_nbdfuse(folder + "/" + label, socket_path, spec.read_only);
+      open_through_nbdfuse(folder + "/" + label, std::move(socket), spec.read_only);
   umount2(folder.c_str(), MNT_DETACH);
   rmdir(folder.c_str());
   if (!backing) return backing.error();

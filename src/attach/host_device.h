@@ -2,6 +2,7 @@
 
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "attach/attachment.h"
 #include "base/result.h"
@@ -16,9 +17,12 @@ class HostDevice {
   // Only abandon() works with no UUID.
   HostDevice(const DeviceName& name, const std::string& run_dir);
 
+  // The array's devices that have a record, with no UUID.
+  static std::vector<DeviceName> recorded(const std::string& array, const std::string& run_dir);
+
   // What the last daemon left.
   struct Legacy {
-    // The array was attached in this way, and is to be again.
+    // The volume was attached in this way, and is to be again.
     std::optional<DeviceChoice> wanted;
     // A device whose requests wait for us.
     std::optional<std::string> waiting_node;
@@ -26,11 +30,15 @@ class HostDevice {
 
   // Cuts off, with an error, a device that it would be wrong to go on with.
   Result<Legacy> inherit(bool writes_may_be_lost, bool read_only) const;
+  // Whether the device is there, and a daemon could still take it over.
+  bool waits() const;
   // Cuts off the device that the last daemon left, if there is one.
   Status abandon() const;
 
-  // Before a device is made: removes the array's dead one, and refuses while a namesake has one.
+  // Before a device is made: removes the volume's dead one, and refuses while a namesake has one.
   Status make_way() const;
+  // Before a device is made, so that udev knows from its first event on how to treat it.
+  Status tell_udev(const DeviceChoice& choice) const;
   // Records the device for the next daemon, and links to it.
   Result<AttachedDevice> publish(const std::string& node, const DeviceChoice& choice) const;
   // Also tunes it. On failure, the device is removed.
@@ -50,9 +58,11 @@ class HostDevice {
   struct Record {
     std::string label;
     DeviceChoice choice;
+    std::string volume;
   };
 
   std::optional<Record> read_record() const;
+  std::optional<std::string> find_namesake() const;
 
   DeviceName name_;
   std::string label_;

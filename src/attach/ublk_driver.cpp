@@ -26,8 +26,10 @@ class UblkDriver final : public Driver {
     if (!node) co_return node;
     const Status serving = co_await serve(*node);
     const auto start = [&] {
+      block_node::set_unscanned(*node, spec.hide_contents || context_.options->name.is_snapshot());
       Status started = serving ? ublk::start(*node) : serving;
       if (started) started = block_node::put_label(*node, context_.label);
+      block_node::set_unscanned(*node, false);
       if (started) block_node::set_queue(*node, "io_timeout", kRequestTimeoutMilliseconds);
       if (!started) static_cast<void>(ublk::remove(*node));
       return started;
@@ -62,9 +64,8 @@ class UblkDriver final : public Driver {
     Result<std::unique_ptr<ublk::Queue>> queue = co_await blocking_call(*context_.loop, open);
     if (!queue) co_return queue.error();
     node_ = node;
-    // As much as one NBD connection may take.
-    const uint64_t memory = context_.options->request_memory / 2;
-    server_.emplace(*context_.loop, *context_.volume, *context_.options->stats, memory,
+    const AttachOptions& options = *context_.options;
+    server_.emplace(*context_.loop, *context_.volume, *options.stats, *options.ublk_memory,
                     std::move(*queue));
     co_return Status();
   }

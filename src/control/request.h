@@ -81,13 +81,21 @@ struct AttachRequest {
   static constexpr CommandTraits kCommand{"attach", kChanges};
   std::string driver;
   std::optional<uint64_t> sector_size;
-  RequestFields fields() { return {{"driver", &driver}, {"sector_size", &sector_size}}; }
+  std::string volume;
+  bool hide_contents = false;
+  RequestFields fields() {
+    return {{"driver", &driver},
+            {"sector_size", &sector_size},
+            {"volume", &volume},
+            {"hide_contents", &hide_contents}};
+  }
 };
 
 struct DetachRequest {
   static constexpr CommandTraits kCommand{"detach", kChanges, "member id path"};
   bool force = false;
-  RequestFields fields() { return {{"force", &force}}; }
+  std::string volume;
+  RequestFields fields() { return {{"force", &force}, {"volume", &volume}}; }
 };
 
 struct AddRequest {

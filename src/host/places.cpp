@@ -106,8 +106,12 @@ std::string state_directory() {
   return environment_value("HOME") + "/.local/state/nmraid";
 }
 
+std::string unix_socket_uri(std::string_view export_name, std::string_view socket_path) {
+  return fmt::format("nbd+unix:///{}?socket={}", export_name, percent_encoded(socket_path));
+}
+
 std::string export_uri(std::string_view name) {
-  return fmt::format("nbd+unix:///{}?socket={}", name, percent_encoded(run_file(name, "nbd")));
+  return unix_socket_uri(name, run_file(name, "nbd"));
 }
 
 std::string shell_word(std::string_view word) {

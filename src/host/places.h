@@ -29,6 +29,7 @@ std::string run_file(std::string_view name, std::string_view extension);
 Status make_run_directory();
 std::string state_directory();
 
+std::string unix_socket_uri(std::string_view export_name, std::string_view socket_path);
 std::string export_uri(std::string_view name);
 // `word` as it must be typed in a shell, for commands that messages suggest.
 std::string shell_word(std::string_view word);

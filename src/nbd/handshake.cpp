@@ -1,5 +1,6 @@
 #include "nbd/handshake.h"
 
+#include <algorithm>
 #include <array>
 #include <string_view>
 #include <vector>
@@ -40,18 +41,30 @@ class Fields {
   bool overrun_ = false;
 };
 
+// A client that has listed the exports asks this much about each.
+constexpr size_t kOptionsPerExport = 4;
+
+// When listing, a query may also be a namespace, and no query means all.
+bool is_asked_for(std::string_view context, const std::vector<std::string_view>& queries,
+                  bool listing) {
+  return (listing && queries.empty()) || std::ranges::any_of(queries, [&](std::string_view query) {
+           return query == context ||
+                  (listing && query.ends_with(':') && context.starts_with(query));
+         });
+}
+
 // Never reads ahead, so that nothing sent in plain text can pass for encrypted after STARTTLS.
 class Handshake {
  public:
   Handshake(Channel& channel, const Offer& offer) : channel_(&channel), offer_(&offer) {}
 
-  Task<std::optional<NbdAgreement>> run() {
+  Task<std::optional<Negotiated>> run() {
     bool alive = co_await greet();
-    for (unsigned count = 0; alive && count < kMaxOptions; ++count) {
+    for (size_t count = 0; alive && count < kMaxOptions + listed_ * kOptionsPerExport; ++count) {
       const Next next = co_await take_option();
       alive = co_await send_output();
       if (!alive || next == Next::close) break;
-      if (next == Next::transmission) co_return agreement_;
+      if (next == Next::transmission) co_return Negotiated{agreement_, chosen_};
       if (next == Next::tls) alive = co_await start_tls();
     }
     co_return std::nullopt;
@@ -112,12 +125,7 @@ class Handshake {
       case Option::export_name:
         return answer_export_name(data);
       case Option::list:
-        if (!data.empty()) return malformed();
-        for (const auto& [name, volume] : *offer_->exports) {
-          reply(OptionReply::server,
-                Message().add(static_cast<uint32_t>(name.size())).add_text(name));
-        }
-        return acknowledge();
+        return data.empty() ? answer_list() : malformed();
       case Option::info:
       case Option::go:
         return answer_info(Fields(data));
@@ -139,10 +147,25 @@ class Handshake {
     return acknowledge(Next::tls);
   }
 
+  Next answer_list() {
+    std::vector<std::string> names;
+    if (!offer_->only) {
+      names = offer_->exports->names();
+    } else if (const OpenedExport only = offer_->only()) {
+      names.push_back((*only)->name());
+    }
+    for (const std::string& name : names) {
+      reply(OptionReply::server, Message().add(static_cast<uint32_t>(name.size())).add_text(name));
+    }
+    listed_ = names.size();
+    return acknowledge();
+  }
+
   Next answer_export_name(Bytes name) {
-    const NbdExport* found = find({reinterpret_cast<const char*>(name.data()), name.size()});
-    if (found == nullptr) return Next::close;
-    output_.add(found->volume->size(), flags_of(*found));
+    const OpenedExport found = find({reinterpret_cast<const char*>(name.data()), name.size()});
+    if (!found) return Next::close;
+    const Volume& volume = (*found)->volume();
+    output_.add(volume.size(), transmission_flags(volume.read_only()));
     if (pad_with_zeros_) output_.bytes.resize(output_.bytes.size() + 124);
     return choose(*found);
   }
@@ -154,53 +177,76 @@ class Handshake {
       wants_name |= fields.next<Info>() == Info::name;
     }
     if (!fields.complete()) return malformed();
-    const NbdExport* found = find(name);
-    if (found == nullptr) return unknown_export();
-    reply(OptionReply::info,
-          Message().add(Info::size_and_flags, found->volume->size(), flags_of(*found)));
+    const OpenedExport found = find(name);
+    if (!found) return refuse(OptionReply::unknown_export, found.error().message);
+    const Volume& volume = (*found)->volume();
+    reply(OptionReply::info, Message().add(Info::size_and_flags, volume.size(),
+                                           transmission_flags(volume.read_only())));
     reply(OptionReply::info,
           Message().add(Info::block_size, uint32_t{1}, uint32_t{kBlockSize}, kMaxPayload));
-    if (wants_name) reply(OptionReply::info, Message().add(Info::name).add_text(found->name));
+    if (wants_name) reply(OptionReply::info, Message().add(Info::name).add_text((*found)->name()));
     return acknowledge(option_ == Option::go ? choose(*found) : Next::option);
   }
 
   Next answer_meta_context(Fields fields) {
     const bool select = option_ == Option::set_meta_context;
-    if (select) agreement_.allocation_context = false;
+    if (select) drop_contexts();
     const std::string_view name = fields.next_text();
-    auto count = fields.next<uint32_t>();
-    bool matched = count == 0 && !select;
-    for (; count > 0 && !fields.overrun(); --count) {
-      const std::string_view query = fields.next_text();
-      matched |= query == kAllocationContext || (!select && query == "base:");
+    std::vector<std::string_view> queries;
+    for (auto count = fields.next<uint32_t>(); count > 0 && !fields.overrun(); --count) {
+      queries.push_back(fields.next_text());
     }
     if (!fields.complete()) return malformed();
     if (select && !agreement_.structured_replies) {
       return refuse(OptionReply::invalid, "ask for structured replies first");
     }
-    const NbdExport* found = find(name);
-    if (found == nullptr) return unknown_export();
-    if (matched) {
-      const uint32_t id = select ? kAllocationContextId : 0;
-      reply(OptionReply::meta_context, Message().add(id).add_text(kAllocationContext));
-    }
-    if (select) {
-      agreement_.allocation_context = matched;
-      agreement_.export_name = found->name;
-    }
+    const OpenedExport found = find(name);
+    if (!found) return refuse(OptionReply::unknown_export, found.error().message);
+    if (select) agreement_.export_key = (*found)->key();
+    offer_contexts(**found, queries, select);
     return acknowledge();
   }
 
+  void offer_contexts(const NbdExport& source, const std::vector<std::string_view>& queries,
+                      bool select) {
+    const auto offered = [&](std::string_view context, size_t id) {
+      if (!is_asked_for(context, queries, !select)) return false;
+      reply(OptionReply::meta_context,
+            Message().add(static_cast<uint32_t>(select ? id : 0)).add_text(context));
+      return true;
+    };
+    if (offered(kAllocationContext, kAllocationContextId) && select) {
+      agreement_.allocation_context = true;
+    }
+    if (offer_->only) return;
+    std::vector<std::string>& keys = agreement_.bitmap_keys;
+    for (const NbdBitmap& bitmap : source.bitmaps()) {
+      if (select && keys.size() == kMaxBitmaps) break;
+      const std::string context = std::string(kBitmapPrefix) + bitmap.name;
+      if (offered(context, kFirstBitmapId + keys.size()) && select) keys.push_back(bitmap.key);
+    }
+  }
+
+  void drop_contexts() {
+    agreement_.allocation_context = false;
+    agreement_.bitmap_keys.clear();
+  }
+
   // A context holds only for the export that it was selected for.
-  Next choose(const NbdExport& chosen) {
-    if (agreement_.export_name != chosen.name) agreement_.allocation_context = false;
-    agreement_.export_name = chosen.name;
+  Next choose(std::shared_ptr<NbdExport> chosen) {
+    if (agreement_.export_key != chosen->key()) drop_contexts();
+    agreement_.export_key = chosen->key();
+    chosen_ = std::move(chosen);
     return Next::transmission;
   }
 
-  const NbdExport* find(std::string_view name) const { return find_export(*offer_->exports, name); }
-  static uint16_t flags_of(const NbdExport& one) {
-    return transmission_flags(one.volume->read_only());
+  OpenedExport find(std::string_view name) const {
+    if (!offer_->only) return offer_->exports->open(name, offer_->client);
+    OpenedExport only = offer_->only();
+    if (!only || name.empty()) return only;
+    const OpenedExport named = offer_->exports->open(name, offer_->client);
+    if (named && (*named)->key() == (*only)->key()) return only;
+    return fail(Errc::not_found, "the only export here is {}", (*only)->name());
   }
 
   void reply(OptionReply type, const Message& body) {
@@ -216,16 +262,12 @@ class Handshake {
     return Next::option;
   }
   Next malformed() { return refuse(OptionReply::invalid, "the option is malformed"); }
-  Next unknown_export() {
-    const NbdExports& exports = *offer_->exports;
-    return refuse(OptionReply::unknown_export,
-                  exports.size() == 1 ? "the only export here is " + exports.front().name
-                                      : "there is no such export; 'nbdinfo --list' names them");
-  }
 
   Channel* channel_;
   const Offer* offer_;
   NbdAgreement agreement_;
+  std::shared_ptr<NbdExport> chosen_;
+  size_t listed_ = 0;
   Option option_{};
   Message output_;
   bool pad_with_zeros_ = true;
@@ -233,7 +275,7 @@ class Handshake {
 
 }  // namespace
 
-Task<std::optional<NbdAgreement>> negotiate(Channel& channel, const Offer& offer) {
+Task<std::optional<Negotiated>> negotiate(Channel& channel, const Offer& offer) {
   Handshake handshake(channel, offer);
   co_return co_await handshake.run();
 }

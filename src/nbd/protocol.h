@@ -26,6 +26,11 @@ inline constexpr unsigned kMaxOptions = 256;
 inline constexpr std::string_view kAllocationContext = "base:allocation";
 inline constexpr uint32_t kAllocationContextId = 1;
 inline constexpr uint32_t kStateHoleAndZero = 3;
+inline constexpr std::string_view kBitmapPrefix = "qemu:dirty-bitmap:";
+inline constexpr uint32_t kFirstBitmapId = 2;
+inline constexpr uint32_t kStateDirty = 1;
+// With base:allocation and a block for each, a reply fits in a connection's own memory.
+inline constexpr size_t kMaxBitmaps = 15;
 
 enum HandshakeFlag : uint16_t { kFixedNewstyle = 1, kNoZeroes = 2 };
 

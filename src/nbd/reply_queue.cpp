@@ -64,20 +64,26 @@ void ReplyQueue::add_data(const Request& request, uint64_t offset, Buffers data,
   }
 }
 
-void ReplyQueue::add_extents(const Request& request, std::span<const Volume::Extent> extents,
-                             Grant grant) {
+void ReplyQueue::add_status(const Request& request, std::span<const ContextStatus> contexts,
+                            Grant grant) {
   const size_t most = (request.flags & kOneExtent) != 0 ? 1 : kMaxExtents;
-  const Buffer block = Buffer::allocate(kBlockSize);
-  uint8_t* end = store(block.data(), kAllocationContextId);
-  uint64_t left = request.range.length;
-  for (const Volume::Extent& extent : extents.first(std::min(most, extents.size()))) {
-    const auto length = static_cast<uint32_t>(std::min(extent.length, left));
-    if (length > 0) end = store(end, length, extent.hole ? kStateHoleAndZero : 0);
-    left -= length;
+  const auto add_chunk = [&](const ContextStatus& context, uint16_t flags, Grant memory) {
+    const Buffer block = Buffer::allocate(kBlockSize);
+    uint8_t* end = store(block.data(), context.id);
+    uint64_t left = request.range.length;
+    for (const auto& run : std::span(context.runs).first(std::min(most, context.runs.size()))) {
+      const auto length = static_cast<uint32_t>(std::min(run.length, left));
+      if (length > 0) end = store(end, length, run.flags);
+      left -= length;
+    }
+    const auto size = static_cast<uint32_t>(end - block.data());
+    add({block.slice(0, size)}, std::move(memory))
+        .set_header(kChunkMagic, flags, Chunk::block_status, request.cookie, size);
+  };
+  for (const ContextStatus& context : contexts.first(contexts.size() - 1)) {
+    add_chunk(context, 0, Grant());
   }
-  const auto size = static_cast<uint32_t>(end - block.data());
-  add({block.slice(0, size)}, std::move(grant))
-      .set_header(kChunkMagic, kLastChunk, Chunk::block_status, request.cookie, size);
+  add_chunk(contexts.back(), kLastChunk, std::move(grant));
 }
 
 }  // namespace nmraid::nbd

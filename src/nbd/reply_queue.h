@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "async/sync.h"
-#include "async/volume.h"
+#include "nbd/block_status.h"
 #include "nbd/budget.h"
 #include "nbd/channel.h"
 #include "nbd/protocol.h"
@@ -32,7 +32,7 @@ class ReplyQueue {
   void add_outcome(const Request& request, Failure failure, Grant grant);
   // A read's data, or the next part of it. Between the parts of a simple reply, add nothing else.
   void add_data(const Request& request, uint64_t offset, Buffers data, Grant grant);
-  void add_extents(const Request& request, std::span<const Volume::Extent> extents, Grant grant);
+  void add_status(const Request& request, std::span<const ContextStatus> contexts, Grant grant);
 
  private:
   struct Reply {

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <list>
 #include <optional>
+#include <set>
 #include <utility>
 
 #include "async/sync.h"
@@ -32,43 +33,64 @@ Result<std::unique_ptr<TlsCredentials>> load_credentials(const TlsOptions& tls, 
 
 class Server final : public NbdServer {
  public:
-  Server(EventLoop& loop, NbdExports exports, NbdServerOptions options,
+  Server(EventLoop& loop, NbdExports& exports, NbdServerOptions options,
          std::unique_ptr<TlsCredentials> tls)
       : loop_(&loop),
-        exports_(std::move(exports)),
+        exports_(&exports),
         options_(std::move(options)),
         tls_(std::move(tls)),
         commons_{Budget(options_.memory), options_.stats.get()},
         tasks_(loop) {}
 
-  void serve(Fd listener) override {
+  void serve(Fd listener) override { serve_only(std::move(listener), ""); }
+
+  void serve_only(Fd listener, std::string export_key) override {
     if (stopping_) return;
-    tasks_.start(accept_clients(listeners_.emplace_back(std::move(listener)).get()));
+    listeners_.push_back({std::move(listener), std::move(export_key)});
+    tasks_.start(accept_clients(std::prev(listeners_.end())));
+  }
+
+  void stop_serving_only(const std::string& export_key) override {
+    const auto found = std::ranges::find_if(listeners_, [&](const Listener& listener) {
+      return listener.only_key == export_key && !listener.closed;
+    });
+    if (found != listeners_.end()) close_listener(*found);
   }
 
   Status resume(NbdSession session) override {
-    if (find_export(exports_, session.agreement.export_name) == nullptr) {
-      return fail(Errc::not_found, "its export is gone");
-    }
     if (tls_ && local_port(session.socket.get()) != 0) {
       return fail(Errc::refused, "TCP clients must now use TLS");
     }
-    if (session.received.size() >= kRequestSize) return fail(Errc::invalid, "its state is unknown");
-    tasks_.start(
-        serve_client(add_client(std::move(session.socket)), session.agreement, session.received));
+    if (session.received.size() >= kRequestSize ||
+        session.agreement.bitmap_keys.size() > kMaxBitmaps) {
+      return fail(Errc::invalid, "its state is unknown");
+    }
+    const Peer peer = peer_of(session.socket.get());
+    const OpenedExport source = exports_->open_key(session.agreement.export_key, peer);
+    if (!source) return fail(Errc::not_found, "its export is gone");
+    if (session.only_writer) (*source)->claim_writing();
+    const auto connection = add_connection(std::move(session.socket));
+    connection->peer = peer;
+    connection->source = *source;
+    tasks_.start(serve_client(connection, session.agreement, session.received));
     return {};
   }
 
-  Result<Fd> connect_in_process(const std::string& export_name,
+  Result<Fd> connect_in_process(std::shared_ptr<NbdExport> source,
                                 std::function<void()> on_closed) override {
-    if (stopping_) return fail(Errc::stopping, "the array is stopping");
-    require(find_export(exports_, export_name) != nullptr, "a device's volume is exported");
-    Result<std::pair<Fd, Fd>> ends = socket_pair();
+    Result<std::pair<Fd, Fd>> ends = wide_socket_pair();
     if (!ends) return ends.error();
-    widen_send_buffer(ends->first.get());
-    widen_send_buffer(ends->second.get());
-    tasks_.start(serve_in_process(add_connection(std::move(ends->first)),
-                                  {.export_name = export_name}, std::move(on_closed)));
+    const auto connection = add_connection(std::move(ends->first));
+    connection->source = std::move(source);
+    tasks_.start(serve_kernel(connection, std::move(on_closed)));
+    return std::move(ends->second);
+  }
+
+  Result<Fd> connect_with_handshake(std::shared_ptr<NbdExport> source) override {
+    Result<std::pair<Fd, Fd>> ends = wide_socket_pair();
+    if (!ends) return ends.error();
+    Offer offer{.exports = exports_, .only = [source] { return OpenedExport(source); }};
+    tasks_.start(serve_stand_in(add_connection(std::move(ends->first)), std::move(offer)));
     return std::move(ends->second);
   }
 
@@ -80,8 +102,7 @@ class Server final : public NbdServer {
     std::vector<ConnectedClient> list;
     for (const Connection& connection : connections_) {
       if (!connection.peer || !connection.transmission) continue;
-      const ConnectedClient client{*connection.peer,
-                                   connection.transmission->agreement().export_name,
+      const ConnectedClient client{*connection.peer, connection.source->name(),
                                    connection.channel.encrypted()};
       const auto same = std::ranges::find_if(list, [&](const ConnectedClient& other) {
         return other.peer == client.peer && other.export_name == client.export_name &&
@@ -97,76 +118,123 @@ class Server final : public NbdServer {
   }
 
  private:
+  struct Listener {
+    Fd socket;
+    // Empty for one that leads to all exports.
+    std::string only_key;
+    bool closed = false;
+  };
+
   struct Connection {
     Connection(EventLoop& loop, Fd socket) : channel(loop, std::move(socket)) {}
 
     Channel channel;
-    // Nothing for one in this process.
+    // Nothing for a device's.
     std::optional<Peer> peer;
+    // That of the listener whose limit it counts against.
+    std::string only_key;
+    std::shared_ptr<NbdExport> source;
     std::optional<Transmission> transmission;
   };
   using Place = std::list<Connection>::iterator;
+
+  Result<std::pair<Fd, Fd>> wide_socket_pair() const {
+    if (stopping_) return fail(Errc::stopping, "the array is stopping");
+    Result<std::pair<Fd, Fd>> ends = socket_pair();
+    if (!ends) return ends;
+    widen_send_buffer(ends->first.get());
+    widen_send_buffer(ends->second.get());
+    return ends;
+  }
 
   Place add_connection(Fd socket) {
     ++commons_.stats->connections;
     return connections_.emplace(connections_.end(), *loop_, std::move(socket));
   }
 
-  Place add_client(Fd socket) {
-    ++clients_;
-    Peer peer = peer_of(socket.get());
-    const auto connection = add_connection(std::move(socket));
-    connection->peer = std::move(peer);
-    return connection;
-  }
-
   void remove(Place connection) {
-    if (connection->peer && --clients_ == 0) warned_of_limit_ = false;
     --commons_.stats->connections;
     connections_.erase(connection);
   }
 
-  Task<> accept_clients(int listener) {
-    const bool tcp = local_port(listener) != 0;
-    for (;;) {
-      Fd socket = co_await next_connection(*loop_, listener, stopping_);
-      if (!socket || (stopping_ && !pausing_)) break;
-      admit(std::move(socket), tcp);
-    }
+  void close_listener(Listener& listener) {
+    listener.closed = true;
+    loop_->cancel_io(listener.socket.get());
   }
 
-  void admit(Fd socket, bool tcp) {
-    if (clients_ >= options_.max_connections) {
-      if (!std::exchange(warned_of_limit_, true)) {
-        log_warning("refusing NBD clients while {} are connected", clients_);
-      }
-      return;
+  Task<> accept_clients(std::list<Listener>::iterator listener) {
+    const bool tcp = local_port(listener->socket.get()) != 0;
+    for (;;) {
+      Fd socket = co_await next_connection(*loop_, listener->socket.get(), listener->closed);
+      if (!socket || (listener->closed && !pausing_)) break;
+      if (has_room(listener->only_key)) admit(std::move(socket), tcp, listener->only_key);
     }
+    if (!stopping_) listeners_.erase(listener);
+  }
+
+  bool has_room(const std::string& only_key) {
+    size_t clients = 0;
+    std::set<std::string> keys;
+    for (const Connection& connection : connections_) {
+      if (!connection.peer || connection.only_key != only_key) continue;
+      ++clients;
+      if (connection.source) keys.insert(connection.source->key());
+    }
+    if (clients == 0) warned_of_limit_.erase(only_key);
+    const size_t further = std::max<size_t>(keys.size(), 1) - 1;
+    if (clients < options_.max_connections + further * options_.connections_per_export) return true;
+    if (warned_of_limit_.insert(only_key).second) {
+      log_warning("refusing NBD clients while {} are connected", clients);
+    }
+    return false;
+  }
+
+  void admit(Fd socket, bool tcp, const std::string& only_key) {
     if (tcp) {
       tune_tcp(socket.get());
     } else {
       widen_send_buffer(socket.get());
     }
-    tasks_.start(greet_client(add_client(std::move(socket)), tcp));
+    const Peer peer = peer_of(socket.get());
+    Offer offer{
+        .exports = exports_, .client = peer, .tls = tls_.get(), .tls_required = tls_ && tcp};
+    if (!only_key.empty()) {
+      offer.only = [this, only_key, peer] { return exports_->open_key(only_key, peer); };
+    }
+    const auto connection = add_connection(std::move(socket));
+    connection->peer = peer;
+    connection->only_key = only_key;
+    tasks_.start(greet_client(connection, std::move(offer)));
   }
 
-  Task<> greet_client(Place connection, bool tcp) {
+  Task<std::optional<NbdAgreement>> greet(Place connection, const Offer& offer) {
     const Runtime::TimerId deadline =
         loop_->after(options_.handshake_timeout, [connection] { connection->channel.abort(); });
-    const Offer offer{&exports_, tls_.get(), tls_ && tcp};
-    const std::optional<NbdAgreement> agreement = co_await negotiate(connection->channel, offer);
+    const std::optional<Negotiated> settled = co_await negotiate(connection->channel, offer);
     loop_->cancel(deadline);
+    if (!settled) co_return std::nullopt;
+    connection->source = settled->chosen;
+    co_return settled->agreement;
+  }
+
+  Task<> greet_client(Place connection, Offer offer) {
+    const std::optional<NbdAgreement> agreement = co_await greet(connection, offer);
     if (!agreement) co_return remove(connection);
     const std::vector<uint8_t> nothing;
     co_await serve_client(connection, *agreement, nothing);
   }
 
   Task<> serve_client(Place connection, NbdAgreement agreement, std::vector<uint8_t> received) {
-    const bool between_requests = co_await transmit(*connection, agreement, received);
+    const bool between_requests =
+        co_await transmit(*connection, agreement, received, /*resends=*/false);
     Channel& channel = connection->channel;
     if (pausing_ && between_requests && !channel.encrypted()) {
       const Bytes unread = connection->transmission->unread();
-      paused_.push_back({channel.release_socket(), agreement, {unread.begin(), unread.end()}});
+      paused_.push_back({channel.release_socket(),
+                         agreement,
+                         {unread.begin(), unread.end()},
+                         connection->source->is_only_writer()});
+      held_for_paused_.push_back(connection->source);
     } else if (pausing_ && (between_requests || channel.aborted())) {
       log_warning("the client {} must connect again: {}", connection->peer->title(),
                   channel.encrypted() ? "a connection with TLS cannot outlast a restart"
@@ -175,17 +243,23 @@ class Server final : public NbdServer {
     remove(connection);
   }
 
-  Task<> serve_in_process(Place connection, NbdAgreement agreement,
-                          std::function<void()> on_closed) {
-    co_await transmit(*connection, agreement, Bytes());
+  Task<> serve_kernel(Place connection, std::function<void()> on_closed) {
+    const NbdAgreement simple;
+    co_await transmit(*connection, simple, Bytes(), /*resends=*/true);
     remove(connection);
     if (on_closed) on_closed();
   }
 
-  Task<bool> transmit(Connection& connection, const NbdAgreement& agreement, Bytes received) {
-    Volume& volume = *find_export(exports_, agreement.export_name)->volume;
+  Task<> serve_stand_in(Place connection, Offer offer) {
+    const std::optional<NbdAgreement> agreement = co_await greet(connection, offer);
+    if (agreement) co_await transmit(*connection, *agreement, Bytes(), /*resends=*/false);
+    remove(connection);
+  }
+
+  Task<bool> transmit(Connection& connection, const NbdAgreement& agreement, Bytes received,
+                      bool resends) {
     Transmission& transmission = connection.transmission.emplace(
-        *loop_, commons_, volume, connection.channel, agreement, received, !connection.peer);
+        *loop_, commons_, *connection.source, connection.channel, agreement, received, resends);
     if (stopping_) transmission.drain();
     return transmission.run();
   }
@@ -193,7 +267,7 @@ class Server final : public NbdServer {
   Task<> wind_down(bool pausing) {
     stopping_ = true;
     pausing_ = pausing;
-    for (const Fd& listener : listeners_) loop_->cancel_io(listener.get());
+    for (Listener& listener : listeners_) close_listener(listener);
     for (Connection& connection : connections_) {
       if (connection.transmission) {
         connection.transmission->drain();
@@ -221,17 +295,18 @@ class Server final : public NbdServer {
   }
 
   EventLoop* loop_;
-  NbdExports exports_;
+  NbdExports* exports_;
   NbdServerOptions options_;
   std::unique_ptr<TlsCredentials> tls_;
   Commons commons_;
-  std::list<Fd> listeners_;
+  std::list<Listener> listeners_;
   std::list<Connection> connections_;
   std::vector<NbdSession> paused_;
+  std::vector<std::shared_ptr<NbdExport>> held_for_paused_;
   TaskGroup tasks_;
-  unsigned clients_ = 0;
   Runtime::TimerId drain_timer_ = 0;
-  bool warned_of_limit_ = false;
+  // By Listener::only_key.
+  std::set<std::string> warned_of_limit_;
   bool stopping_ = false;
   bool pausing_ = false;
 };
@@ -241,12 +316,12 @@ class Server final : public NbdServer {
 
 namespace nmraid {
 
-Result<std::unique_ptr<NbdServer>> NbdServer::create(EventLoop& loop, NbdExports exports,
+Result<std::unique_ptr<NbdServer>> NbdServer::create(EventLoop& loop, NbdExports& exports,
                                                      NbdServerOptions options) {
   auto tls = nbd::load_credentials(options.tls, options.tls_verify_peer);
   if (!tls) return tls.error();
   return std::unique_ptr<NbdServer>(
-      std::make_unique<nbd::Server>(loop, std::move(exports), std::move(options), std::move(*tls)));
+      std::make_unique<nbd::Server>(loop, exports, std::move(options), std::move(*tls)));
 }
 
 Status NbdServer::check_credentials(const TlsOptions& tls) {

@@ -21,7 +21,10 @@ namespace nmraid {
 struct NbdServerOptions {
   // For the payloads of all connections: MemoryPlan::requests.
   uint64_t memory = 32 * kMiB;
+  // For the sockets of serve() together, and again for each of serve_only().
   unsigned max_connections = 64;
+  // So many more for each export with a client, beyond the first.
+  unsigned connections_per_export = 8;
   Duration handshake_timeout = std::chrono::seconds(10);
   // How long stop() waits for a client to finish a request or to take its replies.
   Duration drain_timeout = std::chrono::seconds(2);
@@ -41,13 +44,15 @@ struct NbdSession {
   NbdAgreement agreement;
   // The start of the next request, as far as it has left the socket.
   std::vector<uint8_t> received;
+  // Resume such a one before the others, so that it stays the only writer.
+  bool only_writer = false;
 };
 
-// Exports volumes over NBD. The loop and the volumes outlive it.
+// Exports volumes over NBD. The loop and the exports outlive it.
 class NbdServer {
  public:
   // Fails when the TLS credentials cannot be loaded.
-  static Result<std::unique_ptr<NbdServer>> create(EventLoop& loop, NbdExports exports,
+  static Result<std::unique_ptr<NbdServer>> create(EventLoop& loop, NbdExports& exports,
                                                    NbdServerOptions options);
   // What create() would say of the credentials.
   static Status check_credentials(const TlsOptions& tls);
@@ -56,6 +61,10 @@ class NbdServer {
 
   // Accepts clients from a listening socket, until stop().
   virtual void serve(Fd listener) = 0;
+  // The same for a socket that leads to one export, and tells nothing of the others.
+  virtual void serve_only(Fd listener, std::string export_key) = 0;
+  // Closes that socket. Its clients stay.
+  virtual void stop_serving_only(const std::string& export_key) = 0;
   // Goes on with a connection that another server has paused. Fails, and closes it, if this one
   // would not have admitted it.
   virtual Status resume(NbdSession session) = 0;
@@ -64,8 +73,10 @@ class NbdServer {
   // kernel's driver. It follows the volume's size, and does not count against max_connections.
   // Once the client hangs up, none of its writes begins, since it may have resent them elsewhere.
   // `on_closed` runs once, from the loop, when the connection has ended, stop() included.
-  virtual Result<Fd> connect_in_process(const std::string& export_name,
+  virtual Result<Fd> connect_in_process(std::shared_ptr<NbdExport> source,
                                         std::function<void()> on_closed) = 0;
+  // The same for a program that stands in for that driver. It begins with the handshake.
+  virtual Result<Fd> connect_with_handshake(std::shared_ptr<NbdExport> source) = 0;
 
   // Stops listening and taking requests, answers those under way, and closes every connection.
   // Nobody is answered ESHUTDOWN, so the kernel resends the rest to the next daemon. It waits for
@@ -73,7 +84,7 @@ class NbdServer {
   virtual Task<> stop() = 0;
   // As stop(), but keeps the connections for take_paused(). It cannot keep one with TLS, whose keys
   // are inside GnuTLS, or one whose client stalls within a request; it warns of each that it
-  // closes.
+  // closes. The exports of the others stay held, so that no writer loses its place meanwhile.
   virtual Task<> pause() = 0;
   virtual std::vector<NbdSession> take_paused() = 0;
 

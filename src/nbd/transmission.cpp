@@ -11,6 +11,7 @@ namespace {
 // After this much work the replies so far go out, so that the client works while we do.
 constexpr uint64_t kBytesPerTurn = 256 * kKiB;
 constexpr uint64_t kLeastCost = kBytesPerTurn / 16;
+static_assert((kMaxBitmaps + 1) * kBlockSize <= Allowance::kPrivate);
 
 bool modifies(Command command) {
   return command == Command::write || command == Command::trim || command == Command::write_zeroes;
@@ -45,10 +46,11 @@ ByteRange after(ByteRange range, ByteRange piece) {
 
 }  // namespace
 
-Transmission::Transmission(Runtime& runtime, Commons& commons, Volume& volume, Channel& channel,
+Transmission::Transmission(Runtime& runtime, Commons& commons, NbdExport& source, Channel& channel,
                            NbdAgreement agreement, Bytes received, bool resends)
     : runtime_(&runtime),
-      volume_(&volume),
+      export_(&source),
+      volume_(&source.volume()),
       stats_(commons.stats),
       channel_(&channel),
       agreement_(std::move(agreement)),
@@ -84,7 +86,7 @@ Task<bool> Transmission::run() {
   co_return between_requests && !channel_->aborted();
 }
 
-Failure Transmission::check(const Request& request) const {
+Failure Transmission::check(const Request& request) {
   const auto& [flags, command, cookie, range] = request;
   if (command > Command::block_status || (flags & ~allowed_flags(command)) != 0) {
     return Failure::invalid;
@@ -99,8 +101,9 @@ Failure Transmission::check(const Request& request) const {
       range.offset > size || range.length > size - range.offset) {
     return modifies(command) && command != Command::trim ? Failure::no_space : Failure::invalid;
   }
-  if (command == Command::block_status && !agreement_.allocation_context) return Failure::invalid;
+  if (command == Command::block_status && agreement_.contexts() == 0) return Failure::invalid;
   if ((flags & kFastZero) != 0 && (flags & kNoHole) != 0) return Failure::not_supported;
+  if (modifies(command) && !export_->claim_writing()) return Failure::not_permitted;
   return Failure::none;
 }
 
@@ -137,7 +140,8 @@ Task<bool> Transmission::take(Request request) {
     co_return alive;
   }
   if (write) co_return co_await take_write(request);
-  const uint64_t payload = request.command == Command::read ? request.range.length : 0;
+  uint64_t payload = request.command == Command::read ? request.range.length : 0;
+  if (request.command == Command::block_status) payload = agreement_.contexts() * kBlockSize;
   if (Grant grant = co_await allowance_.take(payload); grant.size() >= payload) {
     if (request.command == Command::read) {
       requests_.start(read(request, std::move(grant)));
@@ -221,9 +225,10 @@ Task<Status> Transmission::read_pieces(Request request, bool send) {
 }
 
 Task<> Transmission::report_extents(Request request, Grant grant) {
-  const Result<std::vector<Volume::Extent>> extents = co_await volume_->extents(request.range);
-  if (!extents) co_return answer(request, extents.error(), std::move(grant));
-  replies_.add_extents(request, *extents, std::move(grant));
+  const Result<std::vector<ContextStatus>> contexts =
+      co_await block_status(*export_, agreement_, request.range);
+  if (!contexts) co_return answer(request, contexts.error(), std::move(grant));
+  replies_.add_status(request, *contexts, std::move(grant));
 }
 
 Task<> Transmission::carry_out(Request request, Grant grant) {

@@ -25,7 +25,7 @@ class Transmission {
  public:
   // `received`: the first bytes of the stream, if another daemon has read them.
   // `resends`: the client repeats on another connection what this one leaves unanswered.
-  Transmission(Runtime& runtime, Commons& commons, Volume& volume, Channel& channel,
+  Transmission(Runtime& runtime, Commons& commons, NbdExport& source, Channel& channel,
                NbdAgreement agreement, Bytes received, bool resends);
 
   // Ends when the client has left, or after drain(), once every request taken is answered. True if
@@ -33,7 +33,6 @@ class Transmission {
   Task<bool> run();
   void drain() { reader_.stop(); }
   Bytes unread() const { return reader_.unread(); }
-  const NbdAgreement& agreement() const { return agreement_; }
   bool waits_for_volume() const { return requests_.running() > 0; }
 
  private:
@@ -49,7 +48,8 @@ class Transmission {
   Task<bool> take(Request request);
   Task<bool> take_write(Request request);
 
-  Failure check(const Request& request) const;
+  // A change that passes has made the client the volume's writer.
+  Failure check(const Request& request);
   bool may_modify();
 
   Task<> write_whole(Request request, Buffer data, Grant grant);
@@ -65,6 +65,7 @@ class Transmission {
   void answer(const Request& request, Failure failure, Grant grant);
 
   Runtime* runtime_;
+  NbdExport* export_;
   Volume* volume_;
   ClientStats* stats_;
   Channel* channel_;

@@ -12,6 +12,8 @@ namespace nmraid {
 struct DeviceChoice {
   std::string driver;
   uint64_t sector_size = 0;
+  // The host gets no partitions of it, and does not act on the LVM or file systems in it.
+  bool hide_contents = false;
 
   // Refuses values that no device can have.
   Status check() const {
@@ -27,7 +29,8 @@ struct DeviceChoice {
   // With what is open taken from `defaults`.
   DeviceChoice completed_by(const DeviceChoice& defaults) const {
     return {driver.empty() ? defaults.driver : driver,
-            sector_size == 0 ? defaults.sector_size : sector_size};
+            sector_size == 0 ? defaults.sector_size : sector_size,
+            hide_contents || defaults.hide_contents};
   }
 
   bool operator==(const DeviceChoice&) const = default;
@@ -43,6 +46,7 @@ struct DeviceSpec {
   uint64_t stripe_size = 0;
   uint64_t largest_request = 0;
   bool rotational = false;
+  bool hide_contents = false;
 };
 
 }  // namespace nmraid

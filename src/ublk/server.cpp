@@ -18,12 +18,12 @@ int result_of(const Request& request, const Status& status) {
 
 }  // namespace
 
-Server::Server(EventLoop& loop, Volume& volume, ClientStats& stats, uint64_t memory,
+Server::Server(EventLoop& loop, Volume& volume, ClientStats& stats, Semaphore& memory,
                std::unique_ptr<Queue> queue)
     : loop_(&loop),
       volume_(&volume),
       stats_(&stats),
-      memory_(loop, memory),
+      memory_(&memory),
       queue_(std::move(queue)),
       tasks_(loop) {
   tasks_.start(take_requests());
@@ -74,7 +74,7 @@ Task<Status> Server::carry_out(Request request) {
 }
 
 Task<Status> Server::read(Request request) {
-  const auto permit = co_await memory_.acquire(request.range.length);
+  const auto permit = co_await memory_->acquire(request.range.length);
   const Result<Buffers> data = co_await volume_->read(request.range);
   if (!data) co_return data.error();
   Status copied;
@@ -84,7 +84,7 @@ Task<Status> Server::read(Request request) {
 }
 
 Task<Status> Server::write(Request request) {
-  const auto permit = co_await memory_.acquire(request.range.length);
+  const auto permit = co_await memory_->acquire(request.range.length);
   Buffer data = Buffer::allocate(request.range.length);
   Status copied;
   const auto get = [&] { copied = queue_->get_payload(request.tag, data.span()); };

@@ -12,11 +12,11 @@
 namespace nmraid::ublk {
 
 // Carries out the requests of one queue on a volume, side by side, from its construction until
-// stop(). The loop, the volume and `stats` outlive it.
+// stop(). The loop, the volume, `stats` and `memory` outlive it.
 class Server {
  public:
-  // Payloads take at most `memory` bytes.
-  Server(EventLoop& loop, Volume& volume, ClientStats& stats, uint64_t memory,
+  // Payloads take their bytes from `memory`.
+  Server(EventLoop& loop, Volume& volume, ClientStats& stats, Semaphore& memory,
          std::unique_ptr<Queue> queue);
 
   // Takes no more requests, answers those under way, and closes the queue. It does not flush.
@@ -36,7 +36,7 @@ class Server {
   EventLoop* loop_;
   Volume* volume_;
   ClientStats* stats_;
-  Semaphore memory_;
+  Semaphore* memory_;
   std::unique_ptr<Queue> queue_;
   std::vector<Answer> answers_;
   TaskGroup tasks_;

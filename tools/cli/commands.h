@@ -9,6 +9,8 @@
 
 namespace nmraid {
 
+struct DeviceName;
+
 inline constexpr int kDataLost = 3;
 inline constexpr int kInterrupted = 130;
 
@@ -42,6 +44,9 @@ Action extract_command(Arguments& arguments);
 Action matrix_command(Arguments& arguments);
 
 // Tells systemd that an array's device is gone, so that the next mount unit attaches it again.
-void stop_attach_unit(const std::string& array_name);
+// `volume` is as DeviceName::volume, or "*" for all but `main`.
+void stop_attach_unit(const std::string& array_name, const std::string& volume);
+// The devices that the array's daemon serves, or has left for the next.
+std::vector<DeviceName> recorded_devices(const std::string& array_name);
 
 }  // namespace nmraid

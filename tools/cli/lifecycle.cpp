@@ -11,6 +11,7 @@
 #include <ctime>
 #include <nlohmann/json.hpp>
 
+#include "attach/attachment.h"
 #include "base/text.h"
 #include "control/status_json.h"
 #include "host/name_lock.h"
@@ -211,7 +212,7 @@ Result<Ended> ask_to_end(const RequestCall<Ending>& call, const Result<Json>& st
 
 // A daemon that is still starting has no control socket, and cannot tell who uses its device.
 Result<Ended> interrupt_start(const RequestCall<StopRequest>& call, const Error& busy) {
-  if (!call.request.force && access(run_file(call.name, "attached").c_str(), F_OK) == 0) {
+  if (!call.request.force && !recorded_devices(call.name).empty()) {
     return fail(Errc::busy, "{}, since its device may be mounted; or add --force", busy.message);
   }
   const std::optional<int> pid = NameLock::terminate_holder(call.name);
@@ -269,7 +270,10 @@ Outcome run_stop(const RequestCall<StopRequest>& call) {
   }
   wait_for_end(ended->pid);
   // A device that was in use stays, and stopping the unit would unmount it.
-  if (access(run_file(call.name, "attached").c_str(), F_OK) != 0) stop_attach_unit(call.name);
+  if (recorded_devices(call.name).empty()) {
+    stop_attach_unit(call.name, "");
+    stop_attach_unit(call.name, "*");
+  }
   return Report{to_line(Json{{"name", call.name}, {"stopped", true}, {"clients", ended->clients}}),
                 fmt::format("{} is stopped.\n", call.name)};
 }
@@ -296,10 +300,12 @@ Outcome run_restart(const RequestCall<RestartRequest>& call) {
 
 }  // namespace
 
-void stop_attach_unit(const std::string& array_name) {
-  const std::string unit = fmt::format("nmraid-attach@{}.service", array_name);
+void stop_attach_unit(const std::string& array_name, const std::string& volume) {
+  const std::string own = fmt::format("nmraid-attach@{}.service", array_name);
+  const std::string unit =
+      volume.empty() ? own : fmt::format("nmraid-volume@{}:{}.service", array_name, volume);
   // A unit that is itself running `detach` is "deactivating", and would wait for us for ever.
-  if (!systemd_can_run(unit) || !output_of({"systemctl", "is-active", unit})) return;
+  if (!systemd_can_run(own) || !output_of({"systemctl", "is-active", unit})) return;
   if (const Result<std::string> stopped = output_of({"systemctl", "stop", unit}); !stopped) {
     tell(fmt::format("warning: cannot stop {}: {}", unit, stopped.error().message));
   }

@@ -7,6 +7,7 @@
 #include <nlohmann/json.hpp>
 
 #include "array/api/offline.h"
+#include "attach/attachment.h"
 #include "control/history.h"
 #include "format/claim_offset.h"
 #include "host/config.h"
@@ -47,8 +48,8 @@ Status check_names(const RenameCall& call) {
     return fail(Errc::busy, "{0} is running; stop it first with 'nmraid stop {0}'", call.name);
   }
   // The next daemon looks for these by the array's name.
-  for (const char* extension : {"cache", "attached"}) {
-    if (access(run_file(call.name, extension).c_str(), F_OK) != 0) continue;
+  if (access(run_file(call.name, "cache").c_str(), F_OK) == 0 ||
+      !recorded_devices(call.name).empty()) {
     return fail(Errc::busy,
                 "the last daemon of {} has left writes or a device behind; start and stop the "
                 "array first",

@@ -50,7 +50,7 @@ TEST_P(HandOver, ARequestMayBeCutAtAnyByte) {
 TEST_P(HandOver, WhatWasAgreedStillHolds) {
   MemoryVolume other;
   other.is_read_only = true;
-  exports.push_back({"other", &other});
+  exports.add("other", other);
   start();
   const Client structured = connect(true);
   const Client simple = connect(false);

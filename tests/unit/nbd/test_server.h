@@ -6,6 +6,7 @@
 #include <array>
 #include <atomic>
 #include <future>
+#include <map>
 #include <thread>
 
 #include "nbd/protocol.h"
@@ -89,6 +90,68 @@ class MemoryVolume final : public Volume {
   Buffer bytes_ = Buffer::borrow(static_cast<uint8_t*>(memory_.get()), kSize);
 };
 
+// Offers volumes whose keys are their names. The first also answers to the empty name.
+class MemoryExports final : public NbdExports {
+ public:
+  void add(const std::string& name, Volume& volume) { volumes_.emplace_back(name, &volume); }
+
+  std::vector<std::string> names() const override {
+    std::vector<std::string> list;
+    list.reserve(volumes_.size());
+    for (const auto& [name, volume] : volumes_) list.push_back(name);
+    return list;
+  }
+  OpenedExport open(std::string_view name, const Peer& /*client*/) override {
+    for (const auto& [known, volume] : volumes_) {
+      if (!name.empty() && name != known) continue;
+      return std::shared_ptr<NbdExport>(std::make_shared<Hold>(*this, known, *volume));
+    }
+    return Error{Errc::not_found, "no such export"};
+  }
+  OpenedExport open_key(const std::string& key, const Peer& client) override {
+    return open(key, client);
+  }
+
+  // The bitmaps of every export. Set them before the server starts.
+  std::map<std::string, NbdChanges> changes;
+  std::atomic<bool> writes_refused = false;
+  std::atomic<unsigned> holds = 0;
+
+ private:
+  class Hold final : public NbdExport {
+   public:
+    Hold(MemoryExports& owner, std::string name, Volume& volume)
+        : owner_(&owner), name_(std::move(name)), volume_(&volume) {
+      ++owner_->holds;
+    }
+    ~Hold() override { --owner_->holds; }
+
+    Volume& volume() const override { return *volume_; }
+    std::string name() const override { return name_; }
+    std::string key() const override { return name_; }
+    bool claim_writing() override { return !owner_->writes_refused; }
+    bool is_only_writer() const override { return false; }
+    std::vector<NbdBitmap> bitmaps() const override {
+      std::vector<NbdBitmap> list;
+      list.reserve(owner_->changes.size());
+      for (const auto& [name, ranges] : owner_->changes) list.push_back({name, name});
+      return list;
+    }
+    Task<Result<NbdChanges>> changes(std::string bitmap_key, ByteRange range) override {
+      const NbdChanges& known = owner_->changes.at(bitmap_key);
+      if (known.end <= range.offset) co_return fail(Errc::io, "planned");
+      co_return known;
+    }
+
+   private:
+    MemoryExports* owner_;
+    std::string name_;
+    Volume* volume_;
+  };
+
+  std::vector<std::pair<std::string, Volume*>> volumes_;
+};
+
 // Speaks the protocol by hand, to do what libnbd will not.
 class RawClient {
  public:
@@ -152,6 +215,7 @@ using Client = std::unique_ptr<nbd_handle, decltype(&nbd_close)>;
 // Runs a server on a thread of its own, so that tests can use blocking clients.
 class ServerTest : public testing::TestWithParam<bool> {
  protected:
+  ServerTest() { exports.add("tank", volume); }
   void TearDown() override { stop(); }
 
   void start() {
@@ -165,8 +229,9 @@ class ServerTest : public testing::TestWithParam<bool> {
       auto server = std::move(*NbdServer::create(*loop, exports, options));
       server->serve(std::move(*local));
       server->serve(std::move(*tcp));
-      in_process =
-          std::move(*server->connect_in_process("tank", [this] { ++in_process_closings; }));
+      if (only_tank) server->serve_only(std::move(only_tank), "tank");
+      in_process = std::move(*server->connect_in_process(*exports.open("tank", {}),
+                                                         [this] { ++in_process_closings; }));
       started.set_value();
       std::array<uint8_t, 1> byte{};
       while (loop->run(loop->recv(stop_line_.first.get(), byte)) > 0) {
@@ -228,7 +293,9 @@ class ServerTest : public testing::TestWithParam<bool> {
   std::string socket = scratch / "tank.nbd";
   uint16_t port = 0;
   MemoryVolume volume;
-  NbdExports exports = {{"tank", &volume}};
+  MemoryExports exports;
+  // If set before the start, a listener that leads to that export alone.
+  Fd only_tank;
   NbdServerOptions options;
   Fd in_process;
   std::atomic<unsigned> in_process_closings = 0;
