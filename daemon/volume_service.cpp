@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "control/names.h"
 #include "host/places.h"
 
 namespace nmraid {

@@ -30,6 +30,7 @@ class VolumeService final : public VolumeUsers {
 
   NbdServer* server() const { return server_.get(); }
   AttachedVolumes& devices() { return devices_; }
+  const AttachedVolumes& devices() const { return devices_; }
   GroupSockets& group_sockets() { return group_sockets_; }
   const ClientStats& stats() const { return *stats_; }
   ArrayLayout layout() const;

@@ -298,17 +298,26 @@ def test_luks(reader, commands):
 @section("With QEMU")
 def test_virtual_machine(reader, commands):
     array = reader.with_array()
+    reader.machine.nmraid("set", array.name, "--thin")
     image = reader.machine.dir / "mnt" / "guest.qcow2"
     reader.machine.run("qemu-img", "create", "-f", "qcow2", image, "4M")
     reader.machine.run("qemu-io", "-c", "write -P 7 0 4M", image)
-    reader.types(commands)
-    array.contents.record(0, bytes([7]) * 4 * MiB)
-    array.verify()
+    reader.types(commands.replace("40G", "8M").replace("libvirt-qemu", str(os.getgid())))
+    with Client(f"nbd+unix:///{array.name}/web?socket={array.socket}") as client:
+        assert client.read(0, 4 * MiB) == bytes([7]) * 4 * MiB
+
+
+def with_guest_volume(reader):
+    array = reader.with_array(filled=0)
+    reader.machine.nmraid("set", array.name, "--thin")
+    reader.machine.nmraid("volume", "create", f"{array.name}/web", "8M", "--sector-size", 512,
+                          "--group", os.getgid(), "--hide-contents")
+    return f"nbd+unix:///{array.name}/web?socket={array.socket}"
 
 
 @section("A guest on another host")
 def test_remote_guest(reader, commands):
-    reader.with_array()
+    with_guest_volume(reader)
     assert "virtual size" in reader.types(commands)
 
 
@@ -323,14 +332,14 @@ BOOT_SECTOR = bytes.fromhex(
 @needs_block_device
 @pytest.mark.parametrize("kind", ["block", "network"])
 def test_libvirt(reader, kind):
-    machine, array = reader.machine, reader.with_array(filled=0)
+    machine, array, uri = reader.machine, reader.array, with_guest_volume(reader)
     page = (PROJECT / "docs" / "guide" / "virtual-machines.md").read_text()
     disk = re.search(rf"<disk type='{kind}'.*?</disk>", page, re.S)[0]
     disk = disk.replace("tank", array.name).replace("/run/nmraid", str(machine.run_dir))
-    with Client(array.uri) as client:
+    with Client(uri) as client:
         client.write(0, BOOT_SECTOR)
     if kind == "block":
-        array.run("attach", "--sector-size", 512)
+        machine.nmraid("attach", f"{array.name}/web")
     (machine.dir / "guest.xml").write_text(
         "<domain type='qemu'><name>guest</name><memory unit='MiB'>32</memory>"
         "<os><type arch='x86_64'>hvm</type></os><on_reboot>destroy</on_reboot>"
@@ -348,7 +357,7 @@ def test_libvirt(reader, kind):
                    or "shutting down" in text_of(root / "log/qemu/guest.log"), "the guest to end")
     finally:
         runner.terminate()
-    with Client(array.uri) as client:
+    with Client(uri) as client:
         assert client.read(512, 512) == BOOT_SECTOR
 
 

@@ -13,6 +13,7 @@ FILES = [
     "share/man/man8/nmraid.8", "share/man/man8/nmraidd.8", "share/doc/nmraid/guide.md",
     "share/bash-completion/completions/nmraid", "share/doc/nmraid/examples/mail-hook",
     "share/doc/nmraid/guide/failed-disk.md", "lib/udev/rules.d/61-nmraid-volume.rules",
+    "lib/systemd/system/nmraid-volume@.service", "lib/systemd/system/nmraid-arrays.target",
 ]
 
 

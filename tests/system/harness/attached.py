@@ -1,6 +1,7 @@
 """The volume as a block device of this machine."""
 
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -19,7 +20,7 @@ def devices_of(array):
     labels = [*Path("/sys/block").glob("nbd*/backend"),
               *Path("/sys/block").glob("loop*/loop/backing_file")]
     return [f"/dev/{label.parts[3]}" for label in labels
-            if f"nmraid:{array.name}:" in text_of(label)]
+            if re.search(f"nmraid:{re.escape(array.name)}[:+]", text_of(label))]
 
 
 def text_of(file):

@@ -183,4 +183,8 @@ class Machine:
         """What killed daemons leave outside the scratch folder."""
         self._remove_shared_caches()
         for name in self._array_names:
-            Path("/dev/nmraid", name).unlink(missing_ok=True)
+            shutil.rmtree(Path("/dev/nmvol", name), ignore_errors=True)
+            devices = Path("/dev/nmraid")
+            for trace in [devices / name, devices / f".about-{name}",
+                          *devices.glob(f".about-{name}+*")]:
+                trace.unlink(missing_ok=True)
