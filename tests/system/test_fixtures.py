@@ -29,6 +29,7 @@ FIXTURES = {
 ARCHIVES = [(1, name) for name in FIXTURES
             if name not in ("logged", "changed_checksums", "upgraded")]
 ARCHIVES += [(2, name) for name in FIXTURES if name != "killed"]
+ARCHIVES += [(3, "rs"), (3, "upgraded")]
 
 
 def unpack(machine, name, version=1):
@@ -85,7 +86,7 @@ def test_a_fixture_is_read_whole_and_degraded_and_takes_writes(machine, version,
     remaining = [Path(member["path"]) for member in array.verify().status()["members"]]
     array.stop()
     reader = SecondReader(remaining)
-    assert (reader.label.version, bool(reader.format_2)) == (version, version == 2)
+    assert (reader.label.version, bool(reader.format_2)) == (version, version >= 2)
     assert reader.blocks() == blocks_of(array.contents.image)
     assert_no_block_is_missing(reader)
 
@@ -106,7 +107,7 @@ def test_the_log_alone_holds_the_patches_of_the_killed_fixture(machine):
 @pytest.mark.parametrize("name", ["killed", "stale_and_spare", "reshaping"])
 def test_a_fixture_of_the_first_release_is_upgraded_whole(machine, name):
     array = unpack(machine, name).start()
-    assert array.json("upgrade")["format"] == 2
+    assert array.json("upgrade")["format"] == 3
     array.verify().write(5000, 300).kill().forget_cache()
     assert_second_reader_agrees(array, array.members)
     array.start().verify()

@@ -6,12 +6,12 @@ from collections import namedtuple
 BLOCK = 4096
 PAYLOAD = 4048
 ZEROS = bytes(BLOCK)
-LABEL, PROMISE, MANIFEST, COMMIT, DIRECTORY, LEAF, TABLE, INTENT = range(1, 9)
+LABEL, PROMISE, MANIFEST, COMMIT, DIRECTORY, LEAF, TABLE, INTENT, CATALOG, INDEX = range(1, 11)
 ENTRIES_IN_LEAF = 168
 LEAVES_IN_DIRECTORY = 506
 FIRST_MANIFEST_AREA = 384
 SPARE_SEAT = 65535
-FORMAT_2_SECTION = 100
+FORMAT_2_SECTION, FORMAT_3_SECTION = 100, 101
 ZERO_SLOT, LOST_SLOT = 0, 1
 ZERO_CHECKSUM, OUTDATED_CHECKSUM = 0, 1
 
@@ -114,3 +114,15 @@ Format2 = fields(header_blocks=u32, redo_blocks=u32, log_id=u64, half=u8, record
 Intent = fields(acknowledged=u64, pieces=many(fields(holder=u16, position=u32)),
                 entries=many(fields(block=u64, ticket=u64, zeros=u8)), hashes=many(u64),
                 revocations=many(fields(stripe=u64, through=u64)))
+Runs = many(fields(first=u64, stripes=u64))
+Notes = many(fields(key=string, value=string))
+Volume = fields(id=u32, name=string, size=u64, span=u64, thin=u8, read_only=u8, shared=u8,
+                flattening=u8, sector_size=u32, group=string, notes=Notes, homes=Runs, keep=Runs,
+                trash=Runs, bases=many(fields(era=u64, volume=u32, snapshot=u64)))
+Mark = fields(volume=u32, era=u64, name=string, uuid=uuid, time=u64, size=u64, bookmark=u8,
+              held=u8, keeps=u8, all_changed=u8, notes=Notes)
+CatalogPage = fields(pages=u32, next_volume=u32, last_era=u64, volumes=many(Volume),
+                     marks=many(Mark))
+IndexHead = fields(root=u64, root_level=u8, tree_pages=u64, first_free=u64, free_pages=u64,
+                   next_page=u64, next_kept=u64, lost_pages=u8, lost_blocks=u8)
+IndexPage = fields(level=u8, entries=many(fields(high=u64, low=u64, value=u64)))

@@ -45,7 +45,7 @@ def stored_blocks(header, log, holders, start):
 
 
 def logged_writes(reader, disks):
-    """{volume block: bytes} for the writes that are newer than the stripes."""
+    """{block: [(ticket, bytes), ...]} for the writes that are newer than the stripes, in order."""
     log, label = reader.format_2, reader.label
     size = label.header_blocks - log.header_blocks + (label.log_blocks - log.redo_blocks) // 2
     start = reader.redo_log + log.redo_blocks + log.half * size
@@ -67,6 +67,9 @@ def logged_writes(reader, disks):
                    for entry in header.entries]
         for stripe, through in header.revocations:
             revoked[stripe] = max(through, revoked.get(stripe, 0))
-    return {block: data for ticket, block, data in sorted(writes)
-            if ticket > revoked.get(block // label.stripe_blocks, 0)
-            and block * len(ZEROS) < reader.manifest.size}
+    logged = {}
+    for ticket, block, data in sorted(writes):
+        in_use = reader.has_catalog or block * len(ZEROS) < reader.manifest.size
+        if in_use and ticket > revoked.get(block // label.stripe_blocks, 0):
+            logged.setdefault(block, []).append((ticket, data))
+    return logged

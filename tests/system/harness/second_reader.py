@@ -8,10 +8,11 @@ from collections import namedtuple
 
 from .second_codes import RW, decode, depth_of
 from .second_fields import (
-    BLOCK, COMMIT, DIRECTORY, ENTRIES_IN_LEAF, FIRST_MANIFEST_AREA, FORMAT_2_SECTION, LABEL, LEAF,
-    LEAVES_IN_DIRECTORY, LOST_SLOT, MANIFEST, OUTDATED_CHECKSUM, PAYLOAD, SPARE_SEAT, TABLE,
-    ZERO_CHECKSUM, ZERO_SLOT, ZEROS, ChangedChecksums, Commit, Directory, Format2, Label, Leaf,
-    Manifest, Page, Source, Table, checksum_of, divide_up, hash_of, parse, string, u32)
+    BLOCK, COMMIT, DIRECTORY, ENTRIES_IN_LEAF, FIRST_MANIFEST_AREA, FORMAT_2_SECTION,
+    FORMAT_3_SECTION, LABEL, LEAF, LEAVES_IN_DIRECTORY, LOST_SLOT, MANIFEST, OUTDATED_CHECKSUM,
+    PAYLOAD, SPARE_SEAT, TABLE, ZERO_CHECKSUM, ZERO_SLOT, ZEROS, ChangedChecksums, Commit,
+    Directory, Format2, Label, Leaf, Manifest, Page, Source, Table, checksum_of, divide_up, hash_of,
+    parse, string, u32)
 from .second_intents import logged_writes
 
 # `table` is the last whole one in the log, or None, and `changed` is {block: checksum} since then.
@@ -31,7 +32,7 @@ class Disk:
         self.label = max((label for array, label in labels
                           if (array, label.member) == (self.array, first.member)),
                          key=lambda label: (label.version, label.revision))
-        assert self.label.version in (1, 2) and self.label.features == 0
+        assert (self.label.version, self.label.features) in ((1, 0), (2, 0), (3, 1))
         maps = FIRST_MANIFEST_AREA + 4 * self.label.manifest_blocks
         self.headers = maps + 2 * self.label.map_blocks
         self.map_areas = [maps, maps + self.label.map_blocks]
@@ -40,7 +41,7 @@ class Disk:
     def labels(self):
         """The array and the fields of each label that lies where it belongs."""
         for place in [256, 320, 352, 0, self.path.stat().st_size // BLOCK - 384]:
-            for version, number in [(1, 0), (2, place)]:
+            for version, number in [(1, 0), (2, place), (3, place)]:
                 page = self.page(place, LABEL, number, 0)
                 if page and u32(Source(page.payload)) == version:
                     yield page.array, parse(Label, page.payload)
@@ -98,7 +99,9 @@ class SecondReader:
         self.header_blocks = (self.format_2 or self.label).header_blocks
         self.headers = next(iter(disks.values())).headers
         self.redo_log = self.headers + 2 * self.header_blocks
-        self.intents = logged_writes(self, disks) if self.format_2 else {}
+        self.has_catalog = self.manifest.sections.get(FORMAT_3_SECTION) == b"\1"
+        self.logged = logged_writes(self, disks) if self.format_2 else {}
+        self.intents = {block: writes[-1][1] for block, writes in self.logged.items()}
         self.groups = {group.id: group for group in self.manifest.groups}
         self.entries = dict(self._read_map())
         self.commits = list(self._read_log())
@@ -108,14 +111,17 @@ class SecondReader:
     def stripes(self):
         return [Stripe(self, number, entry) for number, entry in sorted(self.entries.items())]
 
-    def blocks(self):
-        """{offset: bytes, or None if detached and lost} for all that is not zeros.
+    def committed(self):
+        """{block of the pool: bytes, or None if detached and lost} for the written stripes.
 
         It also checks every row against its code.
         """
-        committed = {stripe.number * self.label.stripe_blocks + block: data
-                     for stripe in self.stripes() for block, data in enumerate(stripe.contents())}
-        return {block * BLOCK: data for block, data in (committed | self.intents).items()
+        return {stripe.number * self.label.stripe_blocks + block: data
+                for stripe in self.stripes() for block, data in enumerate(stripe.contents())}
+
+    def blocks(self):
+        """{offset: bytes or None} for all that is not zeros, on an array with no catalog."""
+        return {block * BLOCK: data for block, data in (self.committed() | self.intents).items()
                 if data != ZEROS}
 
     def _map_page(self, pair, kind, index, ref):
