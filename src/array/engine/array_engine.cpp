@@ -84,6 +84,11 @@ Task<Status> ArrayEngine::scrub(bool dry_run) {
 
 Task<Result<ReshapeReport>> ArrayEngine::reshape(ShapeChange change, bool dry_run) {
   auto report = co_await pool_.reshape(std::move(change), dry_run);
+  // The pool knows only the room of all volumes together.
+  if (report && pool_.session()->has_catalog()) {
+    report->max_size += volumes_->main().size() - report->size;
+    report->size = volumes_->main().size();
+  }
   if (!report || dry_run || report->shape.kind != CodeKind::rw) co_return report;
   // A block that the intent log keeps would go there again, in plain, with its next contents.
   Status status = co_await cache_->drain();

@@ -139,7 +139,8 @@ Task<Attempt> IndexedWrites::try_parcels(size_t count) const {
 Task<> IndexedWrites::note_changes(IndexDraft& draft, const HomeStep& step,
                                    std::span<const uint32_t> blocks, bool has_room,
                                    std::set<Era>& blind) const {
-  if (step.mark == 0) co_return;
+  if (step.mark == 0 || (step.to_keep.empty() && volume_->marks.at(step.mark).all_changed))
+    co_return;
   constexpr uint64_t kBlocks = IndexKey::kChunkBlocks;
   std::map<uint64_t, uint64_t> masks;
   for (const uint32_t block : blocks) {
@@ -171,6 +172,41 @@ Task<Status> IndexedWrites::give_up_tracking(const std::set<Era>& marks) const {
     return Status();
   };
   co_return co_await set_->edit(editor);
+}
+
+Task<Result<Attempt>> IndexedWrites::discard_from_keep(uint64_t stripe) const {
+  StripeWrites writes(set_->stripe_blocks());
+  writes.discard(stripe);
+  const std::function<void()> emptied = [this] {
+    volume_->head = IndexHead();
+    ++volume_->version;
+    set_->ledger().update(*volume_);
+  };
+  const Attempt attempt = co_await writes.commit(set_->session(), emptied);
+  co_return attempt;
+}
+
+// The head goes first, so that no page is missed afterwards.
+Task<Result<bool>> IndexedWrites::give_up_index() const {
+  const auto lock = co_await volume_->lock.acquire(VolumeState::kWholeLock);
+  if (!volume_->snapshots.empty() || !volume_->record.bases.empty() || volume_->account.keep == 0)
+    co_return false;
+  for (const Era era : std::set(volume_->live_marks)) {
+    const std::set<Era> one = {era};
+    if (const Status given_up = co_await give_up_tracking(one); !given_up)
+      co_return given_up.error();
+  }
+  const WrittenStripes& written = set_->session().written();
+  for (const StripeRun run : StripeRuns(volume_->record.keep)) {
+    for (uint64_t stripe = run.first;
+         (stripe = written.next_written(stripe, run.end())) < run.end(); ++stripe) {
+      const std::function<Task<Result<Attempt>>()> attempt = [&] {
+        return discard_from_keep(stripe);
+      };
+      if (const Status freed = co_await set_->commit(attempt); !freed) co_return freed.error();
+    }
+  }
+  co_return true;
 }
 
 void IndexedWrites::write_home(IndexDraft& draft, const HomeStep& step) const {

@@ -15,6 +15,10 @@ class IndexedWrites {
   // Fills the bases up to this era into stripes of the volume. The cache has no older writes.
   Task<Status> fill(std::vector<uint64_t> stripes, Era through) const;
 
+  // Frees the index of a volume that has only bookmarks, which then say that all has changed.
+  // Returns whether there was anything to free.
+  Task<Result<bool>> give_up_index() const;
+
  private:
   struct Batch;
 
@@ -27,6 +31,7 @@ class IndexedWrites {
   Task<> note_changes(IndexDraft& draft, const HomeStep& step, std::span<const uint32_t> blocks,
                       bool has_room, std::set<Era>& blind) const;
   Task<Status> give_up_tracking(const std::set<Era>& marks) const;
+  Task<Result<Attempt>> discard_from_keep(uint64_t stripe) const;
   void write_home(IndexDraft& draft, const HomeStep& step) const;
 
   SetRef set_;

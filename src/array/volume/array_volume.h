@@ -58,6 +58,7 @@ class ArrayVolume final : public Volume {
   // In array_volume_intake.cpp.
   Task<Status> put_blocks(uint64_t first_block, uint64_t count, const uint8_t* bytes);
   Task<Result<uint64_t>> put_tightly(uint64_t first_block, uint64_t count, const uint8_t* bytes);
+  Task<Result<bool>> take_back_loan(SetRef set, StateRef volume);
   Task<Result<Need>> true_need(SetRef set, uint64_t first_block, uint64_t count, bool zeros);
 
   // A range that reaches the volume's end takes the rest of the last stripe along, if it has that

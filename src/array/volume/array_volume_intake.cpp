@@ -1,6 +1,7 @@
+#include <algorithm>
 #include <numeric>
 
-#include "array/index/home_step.h"
+#include "array/index/indexed_writes.h"
 #include "array/volume/array_volume.h"
 
 // How a write gets its room. It claims the most that it can take, without I/O, at the moment when
@@ -10,6 +11,12 @@
 // Invariant: an acknowledged write has its room.
 
 namespace nmraid {
+
+namespace {
+
+constexpr Duration kPauseForAWalk = std::chrono::milliseconds(50);
+
+}  // namespace
 
 class ArrayVolume::Intake final : public Cache::Writer {
  public:
@@ -95,6 +102,23 @@ Task<Result<Need>> ArrayVolume::true_need(SetRef set, uint64_t first_block, uint
   co_return need;
 }
 
+// A reserved volume with no snapshots takes back what it has lent. Returns whether to try again.
+Task<Result<bool>> ArrayVolume::take_back_loan(SetRef set, StateRef volume) {
+  if (volume->record.thin || !volume->snapshots.empty()) co_return false;
+  const auto freeing = [](const auto& item) {
+    return item.second->account.trash > 0 ||
+           (!item.second->needs_index() && item.second->account.keep > 0);
+  };
+  if (std::ranges::any_of(set->volumes(), freeing)) {
+    co_await pool_.pause(kPauseForAWalk);
+    const Status writable = co_await pool_.wait_until_writable();
+    if (!writable) co_return writable.error();
+    co_return true;
+  }
+  const IndexedWrites writes(set, volume);
+  co_return co_await writes.give_up_index();
+}
+
 // Within one stripe. Returns how many blocks it has put in, and 0 when the usual way is worth
 // another try.
 Task<Result<uint64_t>> ArrayVolume::put_tightly(uint64_t first_block, uint64_t count,
@@ -130,6 +154,9 @@ Task<Result<uint64_t>> ArrayVolume::put_tightly(uint64_t first_block, uint64_t c
   if (done && *done == 0 && !intake.outdated() && set->session().stopped())
     co_return set->session().problem();
   if (done && *done == 0 && !intake.outdated()) {
+    const Result<bool> again = co_await take_back_loan(set, volume);
+    if (!again) co_return again.error();
+    if (*again) co_return uint64_t{0};
     co_return fail(Errc::no_space,
                    "the array has no room for this write to {}; destroy a volume or snapshots, or "
                    "add a member",
