@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Callable, Iterable, Iterator, Sequence
 
+import timed_snapshots
 import timed_waits
 from report import print_table
 from servers import TIB, scratch
@@ -17,7 +18,7 @@ from timed_options import real_path, run_timed, timed_parser
 
 WAITS = {"waits": "nothing", "waits-scrub": "scrub", "waits-rebuild": "rebuild",
          "waits-trim": "trim"}
-PARTS = [*LOADS, *WAITS, "restart", "large-volume", "one-disk"]
+PARTS = [*LOADS, *WAITS, "restart", "snapshots", "many-volumes", "large-volume", "one-disk"]
 COSTS = ["Reads", "Writes", "Flushes", "Blocks written"]
 
 
@@ -92,7 +93,7 @@ def section(title: str, header: Sequence[str], names: Iterable[str], chosen: Seq
 
 def measure_parts(rig: Rig, parts: Sequence[str]) -> None:
     with ExitStack() as stack:
-        if set(parts) - {"large-volume", "one-disk"}:
+        if set(parts) - {"many-volumes", "large-volume", "one-disk"}:
             array = stack.enter_context(rig.array(6, DISK_SIZE))
             array.fill(SPAN)
         section("Requests per second, and what each costs the disks",
@@ -102,8 +103,15 @@ def measure_parts(rig: Rig, parts: Sequence[str]) -> None:
                 lambda _: timed_waits.restart_waits(array, SPAN, 3 * rig.share))
         section("Waits under scattered writes", timed_waits.HEADER, WAITS, parts,
                 lambda name: timed_waits.request_waits(array, WAITS[name], SPAN, 30 * rig.share))
+        if "snapshots" in parts:
+            print_table("With snapshots", timed_snapshots.HEADER,
+                        timed_snapshots.measure(array, SPAN, rig.share))
     section("Scattered 4 KiB overwrites on 6+2 members of 12 TiB", ["Overwrites", *COSTS],
             ["large-volume"], parts, lambda _: large_volume(rig))
+    if "many-volumes" in parts:
+        with rig.array(6, 26 * TIB) as large:
+            print_table("Many volumes on 100 TiB", timed_snapshots.HEADER,
+                        timed_snapshots.measure_many(large))
     if "one-disk" in parts:
         print_table("One disk alone", ["Load", "Per second"], one_disk(rig))
 

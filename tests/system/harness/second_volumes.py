@@ -51,13 +51,14 @@ class SecondVolumes:
     def _payload(self, block, kind, number, tag):
         data = self.stored[block]
         page = parse(Page, data)
-        assert (page.hash, page.kind, page.number, page.tag) == (hash_of(data[8:]), kind, number, tag)
+        assert page.hash == hash_of(data[8:])
+        assert (page.kind, page.number, page.tag) == (kind, number, tag)
         return page.payload
 
     def _catalog_page(self, number):
         stripe = self.stripes - 1 - 2 * (number // self.span)
-        copies = {self._payload((stripe - copy) * self.span + number % self.span, CATALOG, number, 0)
-                  for copy in (0, 1)}
+        block = stripe * self.span + number % self.span
+        copies = {self._payload(block - copy * self.span, CATALOG, number, 0) for copy in (0, 1)}
         assert len(copies) == 1, "the catalog's copies differ"
         return parse(CatalogPage, copies.pop())
 
