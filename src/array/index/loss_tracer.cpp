@@ -119,6 +119,7 @@ Task<> trace_losses(VolumeTable& table) {
   std::weak_ptr<VolumeSet> traced;
   std::vector<ByteRange> known;
   while (!pool.stopping()) {
+    // NOLINTNEXTLINE(performance-unnecessary-copy-initialization): a halt replaces the table's.
     const SetRef set = table.set();
     Session& session = set->session();
     const bool same =
