@@ -190,7 +190,8 @@ Task<Status> Daemon::start_serving(std::optional<Handover> inherited) {
   co_await service_->group_sockets().follow(server);
   if (endpoints_.metrics) {
     const auto page = [this] {
-      return format_metrics(engine_->status(), service_->stats(), alarms_.raised());
+      return format_metrics(engine_->status(), engine_->volumes().list(false),
+                            engine_->volumes().space(), service_->stats(), alarms_.raised());
     };
     metrics_.emplace(*loop_, std::move(endpoints_.metrics), kMaxMetricsConnections,
                      "HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n",
@@ -203,6 +204,9 @@ Task<Status> Daemon::start_serving(std::optional<Handover> inherited) {
   follower_.start(follow_changes());
   co_await ends_within(*loop_, kCourtesy, follower_.join());
   commands_.emplace(*loop_, *engine_, opener_, options_);
+  volume_commands_.emplace(*loop_, *engine_, users(), name);
+  room_watch_.emplace(*loop_, *engine_, name, [this](const Event& event) { on_event(event); })
+      .look();
   control_ = std::make_unique<ControlServer>(
       *loop_, std::move(endpoints_.control), endpoints_.group,
       [this](Request request) { return handle(std::move(request)); });
@@ -261,6 +265,7 @@ void Daemon::close_exports() {
 
 Task<> Daemon::stop_array() {
   if (engine_) engine_->hurry(true);
+  if (room_watch_) room_watch_->stop();
   co_await stop_clients();
   if (metrics_) co_await ends_within(*loop_, kCourtesy, metrics_->stop());
   co_await ends_within(*loop_, kCourtesy, follower_.join());

@@ -17,6 +17,8 @@
 #include "daemon/handover.h"
 #include "daemon/member_watch.h"
 #include "daemon/record_keeper.h"
+#include "daemon/room_watch.h"
+#include "daemon/volume_commands.h"
 #include "daemon/volume_service.h"
 #include "devices/member_opener.h"
 #include "host/member_checks.h"
@@ -90,6 +92,8 @@ class Daemon {
   Task<std::string> answer(AttachRequest request);
   Task<std::string> answer(DetachRequest request);
   Task<std::string> answer(ResizeRequest request);
+  template <VolumeRequest One>
+  Task<std::string> answer(One request);
   // The others concern the array alone.
   template <typename ArrayRequest>
   Task<std::string> answer(ArrayRequest request);
@@ -123,7 +127,9 @@ class Daemon {
   std::optional<VolumeService> service_;
   std::optional<MemberWatch> member_watch_;
   std::optional<GuardTableKeeper> guard_tables_;
+  std::optional<RoomWatch> room_watch_;
   std::optional<Commands> commands_;
+  std::optional<VolumeCommands> volume_commands_;
   std::optional<Acceptor> metrics_;
   std::unique_ptr<ControlServer> control_;
   std::unique_ptr<ControlServer> monitors_;

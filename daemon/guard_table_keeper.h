@@ -6,7 +6,7 @@
 
 namespace nmraid {
 
-// Keeps the guard table on every whole disk of a writable array of format 2: on new members,
+// Keeps the guard table on every whole disk of a writable array, from format 2 on: on new members,
 // after an upgrade, on disks that have grown, and where the table was damaged.
 class GuardTableKeeper {
  public:

@@ -8,8 +8,10 @@
 #include "base/log.h"
 #include "control/names.h"
 #include "control/status_json.h"
+#include "control/volume_advice.h"
 #include "daemon/daemon.h"
 #include "daemon/service_manager.h"
+#include "daemon/volume_json.h"
 #include "host/places.h"
 #include "host/refused_start.h"
 #include "host/remembered.h"
@@ -78,7 +80,19 @@ std::string Daemon::status_line() const {
   Json status = status_json(engine_->status(), service);
   put_capacity(status, engine_->capacity());
   status["alarms"] = alarms_json(alarms_.raised());
+  const std::vector<VolumeInfo> volumes = engine_->volumes().list(false);
+  put_volume_state(status, arguments_.name, volumes, engine_->volumes().space());
+  Json& entries = status["volumes"] = Json::array();
+  for (const VolumeInfo& volume : volumes) {
+    entries.push_back(volume_entry(arguments_.name, volume, users()));
+  }
   return to_line(status);
+}
+
+template <VolumeRequest One>
+Task<std::string> Daemon::answer(One request) {
+  const Result<Json> reply = co_await volume_commands_->run(request);
+  co_return reply ? to_line(*reply) : error_line(reply.error());
 }
 
 template <typename ArrayRequest>
@@ -109,6 +123,7 @@ Task<std::string> Daemon::handle(Request request) {
   if (recorded) record_command(EventKind::command, to_words(request));
   Task<std::string> answered = std::visit([this](const auto& one) { return answer(one); }, request);
   std::string reply = co_await std::move(answered);
+  if (recorded) room_watch_->look();
   const Result<Json> object = recorded ? parse_object(reply) : Json::object();
   if (const auto error = object ? error_in(*object) : std::nullopt) {
     record_command(EventKind::command_failed, to_words(request) + ": " + error->message);
@@ -159,16 +174,19 @@ Task<std::string> Daemon::answer(DetachRequest request) {
 }
 
 Task<std::string> Daemon::answer(ResizeRequest request) {
-  const uint64_t old_size = engine_->volume().size();
+  const VolumeName name{request.volume.empty() ? std::string(kMainVolume) : request.volume};
+  const Result<VolumeInfo> before = engine_->volumes().find(name.volume);
+  if (before && is_being_received(*before)) {
+    co_return error_line(half_received(whole_name(arguments_.name, name)));
+  }
   Result<Json> reply = co_await commands_->run(request);
   // Whoever asked may count on the device's new size.
   co_await follower_.join();
   if (!reply) co_return error_line(reply.error());
-  const uint64_t size = engine_->volume().size();
-  const VolumeName name{std::string(kMainVolume)};
   const std::vector<std::string> warnings = co_await users().follow(name.volume);
   for (const std::string& warning : warnings) (*reply)["warnings"].push_back(warning);
-  if (size < old_size && !users().check_unused(name, /*with_snapshots=*/false)) {
+  if (before && reply->at("size") < before->size &&
+      !users().check_unused(name, /*with_snapshots=*/false)) {
     (*reply)["warnings"].push_back(
         "the volume has shrunk while clients are connected; one that still uses the old size gets "
         "errors past the new end, so reconnect it");
@@ -200,6 +218,9 @@ void Daemon::announce_start(bool last_daemon_killed) {
                                                  options_.read_only ? " read-only" : ""));
   const Alarms::LastRun last_run{last_daemon_killed, engine_->writes_may_be_lost()};
   for (const Event& event : alarms_.at_start(engine_->status(), last_run)) on_event(event);
+  if (const auto loss = loss_beyond_main(arguments_.name, engine_->volumes().list(false))) {
+    on_event(*loss);
+  }
 }
 
 void Daemon::announce_failed_start(const Error& cause) {

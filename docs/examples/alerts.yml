@@ -18,6 +18,27 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.array }} cannot recover {{ $value }} bytes"
+      - alert: NmraidVolumeDamaged
+        # NmraidDataLost covers the lost bytes of main.
+        expr: nmraid_volume_lost_bytes{volume!~".*/main"} > 0 or nmraid_volume_damaged_snapshots > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.volume }} or its snapshots have lost blocks; see 'nmraid status'"
+      - alert: NmraidRoomLow
+        expr: nmraid_volume_room_taken_ratio >= 0.8 < 0.9
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.volume }} has taken over 80% of the room that it could use"
+      - alert: NmraidRoomVeryLow
+        expr: nmraid_volume_room_taken_ratio >= 0.9 < 0.95
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.volume }} has taken over 90% of the room that it could use"
+      - alert: NmraidRoomAlmostGone
+        expr: nmraid_volume_room_taken_ratio >= 0.95
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.volume }} has taken over 95% of its room, and writes will soon fail"
       - alert: NmraidNoRedundancy
         expr: nmraid_can_lose == 0
         for: 1m

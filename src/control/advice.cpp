@@ -12,6 +12,7 @@
 #include <algorithm>
 #include <utility>
 
+#include "array/api/volumes.h"
 #include "control/names.h"
 #include "format/label.h"
 #include "host/places.h"
@@ -150,21 +151,28 @@ class Adviser {
 
   void on_held_writes() {
     for (const MemberStatus& member : array_.members) {
-      std::vector<uint64_t> offsets;
-      for (const HeldWrites& held : array_.held_writes) {
-        if (std::ranges::count(held.members, member.id) != 0) offsets.push_back(held.range.offset);
-      }
-      if (offsets.empty()) continue;
-      const std::string others =
-          offsets.size() == 1 ? "" : fmt::format(" and {} more", offsets.size() - 1);
+      std::vector<HeldWrites> waiting = array_.held_writes;
+      std::erase_if(waiting, [&](const HeldWrites& held) {
+        return std::ranges::count(held.members, member.id) == 0;
+      });
+      if (waiting.empty()) continue;
+      const auto in_main = [](const HeldWrites& held) { return held.volume == kMainVolume; };
+      const HeldWrites& first = waiting.front();
       add(fmt::format(
-              "Writes near volume offset {}{} wait for member {}. They would destroy data that "
+              "Writes near volume offset {}{}{} wait for member {}. They would destroy data that "
               "cannot be read without it. If it works again:",
-              offsets[0], others, id_and_disk(member)),
+              first.range.offset,
+              in_main(first) || first.volume.empty() ? ""
+                                                     : " of " + array_.name + "/" + first.volume,
+              waiting.size() == 1 ? "" : fmt::format(" and {} more", waiting.size() - 1),
+              id_and_disk(member)),
           "add", id_of(member));
-      add(fmt::format("If it is gone for good, give it up. Up to {} that cannot be read now is "
-                      "then lost for good:",
-                      format_size(lost_bytes(array_))),
+      const std::string at_stake = std::ranges::all_of(waiting, in_main)
+                                       ? "Up to " + format_size(lost_bytes(array_))
+                                       : "Whatever data";
+      add(fmt::format("If it is gone for good, give it up. {} that cannot be read now is then lost "
+                      "for good:",
+                      at_stake),
           member.succeeded ? "remove" : "fail", id_of(member) + " --force");
     }
   }
@@ -305,17 +313,23 @@ std::vector<Advice> advise(const ArrayStatus& array) {
   return Adviser(array).advise();
 }
 
-uint64_t lost_bytes(const ArrayStatus& array) {
+uint64_t total_length(const std::vector<ByteRange>& ranges) {
   uint64_t total = 0;
-  for (const ByteRange& range : array.volume.lost) total += range.length;
+  for (const ByteRange& range : ranges) total += range.length;
   return total;
 }
 
+uint64_t lost_bytes(const ArrayStatus& array) {
+  return total_length(array.volume.lost);
+}
+
 std::string what_an_upgrade_brings(const ArrayStatus& array) {
-  if (array.format != kFirstFormat) return {};
-  return array.shape.kind == CodeKind::rw
-             ? "cheaper small writes on a large volume, and disks that other tools see as taken"
-             : "much faster flushes and small writes, and disks that other tools see as taken";
+  if (array.format >= kNewestFormat) return {};
+  if (array.format != kFirstFormat) return "more volumes, snapshots and clones";
+  return fmt::format(
+      "more volumes, snapshots and clones, {}, and disks that other tools see as taken",
+      array.shape.kind == CodeKind::rw ? "cheaper small writes on a large volume"
+                                       : "much faster flushes and small writes");
 }
 
 }  // namespace nmraid

@@ -16,6 +16,8 @@ struct Advice {
 // What is wrong with an array and what to run next, the most urgent first.
 std::vector<Advice> advise(const ArrayStatus& array);
 
+uint64_t total_length(const std::vector<ByteRange>& ranges);
+// Those of `main`.
 uint64_t lost_bytes(const ArrayStatus& array);
 
 // Empty for an array in the newest format. It is no advice, since nothing is wrong without it.

@@ -9,7 +9,7 @@
 #include "control/status_json.h"
 #include "host/discovery.h"
 #include "host/member_checks.h"
-#include "host/volume_contents.h"
+#include "host/volume_names.h"
 #include "os/bounded_call.h"
 
 namespace nmraid {
@@ -114,10 +114,12 @@ Task<Result<MemberStatus>> Commands::named_member(MemberName name, std::string o
 }
 
 Json Commands::with_state(Json reply) const {
-  Json status = status_json(engine_->status(), ServiceStatus());
+  const ArrayStatus array = engine_->status();
+  Json status = status_json(array, ServiceStatus());
   for (const char* key : {"state", "size", "can_lose", "job", "job_rate", "lost", "advice"}) {
     reply[key] = std::move(status[key]);
   }
+  put_volume_state(reply, array.name, engine_->volumes().list(false), engine_->volumes().space());
   return reply;
 }
 
@@ -287,9 +289,16 @@ Commands::Reply Commands::run(ClearRequest request) {
   co_return with_state(std::move(reply));
 }
 
-Commands::Reply Commands::run(UpgradeRequest /*request*/) {
+Commands::Reply Commands::run(UpgradeRequest request) {
+  const uint64_t format = request.format.value_or(kNewestFormat);
+  if (format < kFirstFormat || format > kNewestFormat) {
+    co_return fail(Errc::invalid, "there is no format {}; the newest is {}", format, kNewestFormat);
+  }
   const uint32_t before = engine_->status().format;
-  const Status upgraded = co_await engine_->upgrade();
+  if (format < before) {
+    co_return fail(Errc::refused, "the array is in format {}, and there is no way back", before);
+  }
+  const Status upgraded = co_await engine_->upgrade(static_cast<uint32_t>(format));
   if (!upgraded) co_return upgraded.error();
   Json reply = {{"previous_format", before}, {"format", engine_->status().format}};
   co_return with_state(std::move(reply));
@@ -346,50 +355,6 @@ Commands::Reply Commands::run(ReshapeRequest request) {
   co_return with_state(std::move(reply));
 }
 
-Task<Status> Commands::check_shrink(uint64_t new_size, Json& reply) {
-  const Result<std::optional<Occupant>> found =
-      co_await furthest_occupant(*loop_, engine_->volume());
-  if (!found) {
-    co_return fail(Errc::refused,
-                   "cannot tell how far the volume's contents reach ({}); if they end before the "
-                   "new size, add --force",
-                   found.error().message);
-  }
-  const std::optional<Occupant>& occupant = *found;
-  if (occupant && occupant->end > new_size) {
-    co_return fail(Errc::refused,
-                   "the volume holds {} that reaches to byte {} ({}), past the new size; shrink "
-                   "that first, or cut its end off with --force",
-                   occupant->what, occupant->end, format_size(occupant->end));
-  }
-  if (!occupant && engine_->status().volume.used > 0) {
-    reply["warnings"].push_back(fmt::format(
-        "the volume has shrunk, and nmraid cannot tell how far its contents reach. No written data "
-        "was cut off, so if they need the old size, run: nmraid resize {} {}",
-        engine_->status().name, engine_->volume().size()));
-  }
-  co_return Status();
-}
-
-Commands::Reply Commands::run(ResizeRequest request) {
-  if (request.size.has_value() == request.max) {
-    co_return fail(Errc::invalid, "the request needs either 'size' or 'max'");
-  }
-  Json reply;
-  ShrinkCheck shrink_check;
-  if (!request.force) shrink_check = [&](uint64_t size) { return check_shrink(size, reply); };
-  Status result = co_await engine_->resize(request.size, request.force, shrink_check);
-  // Most resizes end at once, and have no reason to wait for a job.
-  const uint64_t wanted = engine_->status().volume.growing_to;
-  if (result && request.wait && wanted != 0) {
-    const Check check = [wanted](const ArrayStatus& now) { return check_resized(now, wanted); };
-    result = co_await await_result(Awaited::layout, check);
-  }
-  if (!result) co_return result.error();
-  put_capacity(reply, engine_->capacity());
-  co_return with_state(std::move(reply));
-}
-
 Commands::Reply Commands::run(JobRequest request) {
   const std::string& action = request.action;
   const bool steers = action == "pause" || action == "resume";
@@ -408,7 +373,11 @@ Commands::Reply Commands::run(JobRequest request) {
 Commands::Reply Commands::run(LocateRequest request) {
   if (!request.offset) co_return fail(Errc::invalid, "the request has no 'offset'");
   if (!request.member.given()) {
-    const Result<std::vector<RowBlock>> row = co_await engine_->locate(*request.offset);
+    if (request.volume.empty()) request.volume = kMainVolume;
+    if (const Status valid = check_name_part(request.volume, "volume"); !valid)
+      co_return valid.error();
+    const Result<std::vector<RowBlock>> row =
+        co_await engine_->locate(request.volume, *request.offset);
     if (!row) co_return row.error();
     co_return row_json(*row);
   }
@@ -421,6 +390,8 @@ Commands::Reply Commands::run(LocateRequest request) {
   reply["id"] = member->id;
   reply["offset"] = *request.offset;
   reply["role"] = place->role;
+  reply["volume"] = nullptr;
+  if (!place->volume.empty()) reply["volume"] = whole_name(engine_->status().name, {place->volume});
   reply["volume_offset"] = place->volume_offset ? Json(*place->volume_offset) : Json();
   co_return reply;
 }

@@ -22,7 +22,12 @@ class Commands {
 
   // `options` say where to look for a member that has changed its path.
   Commands(EventLoop& loop, Engine& engine, DeviceOpener& opener, const DaemonOptions& options)
-      : loop_(&loop), engine_(&engine), opener_(&opener), options_(&options), arrived_(loop) {}
+      : loop_(&loop),
+        engine_(&engine),
+        opener_(&opener),
+        options_(&options),
+        arrived_(loop),
+        resizing_(loop, 1) {}
 
   Reply run(AddRequest request);
   Reply run(RejoinRequest request);
@@ -50,7 +55,8 @@ class Commands {
   Task<Result<Newcomer>> open_newcomer(std::string path, bool force);
   Task<Result<std::string>> path_of_absent(MemberStatus member);
   // Refuses to cut what says how far it reaches, and adds a warning to `reply` for other contents.
-  Task<Status> check_shrink(uint64_t new_size, Json& reply);
+  Task<Status> check_shrink(std::string volume, uint64_t new_size, Json& reply);
+  Task<Status> change_size(std::string volume, ResizeRequest request, Json& reply);
   // Waits for the jobs, and then lets the array itself say whether the command has succeeded.
   Task<Status> await_result(Awaited jobs, Check check);
   // Adds the array's state to `reply`.
@@ -64,6 +70,7 @@ class Commands {
   // The devices that commands under way are about to add.
   std::multiset<std::string> arriving_;
   Signal arrived_;
+  Semaphore resizing_;
 };
 
 using SamePath = std::function<bool(const std::string&, const std::string&)>;

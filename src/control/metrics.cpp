@@ -5,7 +5,9 @@
 #include "base/text.h"
 #include "control/advice.h"
 #include "control/names.h"
+#include "control/room_warnings.h"
 #include "host/json.h"
+#include "host/volume_names.h"
 
 namespace nmraid {
 namespace {
@@ -156,6 +158,60 @@ void add_volume(Page& page, const ArrayStatus& array) {
   page.histogram(label("operation", "flush"), array.volume.traffic.flushes);
 }
 
+void add_space(Page& page, const SpaceInfo& space) {
+  page.gauge("space_size_bytes", "Room for all volumes and snapshots.", space.size);
+  page.gauge("space_used_bytes", "Room that is written.", space.used);
+  page.gauge("space_reserved_bytes", "Room that is set aside, and not written.", space.reserved);
+  page.gauge("space_free_bytes", "Room that any volume can take.", space.free);
+  page.gauge("space_freeing_bytes", "Room that deletes have yet to return.", space.freeing);
+}
+
+std::string labels_of(const std::string& array_name, const VolumeInfo& volume) {
+  return label("volume", whole_name(array_name, {volume.name}));
+}
+
+void add_volumes(Page& page, const std::string& array_name,
+                 const std::vector<VolumeInfo>& volumes) {
+  const auto gauge = [&](std::string_view name, std::string_view help, auto figure) {
+    page.family(name, "gauge", help);
+    for (const VolumeInfo& volume : volumes) {
+      page.sample(labels_of(array_name, volume), std::invoke(figure, volume));
+    }
+  };
+  gauge("volume_size_bytes", "Size of the volume.", &VolumeInfo::size);
+  gauge("volume_used_bytes", "Volume bytes in written stripes.", &VolumeInfo::used);
+  gauge("volume_kept_bytes", "Room that the volume's snapshots take.", &VolumeInfo::kept);
+  gauge("volume_available_bytes", "Room that it could take yet.", &VolumeInfo::available);
+  gauge("volume_room_taken_ratio",
+        "Share taken of the room that the volume could use; 0 if it cannot run out.", room_taken);
+  gauge("volume_snapshots", "The volume's snapshots.", &VolumeInfo::snapshot_count);
+  gauge("volume_lost_bytes", "Volume bytes that cannot be read.",
+        [](const VolumeInfo& volume) { return total_length(volume.lost); });
+  gauge("volume_damaged_snapshots", "The volume's snapshots that have lost blocks.",
+        [](const VolumeInfo& volume) { return volume.damaged_snapshots.size(); });
+}
+
+// A histogram for each of thousands of volumes would swamp the server.
+void add_volume_traffic(Page& page, const std::string& array_name,
+                        const std::vector<VolumeInfo>& volumes) {
+  const auto counter = [&](std::string_view name, std::string_view help, auto Traffic::* field) {
+    page.family(name, "counter", help);
+    for (const VolumeInfo& volume : volumes) {
+      const std::string labels = labels_of(array_name, volume);
+      page.sample(labels + label("operation", "read"), volume.traffic.reads.*field);
+      page.sample(labels + label("operation", "write"), volume.traffic.writes.*field);
+      page.sample(labels + label("operation", "flush"), volume.traffic.flushes.*field);
+    }
+  };
+  counter("volume_requests_total", "Requests of the volume's clients.", &Traffic::requests);
+  counter("volume_bytes_total", "Bytes that they have read and written.", &Traffic::bytes);
+  counter("volume_wait_seconds_total", "The sum of their latencies.", &Traffic::seconds);
+  page.family("volume_errors_total", "counter", "Requests of the volume's clients that failed.");
+  for (const VolumeInfo& volume : volumes) {
+    page.sample(labels_of(array_name, volume), volume.traffic.errors);
+  }
+}
+
 void add_clients(Page& page, const ClientStats& clients) {
   page.gauge("client_connections", "Open NBD connections.", clients.connections);
   page.family("client_requests_total", "counter", "NBD requests.");
@@ -178,7 +234,8 @@ std::string http_response(std::string_view status, std::string_view body) {
 
 }  // namespace
 
-std::string format_metrics(const ArrayStatus& array, const ClientStats& clients,
+std::string format_metrics(const ArrayStatus& array, const std::vector<VolumeInfo>& volumes,
+                           const SpaceInfo& space, const ClientStats& clients,
                            const RaisedAlarms& alarms) {
   Page page(array.name);
   add_array(page, array);
@@ -186,6 +243,9 @@ std::string format_metrics(const ArrayStatus& array, const ClientStats& clients,
   add_member_health(page, array.members);
   add_member_traffic(page, array.members);
   add_volume(page, array);
+  add_space(page, space);
+  add_volumes(page, array.name, volumes);
+  add_volume_traffic(page, array.name, volumes);
   add_clients(page, clients);
   return page.take();
 }

@@ -2,8 +2,10 @@
 
 #include <functional>
 #include <string>
+#include <vector>
 
 #include "array/api/status.h"
+#include "array/api/volumes.h"
 #include "async/volume.h"
 #include "control/alarms.h"
 #include "os/event_loop.h"
@@ -11,7 +13,8 @@
 namespace nmraid {
 
 // In the Prometheus text format.
-std::string format_metrics(const ArrayStatus& array, const ClientStats& clients,
+std::string format_metrics(const ArrayStatus& array, const std::vector<VolumeInfo>& volumes,
+                           const SpaceInfo& space, const ClientStats& clients,
                            const RaisedAlarms& alarms);
 
 // Answers one HTTP request on `socket`: GET /metrics gets what `metrics` returns.

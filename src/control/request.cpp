@@ -20,23 +20,64 @@ std::optional<RequestField> field_for(Request& request, const std::string& key) 
   return {};
 }
 
-Status read_field(const Json& object, const std::string& key, const RequestField& field) {
+Status read_into(bool& place, const Json& object, const std::string& key) {
   const Json& value = object[key];
-  if (std::holds_alternative<bool*>(field.place)) {
-    if (!value.is_boolean())
-      return fail(Errc::invalid, "the field '{}' must be true or false", key);
-    *std::get<bool*>(field.place) = value.get<bool>();
-  } else if (std::holds_alternative<std::string*>(field.place)) {
-    const auto text = get_path(object, std::string(field.key));
-    if (!text) return fail(Errc::invalid, "the field '{}' must be text with no NUL", key);
-    *std::get<std::string*>(field.place) = *text;
-  } else {
-    if (!value.is_number_unsigned()) {
-      return fail(Errc::invalid, "the field '{}' must be a whole number, 0 or more", key);
-    }
-    *std::get<std::optional<uint64_t>*>(field.place) = value.get<uint64_t>();
-  }
+  if (!value.is_boolean()) return fail(Errc::invalid, "the field '{}' must be true or false", key);
+  place = value.get<bool>();
   return {};
+}
+
+Status read_into(std::string& place, const Json& object, const std::string& key) {
+  const auto text = get_path(object, key);
+  if (!text) return fail(Errc::invalid, "the field '{}' must be text with no NUL", key);
+  place = *text;
+  return {};
+}
+
+Status read_into(uint64_t& place, const Json& object, const std::string& key) {
+  if (!object[key].is_number_unsigned()) {
+    return fail(Errc::invalid, "the field '{}' must be a whole number, 0 or more", key);
+  }
+  place = object[key].get<uint64_t>();
+  return {};
+}
+
+Status read_into(std::vector<std::string>& place, const Json& object, const std::string& key) {
+  const Json& list = object[key];
+  const auto is_text = [](const Json& item) { return item.is_string(); };
+  if (!list.is_array() || !std::all_of(list.begin(), list.end(), is_text)) {
+    return fail(Errc::invalid, "the field '{}' must be a list of texts", key);
+  }
+  place = list.get<std::vector<std::string>>();
+  return {};
+}
+
+template <typename Value>
+Status read_into(std::optional<Value>& place, const Json& object, const std::string& key) {
+  return read_into(place.emplace(), object, key);
+}
+
+Status read_field(const Json& object, const RequestField& field) {
+  const std::string key(field.key);
+  return std::visit([&](auto* place) { return read_into(*place, object, key); }, field.place);
+}
+
+// A field that asks for nothing is left out, so that an older daemon takes the request.
+void write_from(bool place, Json& object, const std::string& key) {
+  if (place) object[key] = true;
+}
+
+void write_from(const std::string& place, Json& object, const std::string& key) {
+  if (!place.empty()) put_path(object, key, place);
+}
+
+void write_from(const std::vector<std::string>& place, Json& object, const std::string& key) {
+  if (!place.empty()) object[key] = place;
+}
+
+template <typename Value>
+void write_from(const std::optional<Value>& place, Json& object, const std::string& key) {
+  if (place) object[key] = *place;
 }
 
 // Some clients send every field that they know, with such values for those that they do not use.
@@ -45,7 +86,7 @@ bool asks_for_nothing(const std::string& key, const Json& value) {
 }
 
 bool misleads(const CommandTraits& command, std::string_view key) {
-  if (command.effect == kChanges && key == "dry_run") return true;
+  if (command.effect == kChanges && (key == "dry_run" || key == "volume")) return true;
   return std::ranges::count(split(command.misleading, ' '), key) != 0;
 }
 
@@ -53,7 +94,7 @@ Status check_foreign_field(const Json& object, const std::string& key, CommandTr
   for (Request& other : all_requests()) {
     const std::optional<RequestField> field = field_for(other, key);
     if (!field) continue;
-    if (Status read = read_field(object, key, *field); !read) return read;
+    if (Status read = read_field(object, *field); !read) return read;
     if (asks_for_nothing(key, object[key]) || !misleads(command, field->key)) return {};
     return fail(Errc::invalid, "'{}' has no field '{}', so nothing was done", command.name, key);
   }
@@ -73,13 +114,7 @@ Json request_json(Request request) {
   Json object = {{"command", traits_of(request).name}};
   for (const RequestField& field : fields_of(request)) {
     const std::string key(field.key);
-    if (const auto* flag = std::get_if<bool*>(&field.place)) {
-      if (**flag) object[key] = true;
-    } else if (const auto* text = std::get_if<std::string*>(&field.place)) {
-      if (!(*text)->empty()) put_path(object, key, **text);
-    } else if (const auto& number = *std::get<std::optional<uint64_t>*>(field.place)) {
-      object[key] = *number;
-    }
+    std::visit([&](const auto* place) { write_from(*place, object, key); }, field.place);
   }
   return object;
 }
@@ -109,8 +144,8 @@ Result<Request> parse_request(std::string_view line) {
     const std::string& key = item.key();
     if (key == "command" || key == "command_hex") continue;
     const std::optional<RequestField> own = field_for(*request, key);
-    const Status read = own ? read_field(*object, key, *own)
-                            : check_foreign_field(*object, key, traits_of(*request));
+    const Status read =
+        own ? read_field(*object, *own) : check_foreign_field(*object, key, traits_of(*request));
     if (!read) return read.error();
   }
   return request;
@@ -130,6 +165,7 @@ bool is_admins_change(Request request) {
     return job->rate || (!job->action.empty() && job->action != "wait");
   }
   if (const auto* reshape = std::get_if<ReshapeRequest>(&request)) return !reshape->dry_run;
+  if (const auto* destroy = std::get_if<DestroyRequest>(&request)) return !destroy->dry_run;
   // udev asks about every disk that it sees.
   return traits_of(request).effect == kChanges && !std::holds_alternative<RejoinRequest>(request);
 }
@@ -141,10 +177,20 @@ std::string to_words(Request request) {
     if (item.key() == "command" || item.key() == "wait") continue;
     const Json& value = item.value();
     words += " " + item.key();
-    if (value.is_boolean()) continue;
+    if (value.is_boolean() && value.get<bool>()) continue;
     words += "=" + (value.is_string() ? shell_word(value.get<std::string>()) : to_line(value));
   }
   return words;
+}
+
+RequestFields SettingsWish::fields_after(RequestFields others) {
+  others.insert(others.end(), {{"thin", &thin},
+                               {"read_only", &read_only},
+                               {"shared", &shared},
+                               {"hide_contents", &hide_contents},
+                               {"sector_size", &sector_size},
+                               {"group", &group}});
+  return others;
 }
 
 Result<Shape> ShapeWish::applied_to(Shape shape) const {

@@ -21,13 +21,16 @@ struct CommandTraits {
   std::string_view name;
   Effect effect;
   // A field of another command is ignored, but for these, separated by spaces: their sender expects
-  // something else than would happen. A command that changes anything also refuses `dry_run`.
+  // something else than would happen. A command that changes anything also refuses `dry_run`
+  // and `volume`.
   std::string_view misleading = {};
 };
 
 struct RequestField {
   std::string_view key;
-  std::variant<std::string*, std::optional<uint64_t>*, bool*> place;
+  std::variant<std::string*, std::optional<uint64_t>*, bool*, std::optional<bool>*,
+               std::optional<std::string>*, std::vector<std::string>*>
+      place;
 };
 
 using RequestFields = std::vector<RequestField>;
@@ -46,6 +49,16 @@ struct ShapeWish {
   std::optional<uint64_t> data, parity, slack;
 
   Result<Shape> applied_to(Shape shape) const;
+};
+
+// The settings of a volume that are to differ.
+struct SettingsWish {
+  std::optional<bool> thin, read_only, shared, hide_contents;
+  std::optional<uint64_t> sector_size;
+  std::optional<std::string> group;
+
+  RequestFields fields_after(RequestFields others);
+  bool operator==(const SettingsWish&) const = default;
 };
 
 inline constexpr auto kLooks = CommandTraits::Effect::looks;
@@ -157,7 +170,8 @@ struct ClearRequest {
 
 struct UpgradeRequest {
   static constexpr CommandTraits kCommand{"upgrade", kChanges};
-  RequestFields fields() { return {}; }
+  std::optional<uint64_t> format;
+  RequestFields fields() { return {{"format", &format}}; }
 };
 
 struct RebuildRequest {
@@ -185,10 +199,12 @@ struct ReshapeRequest {
 struct ResizeRequest {
   static constexpr CommandTraits kCommand{
       "resize", kChanges, "member id path offset data parity code slack action rate"};
-  std::optional<uint64_t> size;
+  std::string volume;
+  std::optional<uint64_t> size, grow_by;
   bool max = false, force = false, wait = false;
   RequestFields fields() {
-    return {{"size", &size}, {"max", &max}, {"force", &force}, {"wait", &wait}};
+    return {{"volume", &volume}, {"size", &size},   {"grow_by", &grow_by},
+            {"max", &max},       {"force", &force}, {"wait", &wait}};
   }
 };
 
@@ -203,16 +219,105 @@ struct LocateRequest {
   static constexpr CommandTraits kCommand{"locate", kLooks};
   std::optional<uint64_t> offset;
   MemberName member;
+  std::string volume;
   RequestFields fields() {
-    return {{"offset", &offset}, {"member", &member.path}, {"id", &member.id}};
+    return {{"offset", &offset}, {"member", &member.path}, {"id", &member.id}, {"volume", &volume}};
   }
+};
+
+// `volume`, `to` and `names` are names within the array: "web", or "web@monday" for a snapshot.
+
+struct ListRequest {
+  static constexpr CommandTraits kCommand{"list", kLooks};
+  std::string volume;
+  bool snapshots = false;
+  RequestFields fields() { return {{"volume", &volume}, {"snapshots", &snapshots}}; }
+};
+
+struct CreateVolumeRequest {
+  static constexpr CommandTraits kCommand{"create_volume", kChanges};
+  std::string volume;
+  std::optional<uint64_t> size;
+  SettingsWish settings;
+  RequestFields fields() { return settings.fields_after({{"volume", &volume}, {"size", &size}}); }
+};
+
+struct SetRequest {
+  static constexpr CommandTraits kCommand{"set", kChanges, "size to"};
+  std::string volume;
+  SettingsWish settings;
+  RequestFields fields() { return settings.fields_after({{"volume", &volume}}); }
+};
+
+struct RenameRequest {
+  static constexpr CommandTraits kCommand{"rename", kChanges};
+  std::string volume, to;
+  RequestFields fields() { return {{"volume", &volume}, {"to", &to}}; }
+};
+
+struct DestroyRequest {
+  static constexpr CommandTraits kCommand{"destroy", kChanges, "names snapshots bookmark until"};
+  std::string volume;
+  bool recursive = false, dry_run = false;
+  RequestFields fields() {
+    return {{"volume", &volume}, {"recursive", &recursive}, {"dry_run", &dry_run}};
+  }
+};
+
+struct SnapshotRequest {
+  static constexpr CommandTraits kCommand{"snapshot", kChanges};
+  // "@monday" stands for every volume.
+  std::vector<std::string> names;
+  bool bookmark = false;
+  RequestFields fields() { return {{"names", &names}, {"bookmark", &bookmark}}; }
+};
+
+struct HoldRequest {
+  static constexpr CommandTraits kCommand{"hold", kChanges, "names"};
+  std::string volume;
+  RequestFields fields() { return {{"volume", &volume}}; }
+};
+
+struct ReleaseRequest : HoldRequest {
+  static constexpr CommandTraits kCommand{"release", kChanges, "names"};
+};
+
+struct RollbackRequest {
+  static constexpr CommandTraits kCommand{"rollback", kChanges, "to"};
+  std::string volume;
+  bool no_undo = false;
+  RequestFields fields() { return {{"volume", &volume}, {"no_undo", &no_undo}}; }
+};
+
+struct CloneRequest {
+  static constexpr CommandTraits kCommand{"clone", kChanges, "size"};
+  std::string volume, to;
+  SettingsWish settings;
+  RequestFields fields() { return settings.fields_after({{"volume", &volume}, {"to", &to}}); }
+};
+
+struct FlattenRequest {
+  static constexpr CommandTraits kCommand{"flatten", kChanges, "wait"};
+  std::string volume;
+  RequestFields fields() { return {{"volume", &volume}}; }
+};
+
+struct DiffRequest {
+  static constexpr CommandTraits kCommand{"diff", kLooks, "to"};
+  // `until` is a later snapshot's own name, such as "tuesday".
+  std::string volume, until;
+  std::optional<uint64_t> offset;
+  RequestFields fields() { return {{"volume", &volume}, {"until", &until}, {"offset", &offset}}; }
 };
 
 using Request =
     std::variant<StatusRequest, EventsRequest, HistoryRequest, StopRequest, RestartRequest,
                  AttachRequest, DetachRequest, AddRequest, RejoinRequest, ReplaceRequest,
                  FailRequest, RemoveRequest, ClearRequest, UpgradeRequest, RebuildRequest,
-                 ScrubRequest, ReshapeRequest, ResizeRequest, JobRequest, LocateRequest>;
+                 ScrubRequest, ReshapeRequest, ResizeRequest, JobRequest, LocateRequest,
+                 ListRequest, CreateVolumeRequest, SetRequest, RenameRequest, DestroyRequest,
+                 SnapshotRequest, HoldRequest, ReleaseRequest, RollbackRequest, CloneRequest,
+                 FlattenRequest, DiffRequest>;
 
 // One of each, with no field set.
 std::vector<Request> all_requests();

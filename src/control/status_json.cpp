@@ -5,14 +5,12 @@
 #include "array/api/volumes.h"
 #include "control/advice.h"
 #include "control/names.h"
+#include "control/volume_advice.h"
 #include "host/release.h"
+#include "host/volume_names.h"
 
 namespace nmraid {
 namespace {
-
-Json text_or_null(const std::string& text) {
-  return text.empty() ? Json() : Json(text);
-}
 
 Json traffic_json(const Traffic& traffic) {
   return {{"requests", traffic.requests}, {"bytes", traffic.bytes}, {"seconds", traffic.seconds}};
@@ -61,13 +59,6 @@ Json old_codes_json(const std::vector<OldShape>& shapes) {
   return list;
 }
 
-Json volume_json(const VolumeTraffic& volume) {
-  return {{"reads", traffic_json(volume.reads)},
-          {"writes", traffic_json(volume.writes)},
-          {"flushes", traffic_json(volume.flushes)},
-          {"errors", volume.errors}};
-}
-
 Json scrub_json(const ScrubRecord& scrub) {
   if (scrub.unix_seconds == 0) return nullptr;
   return {{"time", scrub.unix_seconds},
@@ -76,7 +67,25 @@ Json scrub_json(const ScrubRecord& scrub) {
           {"repaired_blocks", scrub.repaired_blocks}};
 }
 
+void add_advice(Json& object, const std::vector<Advice>& items) {
+  for (const Advice& item : items) {
+    object["advice"].push_back(
+        {{"problem", item.problem}, {"command", text_or_null(item.command)}});
+  }
+}
+
 }  // namespace
+
+Json text_or_null(const std::string& text) {
+  return text.empty() ? Json() : Json(text);
+}
+
+Json volume_traffic_json(const VolumeTraffic& volume) {
+  return {{"reads", traffic_json(volume.reads)},
+          {"writes", traffic_json(volume.writes)},
+          {"flushes", traffic_json(volume.flushes)},
+          {"errors", volume.errors}};
+}
 
 Json status_json(const ArrayStatus& array, const ServiceStatus& service) {
   Json object;
@@ -106,7 +115,7 @@ Json status_json(const ArrayStatus& array, const ServiceStatus& service) {
   for (const MemberStatus& member : array.members) members.push_back(member_json(member));
   Json& replaced = object["replaced"] = Json::array();
   for (const MemberStatus& member : array.replaced) replaced.push_back(member_json(member));
-  object["volume"] = volume_json(array.volume.traffic);
+  object["volume"] = volume_traffic_json(array.volume.traffic);
   object["cache"] = {{"size", array.cache_size}, {"used", array.cache_used}};
   object["job"] = job_json(array.job);
   object["job_failure"] = text_or_null(array.job_failure);
@@ -118,13 +127,29 @@ Json status_json(const ArrayStatus& array, const ServiceStatus& service) {
     held.push_back({{"offset", range.offset}, {"length", range.length}, {"members", awaited}});
     if (volume != kMainVolume) held.back()["volume"] = array.name + "/" + volume;
   }
-  Json& advice = object["advice"] = Json::array();
-  std::vector<Advice> items = advise(array);
-  items.insert(items.end(), service.advice.begin(), service.advice.end());
-  for (const Advice& item : items) {
-    advice.push_back({{"problem", item.problem}, {"command", text_or_null(item.command)}});
-  }
+  object["advice"] = Json::array();
+  add_advice(object, advise(array));
+  add_advice(object, service.advice);
   return object;
+}
+
+void put_volume_state(Json& object, const std::string& array_name,
+                      const std::vector<VolumeInfo>& volumes, const SpaceInfo& space) {
+  object["space"] = space_json(space);
+  object["volume_count"] = volumes.size();
+  object["damaged"] = Json::array();
+  for (const VolumeName& name : damaged_names(volumes)) {
+    object["damaged"].push_back(whole_name(array_name, name));
+  }
+  add_advice(object, advise_on_volumes(array_name, volumes));
+}
+
+Json space_json(const SpaceInfo& space) {
+  return {{"size", space.size},
+          {"used", space.used},
+          {"reserved", space.reserved},
+          {"free", space.free},
+          {"freeing", space.freeing}};
 }
 
 void put_capacity(Json& object, const CapacityReport& capacity) {
@@ -213,6 +238,7 @@ std::string event_line(const Event& event, const std::string& array_name, uint64
                  {"message", event.message},
                  {"member", event.member ? Json(*event.member) : Json()}};
   put_disk(object, event.disk);
+  object["volume"] = event.volume.empty() ? Json() : Json(whole_name(array_name, {event.volume}));
   if (event.scrub) object["scrub"] = scrub_json(*event.scrub);
   return to_line(object);
 }

@@ -5,6 +5,7 @@
 
 #include "array/api/capacity.h"
 #include "array/api/status.h"
+#include "array/api/volumes.h"
 #include "control/advice.h"
 #include "control/alarms.h"
 #include "host/json.h"
@@ -26,6 +27,12 @@ struct ServiceStatus {
 };
 
 Json status_json(const ArrayStatus& array, const ServiceStatus& service);
+// Adds `space`, `volume_count` and `damaged` to a status or a reply, and extends its `advice`.
+void put_volume_state(Json& object, const std::string& array_name,
+                      const std::vector<VolumeInfo>& volumes, const SpaceInfo& space);
+Json space_json(const SpaceInfo& space);
+Json volume_traffic_json(const VolumeTraffic& volume);
+Json text_or_null(const std::string& text);
 // Sets `max_size`, `at_growth_limit` and `better_layout`.
 void put_capacity(Json& object, const CapacityReport& capacity);
 Json alarms_json(const RaisedAlarms& alarms);

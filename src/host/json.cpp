@@ -17,6 +17,24 @@ std::optional<std::string> from_hex(std::string_view hex) {
   return bytes;
 }
 
+// The parser could count too, but with a callback it takes quadratic time over a list of objects.
+bool nests_too_deep(std::string_view text) {
+  int depth = 0;
+  bool quoted = false;
+  for (size_t i = 0; i < text.size(); ++i) {
+    const char next = text[i];
+    if (next == '"') quoted = !quoted;
+    if (quoted) {
+      if (next == '\\') ++i;
+    } else if (next == '[' || next == '{') {
+      if (++depth > kMaxJsonDepth) return true;
+    } else if (next == ']' || next == '}') {
+      --depth;
+    }
+  }
+  return false;
+}
+
 }  // namespace
 
 std::string to_line(const Json& value) {
@@ -32,13 +50,10 @@ std::string valid_utf8(std::string_view text) {
 }
 
 Result<Json> parse_object(std::string_view text) {
-  bool too_deep = false;
-  const auto within_depth = [&](int depth, Json::parse_event_t, const Json&) {
-    too_deep = too_deep || depth > kMaxJsonDepth;
-    return !too_deep;
-  };
-  Json value = Json::parse(text, within_depth, false);
-  if (too_deep) return fail(Errc::invalid, "the JSON nests more than {} deep", kMaxJsonDepth);
+  if (nests_too_deep(text)) {
+    return fail(Errc::invalid, "the JSON nests more than {} deep", kMaxJsonDepth);
+  }
+  Json value = Json::parse(text, nullptr, false);
   // The parser would take a NUL for the end of the text.
   if (!value.is_object() || text.find('\0') != std::string_view::npos) {
     return fail(Errc::invalid, R"(expected one JSON object a line, like {{"command": "status"}})");

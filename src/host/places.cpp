@@ -46,11 +46,13 @@ Status check_array_name(std::string_view name) {
       all_plain(name, "_.-")) {
     return {};
   }
-  return fail(Errc::invalid,
-              "'{}' is not an array name{}; use up to {} letters, digits, '_', '-' and '.', with "
-              "no '-' or '.' first",
-              name, name.find('/') != name.npos ? " (the name comes before the members)" : "",
-              kMaxArrayName);
+  return fail(
+      Errc::invalid,
+      "'{}' is not an array name{}; use up to {} letters, digits, '_', '-' and '.', with "
+      "no '-' or '.' first",
+      name,
+      name.find('/') != name.npos ? " (the name comes before the members, and has no /VOLUME)" : "",
+      kMaxArrayName);
 }
 
 std::string absolute_path(std::string_view path) {

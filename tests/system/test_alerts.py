@@ -9,6 +9,7 @@ from harness import PATIENCE, PROJECT, MiB
 RULES = PROJECT / "docs" / "examples" / "alerts.yml"
 MINUTE, HOUR, DAY = 60, 3600, 86400
 SCRUBBED = "nmraid_last_scrub_timestamp_seconds"
+TAKEN = "nmraid_volume_room_taken_ratio"
 
 
 def scrape(array):
@@ -62,6 +63,11 @@ def test_every_alert_fires_when_due_and_only_then(machine, array):
         case(idle, 3 * MINUTE, ["Down"], {"up": "0x30"}),
         case(idle, MINUTE, ["DataLost"], {"nmraid_lost_bytes": "4096x30"}),
         case(idle, MINUTE, ["MemberFailing"], {"nmraid_member_failing": "1x30"}),
+        case(idle, MINUTE, ["VolumeDamaged"], {"nmraid_volume_damaged_snapshots": "1x30"}),
+        case(idle, MINUTE, [], {TAKEN: "0.79x30"}),
+        case(idle, MINUTE, ["RoomLow"], {TAKEN: "0.8x30"}),
+        case(idle, MINUTE, ["RoomVeryLow"], {TAKEN: "0.9x30"}),
+        case(idle, MINUTE, ["RoomAlmostGone"], {TAKEN: "1x30"}),
         case(idle, MINUTE, ["Alarm"], {"nmraid_alarm": "1x30"}),
         case(paused, 30 * MINUTE, []),
         case(paused, HOUR, ["JobStalled"]),

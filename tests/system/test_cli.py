@@ -68,6 +68,11 @@ def test_completion_knows_arrays_and_values(machine, array):
     assert complete(machine, "nmraid", "scrub", "--dry-run", "") == {array.name}
     assert complete(machine, "nmraid", "job", "--rate", "1M", array.name, "pa") == {"pause"}
     assert complete(machine, "nmraid", "reshape", array.name, "--code", "r") == {"rs", "rw"}
+    main = f"{array.name}/main"
+    machine.nmraid("snapshot", f"{main}@x")
+    assert complete(machine, "nmraid", "set", "") == {array.name, main}
+    assert complete(machine, "nmraid", "rollback", "") == {f"{main}@x"}
+    assert complete(machine, "nmraid", "volume", "") == {"create"}
 
 
 @pytest.mark.parametrize("words, cause", [
@@ -84,6 +89,21 @@ def test_completion_knows_arrays_and_values(machine, array):
     (["start", "tank", "--memory", "lots"], "not a size"),
     (["start", "tank", "--listen", "10809"], "not HOST:PORT"),
     (["stop", "../tank"], "not an array name"),
+    (["promote", "tank/vm"], "'nmraid flatten'"),
+    (["volume", "destroy", "tank/web", "1G"], "'nmraid destroy', without"),
+    (["volume", "create", "web", "1G"], "write web/NAME"),
+    (["volume", "create", "tank/a/b", "1G"], "do not nest"),
+    (["volume", "create", "tank/web@x", "1G"], "is a snapshot"),
+    (["set", "tank/web"], "A setting"),
+    (["set", "tank/web", "--thin", "--reserve"], "not both"),
+    (["set", "tank/web", "--shared=maybe"], "not true or false"),
+    (["resize", "tank/web", "+"], "not a size"),
+    (["snapshot", "tank/web"], "write tank/web@NAME"),
+    (["snapshot", "tank/web@"], "not a snapshot name"),
+    (["snapshot", "tank/web@x", "vault/web@x"], "its own command"),
+    (["clone", "tank/web@x", "copy"], "write tank/NAME"),
+    (["rename", "tank/web", "www"], "write tank/NAME"),
+    (["diff", "tank/web@x", "tank/db@y"], "of one volume"),
     (["reshape", "tank"], "--data"),
     (["job", "tank", "stop"], "not pause"),
     (["extract", "a", "--output", "b", "--member-map", "c=d"], "one of the members"),

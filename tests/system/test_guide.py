@@ -11,6 +11,7 @@ from harness import PROJECT, Array, Client, MiB, wait_until
 from harness.attached import attach, needs_block_device, remove_devices, text_of
 from harness.damage import rot
 from harness.disks import make_visible
+from harness.volume import Volume
 
 
 def commands_in(text):
@@ -49,6 +50,14 @@ class Reader:
         self.array.start()
         return self.array.fill(filled) if filled else self.array
 
+    def with_volumes(self, *names):
+        """The first has data, and the snapshot `monday`, since which it has changed."""
+        self.array.json("create", *self.array.members, "--parity", 2, "--size", 0)
+        self.array.start()
+        volumes = [Volume.create(self.array, name, 16 * MiB) for name in names]
+        monday = volumes[0].write(0, 2 * MiB).snapshot("monday")
+        return volumes[0].write(MiB, 2 * MiB), monday
+
     def types(self, commands):
         for pattern, replacement in [
             (r"(?<![\w/])/(etc|srv|mnt)/", rf"{self.machine.dir}/\1/"),
@@ -58,6 +67,7 @@ class Reader:
             (r"192\.0\.2\.", "127.0.0."),
             (r"\b(10809|19809)\b", str(self.port)),
             (r"\b2T\b", "32M"),
+            (r"\b(\d+)G\b", r"\1M"),
         ]:
             commands = re.sub(pattern, replacement, commands)
         return self.machine.run("bash", "-euxo", "pipefail", "-c", commands).stdout
@@ -85,6 +95,69 @@ def reader(machine):
 def test_make(reader, commands):
     assert "healthy" in reader.types(commands)
     assert reader.array.start().status()["used"] > 0
+
+
+@section("Make volumes")
+def test_make_volumes(reader, commands):
+    assert re.search(r"/scratch .* thin", reader.types(commands))
+
+
+@section("Change a volume")
+def test_change_volume(reader, commands):
+    web, _ = reader.with_volumes("web")
+    reader.types(commands)
+    web.within = "www"
+    assert web.verify().entry()["size"] == 26 * MiB
+
+
+@section("Destroy a volume")
+def test_destroy_volume(reader, commands):
+    reader.with_volumes("web")
+    assert "would free" in reader.types(commands)
+    assert reader.array.status()["volume_count"] == 1
+
+
+@section("Take a snapshot")
+def test_take_snapshot(reader, commands):
+    reader.with_volumes("db", "web", "wal")
+    assert len(re.findall(r"^  \S+@", reader.types(commands), re.M)) == 8
+
+
+@section("Read a snapshot")
+def test_read_snapshot(reader, commands):
+    _, monday = reader.with_volumes("web")
+    reader.types(commands)
+    reader.machine.run("qemu-img", "convert", "mnt/monday.qcow2", "monday.img")
+    assert (reader.machine.dir / "monday.img").read_bytes()[:2 * MiB] == monday.contents.image
+
+
+@section("Roll back")
+def test_roll_back(reader, commands):
+    web, monday = reader.with_volumes("web")
+    reader.types(commands)
+    web.contents = monday.contents
+    web.verify()
+
+
+@section("Clone a snapshot")
+def test_clone(reader, commands):
+    web, _ = reader.with_volumes("web")
+    reader.types(commands)
+    for name in "vm7", "vm8":
+        web.copy(name).verify()
+
+
+@section("List what has changed")
+def test_diff(reader, commands):
+    reader.with_volumes("web")
+    assert reader.types(commands).endswith(f"\n{MiB} {2 * MiB}\n")
+
+
+@section("Keep or destroy a snapshot")
+def test_keep_snapshot(reader, commands):
+    web, _ = reader.with_volumes("web")
+    reader.types(commands)
+    assert web.verify().entry()["snapshots"] == []
 
 
 @section("A disk died")
@@ -142,8 +215,8 @@ def test_upgrade(reader, commands):
     array = reader.array
     array.json("create", *array.members, "--parity", 2, "--format", 1)
     array.start().fill(8 * MiB)
-    assert "is in format 2 now" in reader.types(commands)
-    assert reader.finds_healthy()["format"] == 2
+    assert "is in format 3 now" in reader.types(commands)
+    assert reader.finds_healthy()["format"] == 3
 
 
 @section("Rename an array")

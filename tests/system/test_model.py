@@ -204,7 +204,7 @@ class Trial:
         self.check_volume()
 
 
-@pytest.mark.parametrize("layout", [{"format": 2}, {"format": 1}], ids=["format2", "format1"])
+@pytest.mark.parametrize("layout", [{"format": 3}, {"format": 1}], ids=["format3", "format1"])
 def test_every_block_holds_what_the_model_allows(machine, layout):
     power = Power()
     with contextlib.ExitStack() as stack:

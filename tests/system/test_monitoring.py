@@ -6,14 +6,13 @@ import re
 import socket
 import time
 import urllib.error
-import urllib.request
 from pathlib import Path
 
 import pytest
 
-from harness import PATIENCE, PROJECT, Array, MiB, wait_until
+from harness import PATIENCE, Array, MiB, wait_until
+from harness.monitoring import DOCUMENTED, scrape, undocumented_keys
 
-DOCUMENTED = (PROJECT / "docs" / "control.md").read_text()
 NOBODY = 65534
 
 
@@ -23,18 +22,6 @@ def lines_of(path):
     return [json.loads(line) for line in lines if line.startswith("{")]
 
 
-def keys_in(value):
-    if isinstance(value, dict):
-        return set(value).union(*map(keys_in, value.values()))
-    return set().union(*map(keys_in, value)) if isinstance(value, list) else set()
-
-
-def scrape(array, path="/metrics"):
-    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with direct.open(f"http://{array.status()['metrics']}{path}", timeout=PATIENCE) as page:
-        return page.read().decode()
-
-
 def test_check_and_watch_follow_the_state(machine, array):
     watch = machine.spawn("nmraid", "status", array.name, "--watch", "--json")
     wait_until(lambda: lines_of(watch.log), "the first status")
@@ -42,7 +29,7 @@ def test_check_and_watch_follow_the_state(machine, array):
     array.run("status", "--check")
     array.run("fail", 0)
     status = array.json("status", "--check", status=1)
-    assert not [key for key in keys_in(status) if not re.search(f'[`"]{key}[`"]', DOCUMENTED)]
+    assert not undocumented_keys(status)
     wait_until(lambda: lines_of(watch.log)[-1]["state"] == "degraded", "the watch to follow")
     for member in array.members[1:3]:
         member.unlink()

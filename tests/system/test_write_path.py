@@ -50,12 +50,12 @@ def test_an_upgrade_keeps_the_data_and_reaches_an_absent_member(machine):
     assert f"nmraid upgrade {array.name}" in array.run("status").stdout
 
     reply = array.json("upgrade")
-    assert (reply["previous_format"], reply["format"]) == (1, 2)
+    assert (reply["previous_format"], reply["format"]) == (1, 3)
     assert array.status()["upgrade"] is None
-    assert array.json("upgrade")["previous_format"] == 2
+    assert array.json("upgrade")["previous_format"] == 3
     array.write(9000, 300).kill().forget_cache().start().wait_until_healthy()
     array.verify().stop()
-    assert {disk.label.version for _, disk in SecondReader(array.members).seated} == {2}
+    assert {disk.label.version for _, disk in SecondReader(array.members).seated} == {3}
     assert SecondReader(array.members[:4]).blocks() == blocks_of(array)
 
 

@@ -65,6 +65,16 @@ Arguments& Arguments::flag(const std::string& name, bool& place, const std::stri
   return *this;
 }
 
+Arguments& Arguments::toggle(const std::string& name, std::optional<bool>& place,
+                             const std::string& help) {
+  command_->add_flag(name, help)->each([&place](const std::string& word) {
+    place = word == "true" || word == "on" || word == "yes" || word == "1";
+    if (*place || word == "false" || word == "off" || word == "no" || word == "0") return;
+    refuse("'" + word + "' is not true or false");
+  });
+  return *this;
+}
+
 Arguments& Arguments::text(const std::string& name, const char* type, std::string& place,
                            const char* help) {
   return value(name, type, [&place](const std::string& word) { place = word; }, help);

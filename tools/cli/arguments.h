@@ -40,6 +40,8 @@ class Arguments {
   Arguments& check(std::function<void()> complete);
 
   Arguments& flag(const std::string& name, bool& place, const std::string& help);
+  // A flag that can also be turned off, as --shared=false.
+  Arguments& toggle(const std::string& name, std::optional<bool>& place, const std::string& help);
   Arguments& text(const std::string& name, const char* type, std::string& place, const char* help);
   Arguments& path(const std::string& name, const char* type, std::string& place, const char* help);
 

@@ -265,10 +265,11 @@ Report report_of(const CreateCall& call, const CreateOptions& options,
                {"growth_limit", made.growth_limit},
                {"dry_run", call.dry_run},
                {"better_layout", layout_json(better)}};
-  std::string text =
-      fmt::format("{} {}: {} on {} members, {}.\nIt survives the loss of any {}.",
-                  call.dry_run ? "Would create" : "Created", call.name, format_size(made.size),
-                  call.members.size(), to_string(options.shape), counted(made.can_lose, "member"));
+  std::string text = fmt::format(
+      "{} {}: {} on {} members, {}.\nIt survives the loss of any {}.",
+      call.dry_run ? "Would create" : "Created", call.name,
+      made.size == 0 ? format_size(made.max_size) + " free for volumes" : format_size(made.size),
+      call.members.size(), to_string(options.shape), counted(made.can_lose, "member"));
   if (call.dry_run) {
     const std::vector<Layout> layouts = all_layouts(options, sizes);
     for (const Layout& layout : layouts) json["layouts"].push_back(layout_json(layout));
@@ -276,6 +277,9 @@ Report report_of(const CreateCall& call, const CreateOptions& options,
                         describe_layouts(layouts, options.shape));
   } else {
     text += fmt::format(" Start it with:\n    nmraid start {}\n", call.name);
+    if (made.size == 0) {
+      text += fmt::format("Then make volumes:\n    nmraid volume create {}/NAME SIZE\n", call.name);
+    }
   }
   if (better) {
     text += fmt::format(
@@ -324,14 +328,15 @@ Action create_command(Arguments& arguments) {
       .count("--data", "N", call->shape.data,
              "Data strips (default: what parity and spare room leave)")
       .code(call->shape, "The code (default rs)")
-      .size("--size", layout.size, "Size of the volume (default: all that fits)")
+      .size("--size", layout.size,
+            "Size of the volume main (default: all that fits); 0 leaves all for others")
       .member_size(call->member_size)
       .count("--spare-room", "COUNT", layout.spare_room,
              "Keep room to rebuild this many members with no new disk")
       .size("--growth-limit", layout.growth_limit, "Let the volume grow this large later")
       .size("--strip-size", call->strip_size, "A member's part of a stripe (default 256K or more)")
-      .count("--format", "1|2", layout.format,
-             "On-disk format (default 2); the first release opens only 1")
+      .count("--format", "1|2|3", layout.format,
+             "On-disk format (default 3); release 1.1 opens 1 and 2, and 1.0 only 1")
       .flag("--dry-run", call->dry_run, "Only show what each layout would give")
       .flag("--force", call->force, "Overwrite file systems, partition tables and other arrays")
       .targets(call->members, "Files, block devices or NBD URIs")

@@ -6,13 +6,27 @@
 #include "control/names.h"
 #include "control/status_json.h"
 #include "tools/cli/connection.h"
+#include "tools/cli/describe_volumes.h"
 
 namespace nmraid {
 namespace {
 
 constexpr size_t kMostRangesShown = 10;
+constexpr size_t kMostVolumesShown = 20;
 
 using Rows = std::vector<std::vector<std::string>>;
+
+// If not, the room is for several volumes, and `main` has no more claim to it than they have.
+bool is_all_for_main(const Json& reply) {
+  return reply.value("volume_count", 1) == 1 && reply.at("size") != 0;
+}
+
+bool is_one_plain_volume(const Json& status) {
+  if (!status.contains("volumes")) return true;
+  const Json& first = status.at("volumes").at(0);
+  return is_all_for_main(status) && first.at("snapshot_count") == 0 &&
+         describe_traits(first).empty();
+}
 
 std::string listed_members(const Json& ids) {
   std::string text;
@@ -65,6 +79,7 @@ std::string describe_facts(const Json& status) {
     volume += ", can grow to " + format_size(status.at("max_size"));
   }
   Rows rows = {{"volume", volume}, {"code", to_string(shape_in(status.at("code")))}};
+  if (!is_one_plain_volume(status)) rows.front() = {"space", describe_space(status.at("space"))};
   for (const Json& old : status.value("old_codes", Json())) {
     rows.push_back(
         {"reshape", fmt::format("unfinished: {} is still {}", format_size(old.at("bytes")),
@@ -121,6 +136,11 @@ std::string describe_protection(unsigned can_lose) {
 std::string describe_room(const std::string& array_name, const Json& reply) {
   std::string text;
   const uint64_t most = reply.value("max_size", uint64_t{0});
+  if (!is_all_for_main(reply)) {
+    // A status shows the space already.
+    if (reply.contains("volumes") || !reply.contains("space")) return text;
+    return format_size(reply.at("space").at("free")) + " is free for volumes.\n";
+  }
   if (most > reply.at("size")) {
     text += fmt::format("The volume can grow to {}:\n    nmraid resize {} max\n", format_size(most),
                         array_name);
@@ -154,14 +174,18 @@ std::string describe_headline(const Json& status) {
   std::string headline = status.at("state");
   const bool failed = headline == "failed";
   if (status.at("read_only")) headline += ", read-only";
-  if (!status.at("lost").empty()) headline += ", DATA LOST";
+  if (has_lost_data(status)) headline += ", DATA LOST";
   if (!failed) headline += ", " + describe_protection(status.at("can_lose"));
   return fmt::format("{}: {}", printable(status.value("name", "")), headline);
 }
 
 std::string describe_status(const Json& status) {
+  const std::string volumes =
+      is_one_plain_volume(status)
+          ? ""
+          : describe_volumes(status.at("volumes"), kMostVolumesShown) + '\n';
   std::string text =
-      fmt::format("{}\n{}\n{}{}", describe_headline(status), describe_facts(status),
+      fmt::format("{}\n{}\n{}{}{}", describe_headline(status), describe_facts(status), volumes,
                   describe_members(status.at("members")) + describe_disks(status.at("members")),
                   describe_alarms(status) + describe_trouble(status));
   // With trouble or a job at hand, room can wait.
@@ -171,16 +195,16 @@ std::string describe_status(const Json& status) {
   }
   if (const Json gains = status.value("upgrade", Json()); gains.is_string()) {
     text += fmt::format(
-        "\nA newer format brings {}.\nThe first release cannot open it. To convert the array "
+        "\nA newer format brings {}.\nOlder releases cannot open it. To convert the array "
         "while it runs:\n  nmraid upgrade {}\n",
         gains.get<std::string>(), status.value("name", ""));
   }
   return text;
 }
 
-std::string describe_lost(const Json& ranges) {
+std::string describe_lost(const Json& ranges, const std::string& volume) {
   if (ranges.empty()) return {};
-  std::string text = "\nLost, by offset in the volume:\n";
+  std::string text = "\nLost, by offset in " + volume + ":\n";
   for (size_t i = 0; i < std::min(ranges.size(), kMostRangesShown); ++i) {
     text += fmt::format("  {} at {}\n", format_size(ranges[i].at("length")),
                         to_line(ranges[i].at("offset")));
@@ -191,8 +215,13 @@ std::string describe_lost(const Json& ranges) {
   return text;
 }
 
+bool has_lost_data(const Json& reply) {
+  return !reply.value("lost", Json()).empty() || !reply.value("damaged", Json()).empty();
+}
+
 std::string describe_trouble(const Json& reply) {
-  std::string text = describe_lost(reply.at("lost"));
+  std::string text = describe_lost(
+      reply.at("lost"), reply.value("volume_count", 1) == 1 ? "the volume" : "the volume main");
   if (!reply.at("advice").empty()) text += '\n';
   for (const Json& advice : reply.at("advice")) {
     text += printable(advice.value("problem", "")) + '\n';

@@ -1,5 +1,6 @@
 #include "array/api/extract.h"
 
+#include <fmt/ranges.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -8,6 +9,7 @@
 #include <map>
 #include <nlohmann/json.hpp>
 
+#include "array/api/examine.h"
 #include "base/log.h"
 #include "control/status_json.h"
 #include "format/claim_offset.h"
@@ -20,6 +22,7 @@
 #include "tools/cli/describe.h"
 #include "tools/cli/image_file.h"
 #include "tools/cli/member_files.h"
+#include "tools/cli/name_arguments.h"
 #include "tools/cli/rescue_map.h"
 #include "tools/cli/terminal.h"
 
@@ -29,6 +32,7 @@ namespace {
 struct ExtractCall {
   std::vector<std::string> members;
   std::string output, map;
+  std::optional<WholeName> volume;
   // By member.
   std::map<std::string, std::string> rescue_maps;
   TlsOptions tls;
@@ -100,9 +104,28 @@ Status apply_rescue_maps(const ExtractCall& call, std::vector<Candidate>& member
   return {};
 }
 
+// The members say which array it is, so "web" will do for "tank/web". "tank" is still `main`.
+Task<Result<VolumeName>> volume_to_extract(EventLoop& loop, std::optional<WholeName> asked,
+                                           std::vector<Candidate> members) {
+  if (!asked) co_return WholeName().within;
+  std::string other;
+  for (const Candidate& member : members) {
+    const Result<MemberReport> label = co_await examine_member(loop, member);
+    if (label && label->array_name == asked->array) co_return asked->within;
+    if (label) other = label->array_name;
+  }
+  if (asked->bare) asked->within.volume = asked->array;
+  if (asked->bare || other.empty()) co_return asked->within;
+  co_return fail(Errc::not_found, "these are members of the array '{}', and not of {}", other,
+                 asked->array);
+}
+
 Task<Result<ExtractReport>> copy_out(EventLoop& loop, const ExtractCall& call,
-                                     std::vector<Candidate> members) {
+                                     std::vector<Candidate> members, VolumeName& name) {
   if (const Status mapped = apply_rescue_maps(call, members); !mapped) co_return mapped.error();
+  const Result<VolumeName> chosen = co_await volume_to_extract(loop, call.volume, members);
+  if (!chosen) co_return chosen.error();
+  name = *chosen;
   ImageFile image(call.output);
   ProgressBar bar;
   Progress progress{.what = "extract"};
@@ -113,13 +136,13 @@ Task<Result<ExtractReport>> copy_out(EventLoop& loop, const ExtractCall& call,
     bar.show(progress);
     return image.write(offset, data.span());
   };
-  Result<ExtractReport> report = co_await extract_array(loop, std::move(members), sink);
+  Result<ExtractReport> report = co_await extract_array(loop, std::move(members), sink, name);
   if (!report) co_return report;
   if (const Status finished = image.finish(); !finished) co_return finished.error();
   co_return report;
 }
 
-Task<Result<ExtractReport>> extract(EventLoop& loop, const ExtractCall& call) {
+Task<Result<ExtractReport>> extract(EventLoop& loop, const ExtractCall& call, VolumeName& name) {
   Status allowed = co_await check_target(loop, call, call.output);
   if (allowed && !call.map.empty()) allowed = co_await check_target(loop, call, call.map);
   if (!allowed) co_return allowed.error();
@@ -127,9 +150,22 @@ Task<Result<ExtractReport>> extract(EventLoop& loop, const ExtractCall& call) {
   const Result<std::vector<Candidate>> members =
       co_await open_members(loop, opener, "", call.tls, call.members);
   if (!members) co_return members.error();
-  Result<ExtractReport> report = co_await copy_out(loop, call, *members);
+  Result<ExtractReport> report = co_await copy_out(loop, call, *members, name);
   for (const Candidate& member : *members) member.device->close();
   co_return report;
+}
+
+void warn_of_other_volumes(const ExtractReport& report, const VolumeName& name) {
+  if (report.catalog_lost) {
+    tell(
+        "warning: the list of volumes cannot be read. The image has what main began with, and "
+        "may lack a rollback");
+  }
+  std::vector<std::string> others = report.volumes;
+  std::erase(others, name.volume);
+  if (others.empty()) return;
+  tell(fmt::format("the array has other volumes, which --volume copies one at a time: {}",
+                   fmt::join(others, " ")));
 }
 
 Outcome run_extract(const ExtractCall& call) {
@@ -139,8 +175,10 @@ Outcome run_extract(const ExtractCall& call) {
   }
   const Result<std::unique_ptr<EventLoop>> loop = EventLoop::create();
   if (!loop) return loop.error();
-  const Result<ExtractReport> report = (*loop)->run(extract(**loop, call));
+  VolumeName name;
+  const Result<ExtractReport> report = (*loop)->run(extract(**loop, call, name));
   if (!report) return report.error();
+  warn_of_other_volumes(*report, name);
   if (!call.map.empty()) {
     const Status written = replace_file(call.map, format_rescue_map(report->size, report->lost));
     if (!written) return written.error();
@@ -151,12 +189,20 @@ Outcome run_extract(const ExtractCall& call) {
                {"copied", report->copied},
                {"lost", ranges_json(report->lost)}};
   put_path(json, "output", call.output);
+  json["volume"] = whole_name(report->name, name);
+  json["volumes"] = Json::array();
+  for (const std::string& volume : report->volumes) {
+    json["volumes"].push_back(whole_name(report->name, {volume}));
+  }
+  json["catalog_lost"] = report->catalog_lost;
+  const bool only_main = report->volumes.size() <= 1 && name.mark.empty();
   const std::string text =
       fmt::format("Copied {} of {} into {}, an image of {}. {}\n", format_size(report->copied),
-                  printable(report->name), printable(call.output), format_size(report->size),
+                  printable(only_main ? report->name : json.value("volume", "")),
+                  printable(call.output), format_size(report->size),
                   report->lost.empty() ? "Nothing is lost." : "What is lost reads as zeros there.");
   return Report{to_line(json), text + describe_lost(json["lost"]),
-                report->lost.empty() ? 0 : kDataLost};
+                report->lost.empty() && !report->catalog_lost ? 0 : kDataLost};
 }
 
 }  // namespace
@@ -165,8 +211,12 @@ Action extract_command(Arguments& arguments) {
   const auto call = std::make_shared<ExtractCall>();
   // Arguments are stored in the order of their declaration, so the members are known by then.
   const auto store_map = [call](const std::string& word) { add_rescue_map(*call, word); };
+  const auto store_volume = [call](const std::string& word) {
+    call->volume = name_from(word, NameKind::either);
+  };
   arguments.path("--output", "FILE", call->output, "The image to write")
       .required()
+      .value("--volume", "VOLUME", store_volume, "A volume or a snapshot (default: main)")
       .path("--map", "FILE", call->map, "Write a GNU ddrescue map file of the image")
       .flag("--force", call->force, "Overwrite the image and the map file")
       .members(call->members, "The members that are left")

@@ -6,6 +6,7 @@
 #include "control/status_json.h"
 #include "tools/cli/commands.h"
 #include "tools/cli/describe.h"
+#include "tools/cli/name_arguments.h"
 #include "tools/cli/requests.h"
 
 namespace nmraid {
@@ -37,8 +38,9 @@ std::string describe_scrub_counts(const RequestCall<ScrubRequest>& call, const J
                      call.request.dry_run ? " (dry run)" : "");
 }
 
-std::string describe_resize(const RequestCall<ResizeRequest>& call, const Json& reply) {
-  return fmt::format("The volume has {}.\n", format_size(reply.at("size"))) +
+std::string describe_resize(const VolumeCall<ResizeRequest>& call, const Json& reply) {
+  return fmt::format("{} has {}.\n", call.target.bare ? "The volume" : call.target.text(),
+                     format_size(reply.at("size"))) +
          (call.request.max && reply.at("job").is_null() ? describe_room(call.name, reply) : "");
 }
 
@@ -63,7 +65,8 @@ Action submitting(std::shared_ptr<Call> call, std::string (*describe)(const Call
 
 Action upgrade_command(Arguments& arguments) {
   const auto call = std::make_shared<RequestCall<UpgradeRequest>>();
-  arguments.array(call->name);
+  arguments.array(call->name)
+      .count("--format", "2|3", call->request.format, "Go only this far (default: the newest)");
   return submitting(call, describe_upgrade);
 }
 
@@ -98,14 +101,18 @@ Action reshape_command(Arguments& arguments) {
 }
 
 Action resize_command(Arguments& arguments) {
-  const auto call = std::make_shared<RequestCall<ResizeRequest>>();
+  const auto call = std::make_shared<VolumeCall<ResizeRequest>>();
   ResizeRequest& request = call->request;
   const auto store_size = [&request](const std::string& word) {
     request.max = word == "max";
-    if (!request.max) request.size = Arguments::size_from("SIZE", word);
+    if (word.starts_with('+')) {
+      request.grow_by = Arguments::size_from("SIZE", word.substr(1));
+    } else if (!request.max) {
+      request.size = Arguments::size_from("SIZE", word);
+    }
   };
-  arguments.array(call->name)
-      .value("SIZE", "", store_size, "A size, or max")
+  call->declare(arguments, NameKind::volume, /*implicit_main=*/true)
+      .value("SIZE", "", store_size, "A size, +SIZE to grow by that much, or max")
       .required()
       .flag("--force", request.force, "Cut off written data, or the end of a file system")
       .job(request.wait);

@@ -3,6 +3,7 @@
 #include <nlohmann/json.hpp>
 
 #include "tools/cli/commands.h"
+#include "tools/cli/name_arguments.h"
 #include "tools/cli/requests.h"
 #include "tools/cli/terminal.h"
 
@@ -16,6 +17,10 @@ std::string describe_place(const Json& reply) {
   if (!reply.at("volume_offset").is_null()) {
     text += fmt::format(", {} volume offset {}", role == "data" ? "at" : "for",
                         to_line(reply.at("volume_offset")));
+  }
+  if (const Json volume = reply.value("volume", Json()); volume.is_string()) {
+    const bool kept = role == "data" && reply.at("volume_offset").is_null();
+    text += (kept ? ", kept for the snapshots of " : " of ") + volume.get<std::string>();
   }
   return text + '\n';
 }
@@ -40,8 +45,8 @@ std::string describe_location(const Json& reply) {
 }  // namespace
 
 Action locate_command(Arguments& arguments) {
-  const auto call = std::make_shared<RequestCall<LocateRequest>>();
-  arguments.array(call->name)
+  const auto call = std::make_shared<VolumeCall<LocateRequest>>();
+  call->declare(arguments, NameKind::volume, /*implicit_main=*/true)
       .size("OFFSET", call->request.offset, "In bytes")
       .required()
       .member("--member", call->request.member, "OFFSET is on this member: show what it holds");

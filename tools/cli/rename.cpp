@@ -1,4 +1,4 @@
-// `rename`, for an array that is stopped.
+// `rename`: of an array that is stopped, or of a volume or snapshot of one that runs.
 
 #include <unistd.h>
 
@@ -20,6 +20,7 @@
 #include "host/refused_start.h"
 #include "host/remembered.h"
 #include "tools/cli/commands.h"
+#include "tools/cli/name_arguments.h"
 #include "tools/cli/terminal.h"
 
 namespace nmraid {
@@ -29,6 +30,8 @@ struct RenameCall {
   std::string name, new_name;
   std::vector<std::string> members;
   TlsOptions tls;
+  // Only for a volume or a snapshot.
+  std::optional<RenameRequest> within;
 };
 
 Error name_taken(const std::string& name) {
@@ -124,16 +127,36 @@ Outcome run_rename(const RenameCall& call) {
       text};
 }
 
+void choose_what_to_rename(RenameCall& call, const WholeName& from) {
+  call.name = from.array;
+  if (from.bare && !from.is_mark()) return;
+  if (!call.members.empty()) Arguments::refuse("Only an array is renamed with its members named");
+  const NameKind kind = from.is_mark() ? NameKind::snapshot : NameKind::volume;
+  call.within = {from.within.text(), second_name_from(call.new_name, kind, from).within.text()};
+}
+
+std::string describe_renaming(const Json& reply) {
+  return fmt::format("{} is now named {}.\n", reply.value("old_name", ""), reply.value("name", ""));
+}
+
 }  // namespace
 
 Action rename_command(Arguments& arguments) {
   const auto call = std::make_shared<RenameCall>();
-  arguments.array(call->name)
+  const auto from = std::make_shared<WholeName>();
+  const auto store_name = [from](const std::string& word) {
+    *from = name_from(word, NameKind::either);
+  };
+  arguments.value("NAME", "", store_name, "An array, a volume or a snapshot")
+      .required()
       .text("NEW_NAME", "", call->new_name, "The name that it gets")
       .required()
       .members(call->members, "Its members, if start would need them too")
-      .tls(call->tls);
-  return [call](bool) { return run_rename(*call); };
+      .tls(call->tls)
+      .check([call, from] { choose_what_to_rename(*call, *from); });
+  return [call](bool) {
+    return call->within ? submit(call->name, *call->within, describe_renaming) : run_rename(*call);
+  };
 }
 
 }  // namespace nmraid

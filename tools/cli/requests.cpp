@@ -38,7 +38,7 @@ Report report_reply(const std::string& array_name, const Request& request, const
     tell(failure.get<std::string>());
     report.exit_status = 1;
   }
-  if (waits(request) && !reply.value("lost", Json()).empty()) report.exit_status = kDataLost;
+  if (waits(request) && has_lost_data(reply)) report.exit_status = kDataLost;
   return report;
 }
 

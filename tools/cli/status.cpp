@@ -26,7 +26,10 @@ struct StatusCall {
 constexpr int kCritical = 2;
 
 int health_of(const Json& status) {
-  if (status.at("state") == "failed" || !status.at("lost").empty()) return kCritical;
+  if (status.at("state") == "failed" || has_lost_data(status)) return kCritical;
+  for (const Json& volume : status.value("volumes", Json())) {
+    if (volume.at("room_warning") != 0) return 1;
+  }
   // After a reshape has stopped half-way, the code promises more than the old data has.
   const bool short_of_code =
       status.at("job").is_null() && status.at("can_lose") < shape_in(status.at("code")).tolerance();

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <map>
 #include <nlohmann/json.hpp>
 
 #include "base/log.h"
@@ -143,7 +144,8 @@ std::string tail_of(std::string text, size_t room) {
 
 std::string line_of(const Json& device, Detail detail, size_t columns) {
   const std::string figures = joined(cells_of(device, detail), false);
-  const std::string name = printable(get_path(device, "path").value_or("volume"));
+  const std::string name =
+      printable(get_path(device, "path").value_or(device.value("name", "volume")));
   // With no column for the state, one that needs attention goes with the name.
   const bool marked =
       detail == Detail::least && device.contains("id") && state_word(device) != "active";
@@ -167,6 +169,46 @@ std::vector<std::string> summary_lines(const Json& activity, size_t columns) {
   if (lines.back().size() > columns) {
     lines.back() = fmt::format("{} {}%, {}", job.what, percent(job.done, job.total),
                                job.paused ? "paused" : format_duration(job.eta_seconds) + " left");
+  }
+  return lines;
+}
+
+Json volume_rates(const Json* before, const Json& after, double seconds) {
+  Json rates = rates_of(before, after, seconds);
+  rates["errors"] = after.at("errors");
+  return rates;
+}
+
+Json rates_of_volumes(const Json& before, const Json& after, double seconds) {
+  std::map<uint32_t, const Json*> earlier;
+  for (const Json& volume : before) earlier[volume.at("id")] = &volume.at("traffic");
+  Json list = Json::array();
+  for (const Json& volume : after) {
+    Json& entry = list.emplace_back(Json{{"name", volume.at("name")}});
+    entry.update(volume_rates(earlier[volume.at("id")], volume.at("traffic"), seconds));
+  }
+  return list;
+}
+
+// The members keep at least two thirds of the window, if they need them.
+std::vector<std::string> volume_lines(const Json& activity, Detail detail, Window room) {
+  const Json& volumes = activity.at("volumes");
+  if (volumes.size() <= 1) return {line_of(activity.at("volume"), detail, room.columns)};
+  const size_t spare = room.rows - std::min(room.rows, activity.at("members").size());
+  const size_t most = std::max({spare, room.rows / 3, size_t{2}});
+  std::vector<const Json*> chosen;
+  for (const Json& volume : volumes) chosen.push_back(&volume);
+  if (chosen.size() > most) {
+    std::ranges::stable_sort(chosen, std::greater(),
+                             [](const Json* volume) { return whole_flow(*volume).requests; });
+    chosen.resize(most - 1);
+  }
+  std::vector<std::string> lines;
+  lines.reserve(chosen.size() + 1);
+  for (const Json* volume : chosen) lines.push_back(line_of(*volume, detail, room.columns));
+  if (chosen.size() < volumes.size()) {
+    lines.push_back(
+        fmt::format("and {} more volumes, none busier", volumes.size() - chosen.size()));
   }
   return lines;
 }
@@ -197,8 +239,10 @@ Json activity_between(const Json& before, const Json& after, double seconds) {
   for (const char* key : {"name", "state", "can_lose", "read_only", "lost", "cache", "job"}) {
     activity[key] = after.at(key);
   }
-  activity["volume"] = rates_of(&before.at("volume"), after.at("volume"), seconds);
-  activity["volume"]["errors"] = after.at("volume").at("errors");
+  activity["damaged"] = after.value("damaged", Json::array());
+  activity["volume"] = volume_rates(&before.at("volume"), after.at("volume"), seconds);
+  activity["volumes"] =
+      rates_of_volumes(before.value("volumes", Json()), after.value("volumes", Json()), seconds);
   Json& members = activity["members"] = Json::array();
   for (const Json& member : after.at("members")) {
     const Json* earlier = nullptr;
@@ -224,7 +268,8 @@ std::vector<std::string> activity_screen(const Json& activity, Window window) {
   const Detail detail = detail_for(volume, window.columns);
   std::vector<std::string> lines = summary_lines(activity, window.columns);
   lines.push_back(joined(cells_of(volume, detail), true) + "DEVICE");
-  lines.push_back(line_of(volume, detail, window.columns));
+  const Window rest{window.columns, window.rows - std::min(window.rows, lines.size())};
+  for (std::string& line : volume_lines(activity, detail, rest)) lines.push_back(std::move(line));
   size_t room = window.rows - std::min(window.rows, lines.size());
   const bool all_fit = members.size() <= room;
   if (!all_fit && room > 0) --room;

@@ -18,7 +18,8 @@ struct Window {
   size_t rows = 0;
 };
 
-// Lines that fit the window. A narrow one gets fewer columns, and a low one the slowest members.
+// Lines that fit the window. A narrow one gets fewer columns, and a low one the busiest
+// volumes and the slowest members.
 std::vector<std::string> activity_screen(const Json& activity, Window window);
 // With every column and member, for a file or a pipe.
 std::string activity_report(const Json& activity);

@@ -185,7 +185,7 @@ TEST(Members, ANumberThatIsBothAnIdAndAFileNameIsRefused) {
 TEST(Metrics, APathCannotForgeASample) {
   ArrayStatus array = array_of({"/a\"} 1\nforged\\\xff"});
   array.volume.lost = {{0, 4096}, {8192, 8192}};
-  const std::string text = format_metrics(array, {}, {});
+  const std::string text = format_metrics(array, {}, {}, {}, {});
   EXPECT_TRUE(holds(text, "path=\"/a\\\"} 1\\nforged\\\\\xef\xbf\xbd\",state=\"active\"} 1\n"));
   EXPECT_TRUE(holds(text, "\nnmraid_lost_bytes{array=\"tank\"} 12288\n"));
 }

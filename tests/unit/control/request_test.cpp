@@ -53,6 +53,14 @@ TEST(Request, KeepsEveryByteOfAPath) {
   EXPECT_EQ(read.path, request.path);
 }
 
+TEST(Request, ASettingThatIsOffDiffersFromOneThatIsLeftOut) {
+  const std::string line = R"({"command":"set","volume":"web","shared":false,"group":""})";
+  const Request request = *parse_request(line);
+  EXPECT_FALSE(std::get<SetRequest>(request).settings.thin.has_value());
+  EXPECT_EQ(to_line(request), line);
+  EXPECT_EQ(to_words(request), "set volume=web shared=false group=''");
+}
+
 TEST(Request, OnlyCommandsThatHaveADryRunOrChangeNothingTakeOne) {
   Words taking;
   for (const Request& request : all_requests()) {
@@ -63,7 +71,8 @@ TEST(Request, OnlyCommandsThatHaveADryRunOrChangeNothingTakeOne) {
     EXPECT_TRUE(with(false)) << name;
     if (with(true)) taking.emplace(name);
   }
-  EXPECT_EQ(taking, (Words{"events", "history", "locate", "reshape", "scrub", "status"}));
+  EXPECT_EQ(taking, (Words{"destroy", "diff", "events", "history", "list", "locate", "reshape",
+                           "scrub", "status"}));
 }
 
 TEST(Request, AHarmlessFieldOfAnotherCommandIsIgnored) {
@@ -93,6 +102,8 @@ TEST(Request, RefusalsNameTheCause) {
       {R"({"command": "add", "path": "/a\u0000b"})", "NUL"},
       {R"({"command": "add", "path_hex": "2f0"})", "must be text"},
       {std::string(R"({"command": "stop"})") + '\0' + " and more", "one JSON object"},
+      {R"({"command": "stop", "volume": "web"})", "'stop' has no field 'volume'"},
+      {R"({"command": "snapshot", "names": ["web@x", 1]})", "a list of texts"},
       {R"({"command": "halt"})", "no command 'halt'"},
       {"{}", "no 'command'"},
       {"[]", "one JSON object"},
