@@ -53,7 +53,7 @@ function(nmraid_sources variable)
 endfunction()
 
 # tools/check_rooms.py says which folder may use which.
-foreach(folder base code format client async array os devices nbd ublk attach host control)
+foreach(folder base code format client async array os devices nbd ublk attach host backup control)
   add_subdirectory(src/${folder})
 endforeach()
 add_subdirectory(daemon)

@@ -190,8 +190,11 @@ Task<Status> Daemon::start_serving(std::optional<Handover> inherited) {
   co_await service_->group_sockets().follow(server);
   if (endpoints_.metrics) {
     const auto page = [this] {
+      std::map<std::string, backup::ScheduleState> schedules;
+      if (backups_) schedules = backups_->scheduler().states();
       return format_metrics(engine_->status(), engine_->volumes().list(false),
-                            engine_->volumes().space(), service_->stats(), alarms_.raised());
+                            engine_->volumes().space(), service_->stats(), alarms_.raised(),
+                            schedules);
     };
     metrics_.emplace(*loop_, std::move(endpoints_.metrics), kMaxMetricsConnections,
                      "HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n",
@@ -210,6 +213,7 @@ Task<Status> Daemon::start_serving(std::optional<Handover> inherited) {
   control_ = std::make_unique<ControlServer>(
       *loop_, std::move(endpoints_.control), endpoints_.group,
       [this](Request request) { return handle(std::move(request)); });
+  start_backups();
   if (endpoints_.monitor) {
     monitors_ = std::make_unique<ControlServer>(
         *loop_, std::move(endpoints_.monitor), endpoints_.monitor_group,
@@ -266,6 +270,7 @@ void Daemon::close_exports() {
 Task<> Daemon::stop_array() {
   if (engine_) engine_->hurry(true);
   if (room_watch_) room_watch_->stop();
+  if (backups_) co_await ends_within(*loop_, kCourtesy, backups_->stop());
   co_await stop_clients();
   if (metrics_) co_await ends_within(*loop_, kCourtesy, metrics_->stop());
   co_await ends_within(*loop_, kCourtesy, follower_.join());

@@ -5,6 +5,7 @@
 #include <string>
 
 #include "array/api/engine.h"
+#include "backup/service/service.h"
 #include "control/advice.h"
 #include "control/alarms.h"
 #include "control/commands.h"
@@ -81,6 +82,11 @@ class Daemon {
   void resume_clients(Handover inherited);
   void warn_of_device_settings() const;
 
+  // backups.cpp: sessions of `send`, `receive`, `sync` and `schedule`.
+  void start_backups();
+  Task<> follow_backup(std::string volume);
+  Task<std::string> answer(BackupRequest request);
+
   // requests.cpp: requests and events.
   Task<std::string> handle(Request request);
   Task<std::string> handle_monitor(Request request);
@@ -130,6 +136,7 @@ class Daemon {
   std::optional<RoomWatch> room_watch_;
   std::optional<Commands> commands_;
   std::optional<VolumeCommands> volume_commands_;
+  std::optional<backup::Service> backups_;
   std::optional<Acceptor> metrics_;
   std::unique_ptr<ControlServer> control_;
   std::unique_ptr<ControlServer> monitors_;

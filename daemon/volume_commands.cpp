@@ -5,6 +5,7 @@
 #include <ctime>
 #include <nlohmann/json.hpp>
 
+#include "backup/service/anchors.h"
 #include "base/range_set.h"
 #include "control/status_json.h"
 #include "daemon/volume_json.h"
@@ -61,13 +62,25 @@ std::string undo_name(const VolumeInfo& volume, uint64_t unix_seconds) {
 
 }  // namespace
 
+Status check_format_has_volumes(const std::string& array_name, const Engine& engine) {
+  if (const uint32_t format = engine.status().format; format < kFirstFormatWithVolumes) {
+    return fail(Errc::refused,
+                "{0} is in format {1}, which has one volume and no snapshots; run 'nmraid upgrade "
+                "{0}' first",
+                array_name, format);
+  }
+  return {};
+}
+
 bool is_being_received(const VolumeInfo& volume) {
   return volume.settings.notes.contains(kShutNote);
 }
 
 Error half_received(const std::string& name) {
   return fail(Errc::busy,
-              "{} has a part of a stream; let 'nmraid receive' or 'nmraid sync' finish it", name);
+              "{0} has a part of a stream; let 'nmraid receive' or 'nmraid sync' finish it, or "
+              "undo it with 'nmraid receive {0} --abort'",
+              name);
 }
 
 std::string VolumeCommands::whole(const VolumeName& name) const {
@@ -84,12 +97,7 @@ Result<VolumeName> VolumeCommands::name_in(const std::string& text, Kind kind) c
   if (kind == Kind::mark && name->mark.empty()) {
     return fail(Errc::invalid, "{0} is a volume's name; write {0}@SNAPSHOT", whole(*name));
   }
-  if (const uint32_t format = engine_->status().format; format < kFirstFormatWithVolumes) {
-    return fail(Errc::refused,
-                "{0} is in format {1}, which has one volume and no snapshots; run 'nmraid upgrade "
-                "{0}' first",
-                array_name_, format);
-  }
+  if (Status able = check_format_has_volumes(array_name_, *engine_); !able) return able.error();
   return name;
 }
 
@@ -200,7 +208,8 @@ VolumeCommands::Reply VolumeCommands::run(DestroyRequest request) {
   Json reply = {{"name", whole(*name)}, {"dry_run", request.dry_run}, {"frees", nullptr}};
   if (frees && *frees) reply["frees"] = **frees;
   if (request.dry_run) co_return reply;
-  const Status destroyed = co_await volumes().destroy(*name, request.recursive);
+  const Status destroyed =
+      co_await backup::destroy_keeping_anchors(volumes(), *name, request.recursive);
   if (!destroyed) co_return destroyed.error();
   co_return co_await followed(name->volume, reply);
 }

@@ -10,7 +10,7 @@ function(nmraid_unit_test name)
   set_tests_properties(${name} PROPERTIES LABELS "unit;${ARG_LABELS}" TIMEOUT 600)
 endfunction()
 
-foreach(folder code io format array nbd control)
+foreach(folder code io format array nbd control backup)
   add_subdirectory(unit/${folder})
 endforeach()
 foreach(folder sim system guest bench)

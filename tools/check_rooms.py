@@ -39,7 +39,10 @@ ROOMS: dict[str, list[str]] = {
     "src/ublk": ["src/os"],
     "src/attach": ["src/ublk"],
     "src/host": ["src/array/api", "src/devices"],
-    "src/control": ["src/host"],
+    "src/backup/stream": ["src/format", "src/os"],
+    "src/backup/protocol": ["src/backup/stream"],
+    "src/backup/service": ["src/backup/protocol", "src/host"],
+    "src/control": ["src/backup/service"],
     "daemon": ["src/control", "src/nbd", "src/attach"],
     "tools/cli": ["src/control", "src/attach"],
 }

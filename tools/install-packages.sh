@@ -6,14 +6,16 @@ set -euo pipefail
 declare -A groups=(
   [build]="g++ cmake ninja-build pkg-config liburing-dev libisal-dev libspdlog-dev libcli11-dev
     nlohmann-json3-dev libnbd-dev libsystemd-dev libblkid-dev libnl-genl-3-dev libgnutls28-dev
-    libfdisk-dev libxxhash-dev dpkg-dev file"
+    libfdisk-dev libxxhash-dev libzstd-dev dpkg-dev file"
   [run]="libnbd-bin fuse3 e2fsprogs kmod"
   [test]="libgtest-dev libjerasure-dev python3-pytest python3-libnbd nbdkit nbd-client qemu-utils
     fio gnutls-bin prometheus gddrescue jq man-db cryptsetup-bin fdisk git qemu-system-x86
     busybox-static cpio systemd nbdkit-plugin-python nbdkit-plugin-dev xz-utils lvm2 xfsprogs tmux
-    udev libvirt-clients libvirt-daemon-driver-qemu rsync"
+    udev libvirt-clients libvirt-daemon-driver-qemu rsync openssh-server openssh-client sqlite3
+    faketime restic"
   [lint]="clang-format-19 clang-tidy-19 shellcheck flake8 mypy"
   [bench]="mdadm sqlite3 valgrind"
+  [ceph]="ceph-mon ceph-osd ceph-common qemu-block-extra"
   [boot]="mmdebstrap"
   [toolchains]="clang-19 libgtest-dev g++-aarch64-linux-gnu qemu-user"
 )

@@ -12,7 +12,8 @@ namespace nmraid {
 
 // Events that need a person, although the array may look well again by the time that one comes.
 inline constexpr std::array kAlarmKinds = {EventKind::daemon_crashed, EventKind::damage_found,
-                                           EventKind::spare_used, EventKind::data_lost};
+                                           EventKind::spare_used,     EventKind::data_lost,
+                                           EventKind::snapshot_late,  EventKind::sync_late};
 
 // The latest event of one of those kinds.
 struct Alarm {

@@ -212,6 +212,21 @@ void add_volume_traffic(Page& page, const std::string& array_name,
   }
 }
 
+void add_schedules(Page& page, const std::string& array_name,
+                   const std::map<std::string, backup::ScheduleState>& schedules) {
+  page.family("last_snapshot_timestamp_seconds", "gauge",
+              "When the schedule last took or received a snapshot, or found no change.");
+  for (const auto& [volume, state] : schedules) {
+    page.sample(label("volume", whole_name(array_name, {volume})), state.last_snapshot);
+  }
+  page.family("last_sync_timestamp_seconds", "gauge",
+              "When the schedule's target last had all snapshots.");
+  for (const auto& [volume, state] : schedules) {
+    if (state.schedule.target.empty()) continue;
+    page.sample(label("volume", whole_name(array_name, {volume})), state.last_sync);
+  }
+}
+
 void add_clients(Page& page, const ClientStats& clients) {
   page.gauge("client_connections", "Open NBD connections.", clients.connections);
   page.family("client_requests_total", "counter", "NBD requests.");
@@ -236,7 +251,8 @@ std::string http_response(std::string_view status, std::string_view body) {
 
 std::string format_metrics(const ArrayStatus& array, const std::vector<VolumeInfo>& volumes,
                            const SpaceInfo& space, const ClientStats& clients,
-                           const RaisedAlarms& alarms) {
+                           const RaisedAlarms& alarms,
+                           const std::map<std::string, backup::ScheduleState>& schedules) {
   Page page(array.name);
   add_array(page, array);
   add_alarms(page, alarms);
@@ -246,6 +262,7 @@ std::string format_metrics(const ArrayStatus& array, const std::vector<VolumeInf
   add_space(page, space);
   add_volumes(page, array.name, volumes);
   add_volume_traffic(page, array.name, volumes);
+  add_schedules(page, array.name, schedules);
   add_clients(page, clients);
   return page.take();
 }

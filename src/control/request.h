@@ -310,6 +310,16 @@ struct DiffRequest {
   RequestFields fields() { return {{"volume", &volume}, {"until", &until}, {"offset", &offset}}; }
 };
 
+// After the reply, the connection carries the frames of backup/protocol/messages.h.
+struct BackupRequest {
+  static constexpr CommandTraits kCommand{"backup", kLooks};
+  std::string volume;
+  bool remote = false, append_only = false;
+  RequestFields fields() {
+    return {{"volume", &volume}, {"remote", &remote}, {"append_only", &append_only}};
+  }
+};
+
 using Request =
     std::variant<StatusRequest, EventsRequest, HistoryRequest, StopRequest, RestartRequest,
                  AttachRequest, DetachRequest, AddRequest, RejoinRequest, ReplaceRequest,
@@ -317,7 +327,7 @@ using Request =
                  ScrubRequest, ReshapeRequest, ResizeRequest, JobRequest, LocateRequest,
                  ListRequest, CreateVolumeRequest, SetRequest, RenameRequest, DestroyRequest,
                  SnapshotRequest, HoldRequest, ReleaseRequest, RollbackRequest, CloneRequest,
-                 FlattenRequest, DiffRequest>;
+                 FlattenRequest, DiffRequest, BackupRequest>;
 
 // One of each, with no field set.
 std::vector<Request> all_requests();

@@ -104,6 +104,10 @@ Task<> ControlServer::serve(int socket) {
     const Bytes bytes = bytes_of(*reply);
     const int sent = co_await loop_->send_all(socket, bytes, kSendTimeout);
     if (sent != 0) co_return;
+    const auto* backup = request ? std::get_if<BackupRequest>(&*request) : nullptr;
+    if (backup != nullptr && take_over_ && !reply->starts_with(R"({"error")")) {
+      co_return take_over_(Fd(fcntl(socket, F_DUPFD_CLOEXEC, 0)), *backup);
+    }
   }
 }
 

@@ -30,6 +30,10 @@ class ControlServer {
   // Admits root, the daemon's own user, and members of `group`.
   ControlServer(EventLoop& loop, Fd listener, std::optional<gid_t> group, Handler handler);
 
+  // `take` gets the connection once the handler has granted a BackupRequest.
+  using TakeOver = std::function<void(Fd, const BackupRequest&)>;
+  void on_backup(TakeOver take) { take_over_ = std::move(take); }
+
   // Never waits: a follower whose socket is full is dropped.
   void publish(const std::string& event_line);
 
@@ -48,6 +52,7 @@ class ControlServer {
   EventLoop* loop_;
   std::optional<gid_t> group_;
   Handler handler_;
+  TakeOver take_over_;
   std::vector<Fd> followers_;
   TaskGroup handlers_;
   Acceptor acceptor_;

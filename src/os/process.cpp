@@ -41,8 +41,8 @@ Result<pid_t> spawn_program(Launch what) {
   posix_spawnattr_setsigmask(&attributes, &signals);
   sigfillset(&signals);
   posix_spawnattr_setsigdefault(&attributes, &signals);
-  posix_spawnattr_setflags(&attributes,
-                           POSIX_SPAWN_SETSID | POSIX_SPAWN_SETSIGMASK | POSIX_SPAWN_SETSIGDEF);
+  constexpr short kFlags = POSIX_SPAWN_SETSIGMASK | POSIX_SPAWN_SETSIGDEF;
+  posix_spawnattr_setflags(&attributes, what.interactive ? kFlags : kFlags | POSIX_SPAWN_SETSID);
 
   pid_t child = 0;
   const std::string& program = what.arguments.front();

@@ -19,6 +19,8 @@ struct Launch {
   // The volume's I/O does not depend on the program, so it does not inherit what shields the daemon
   // when memory is short: the OOM score, and PR_SET_IO_FLUSHER.
   bool expendable = false;
+  // It stays in our session, and so can ask at the terminal, and gets its Ctrl-C.
+  bool interactive = false;
 };
 
 // Starts a program in a session of its own, with default signal handling.

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Callable, Iterable, Iterator, Sequence
 
+import timed_send
 import timed_snapshots
 import timed_waits
 from report import print_table
@@ -18,7 +19,8 @@ from timed_options import real_path, run_timed, timed_parser
 
 WAITS = {"waits": "nothing", "waits-scrub": "scrub", "waits-rebuild": "rebuild",
          "waits-trim": "trim"}
-PARTS = [*LOADS, *WAITS, "restart", "snapshots", "many-volumes", "large-volume", "one-disk"]
+PARTS = [*LOADS, *WAITS, "restart", "snapshots", "send", "many-volumes", "large-volume",
+         "one-disk"]
 COSTS = ["Reads", "Writes", "Flushes", "Blocks written"]
 
 
@@ -106,6 +108,8 @@ def measure_parts(rig: Rig, parts: Sequence[str]) -> None:
         if "snapshots" in parts:
             print_table("With snapshots", timed_snapshots.HEADER,
                         timed_snapshots.measure(array, SPAN, rig.share))
+        section("A full send, and waits under scattered writes beside one", timed_send.HEADER,
+                ["send"], parts, lambda _: timed_send.send_figures(array, SPAN, 30 * rig.share))
     section("Scattered 4 KiB overwrites on 6+2 members of 12 TiB", ["Overwrites", *COSTS],
             ["large-volume"], parts, lambda _: large_volume(rig))
     if "many-volumes" in parts:

@@ -43,6 +43,7 @@ phase_install() {
   # This guest has no NVMe, so the unit would fail at each boot.
   systemctl disable --quiet --no-reload nvmf-autoconnect
   systemd-analyze verify --man=no nmraid{,-attach,-scrub,-rejoin}@tank.service nmraid-scrub@tank.timer
+  systemd-analyze verify --man=no nmraid-{schedule,sync}.service nmraid-schedule.timer
   for login in open-iscsi iscsid nvmf-autoconnect; do
     [ "$(systemctl show --value -p LoadState $login)" = loaded ]
     [[ $(systemctl show --value -p After nmraid@tank) == *$login.service* ]]

@@ -39,8 +39,9 @@ def complete(machine, *words):
 
 def test_help_manuals_and_completion_agree(machine):
     top, *sections = re.split(r"^\.SS ", (MAN / "nmraid.8").read_text(), flags=re.M)
-    manual = {section.split()[0]: options_in_manual(section) for section in sections}
-    commands = re.findall(r"^  ([a-z]+) ", machine.nmraid("--help").stdout, re.M)
+    manual = {section.split()[0].replace("\\", ""): options_in_manual(section)
+              for section in sections}
+    commands = re.findall(r"^  ([a-z][a-z-]*) ", machine.nmraid("--help").stdout, re.M)
     assert sorted(commands) == sorted(manual) and "create" in commands
     assert options_in_help(machine, "nmraid") == options_in_manual(top)
     assert complete(machine, "nmraid", "") == set(commands) | options_in_manual(top)

@@ -23,7 +23,9 @@ def commands_in(text):
 
 PAGES = sorted((PROJECT / "docs" / "guide").glob("*.md"))
 SECTIONS = {section.partition("\n")[0]: commands_in(section)
-            for page in PAGES for section in re.split(r"^#+ ", page.read_text(), flags=re.M)}
+            # test_backup_guide.py runs the two pages on backups.
+            for page in PAGES if not page.stem.endswith("backups")
+            for section in re.split(r"^#+ ", page.read_text(), flags=re.M)}
 # These need the device mapper or systemd, so tests/guest/systemd_scenario.sh takes their steps.
 TESTED = {"LVM on the volume", "Open and mount it at boot"}
 

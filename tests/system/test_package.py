@@ -14,12 +14,13 @@ FILES = [
     "share/bash-completion/completions/nmraid", "share/doc/nmraid/examples/mail-hook",
     "share/doc/nmraid/guide/failed-disk.md", "lib/udev/rules.d/61-nmraid-volume.rules",
     "lib/systemd/system/nmraid-volume@.service", "lib/systemd/system/nmraid-arrays.target",
+    "lib/systemd/system/timers.target.wants/nmraid-schedule.timer",
 ]
 
 
 def check_tree(machine, prefix):
     assert [name for name in FILES if not list(prefix.glob(name + "*"))] == []
-    for unit in (prefix / "lib/systemd/system").iterdir():
+    for unit in (prefix / "lib/systemd/system").glob("*.service"):
         for program in re.findall(r"^Exec\w+=\+?(\S+)", unit.read_text(), re.M):
             installed = shutil.which(program, path=f"{prefix}/bin:{prefix}/sbin")
             assert installed, unit

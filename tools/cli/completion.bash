@@ -69,6 +69,10 @@ _nmraid() {
   # With nothing offered, bash completes file names.
   if [[ $previous == --code ]]; then
     _nmraid_offer < <(printf '%s\n' rs cauchy xor rw)
+  elif [[ $previous == --format && $command == send ]]; then
+    _nmraid_offer < <(printf '%s\n' nmraid rbd)
+  elif [[ $previous == --due ]]; then
+    _nmraid_offer < <(printf '%s\n' snapshots syncs all)
   elif [[ $previous == --format ]]; then
     _nmraid_offer < <(printf '%s\n' 1 2 3)
   elif [[ $previous == --driver ]]; then

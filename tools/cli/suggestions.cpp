@@ -31,6 +31,8 @@ constexpr auto kForeignWords = std::to_array<ForeignWords>({
     {"snap checkpoint", "use 'nmraid snapshot'"},
     {"delete rm lvremove",
      "'nmraid destroy' takes volumes and snapshots, and 'nmraid remove' members"},
+    {"recv", "use 'nmraid receive'"},
+    {"backup replicate", "use 'nmraid sync', or 'nmraid schedule' to have that done regularly"},
     {"revert restore", "use 'nmraid rollback'"},
     {"promote",
      "a clone's origin can be destroyed as it is; 'nmraid flatten' frees the clone of it"},

@@ -13,7 +13,7 @@ set(CPACK_DEBIAN_PACKAGE_DESCRIPTION
     "nmraid joins disks, files or NBD exports into one checksummed volume that
 survives the loss of any M of them, and serves it as a block device.")
 set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
-set(CPACK_DEBIAN_PACKAGE_RECOMMENDS "kmod, udev, libnbd-bin, fuse3")
+set(CPACK_DEBIAN_PACKAGE_RECOMMENDS "kmod, udev, libnbd-bin, fuse3, openssh-client")
 set(CPACK_DEBIAN_PACKAGE_CONTROL_EXTRA ${CMAKE_CURRENT_LIST_DIR}/postinst
                                        ${CMAKE_CURRENT_LIST_DIR}/postrm)
 set(CPACK_DEBIAN_PACKAGE_CONTROL_STRICT_PERMISSION ON)
