@@ -184,7 +184,9 @@ class Handshake {
                                            transmission_flags(volume.read_only())));
     reply(OptionReply::info,
           Message().add(Info::block_size, uint32_t{1}, uint32_t{kBlockSize}, kMaxPayload));
-    if (wants_name) reply(OptionReply::info, Message().add(Info::name).add_text((*found)->name()));
+    // A list shows these names, so an export that has two keeps both.
+    const std::string shown = name.empty() ? (*found)->name() : std::string(name);
+    if (wants_name) reply(OptionReply::info, Message().add(Info::name).add_text(shown));
     return acknowledge(option_ == Option::go ? choose(*found) : Next::option);
   }
 

@@ -31,6 +31,7 @@ start
 step "snapshots under a writing SQLite"
 nmraid volume create tank/db 64M
 mkfs.ext4 -q -L db "$(nmraid attach tank/db)"
+udevadm trigger --settle $devices/db
 mount $devices/db /mnt/db
 sqlite3 /mnt/db/bank "create table account (id, money); create table entry (text);
   insert into account values (1, 0), (2, 0);"
@@ -46,7 +47,7 @@ wait $writer
 before=0
 for round in 1 2 3; do
   options=$(nmraid attach tank/db@$round --json | jq -r .mount_options.ext4)
-  e2fsck -fn $devices/db@$round >/dev/null
+  e2fsck -fn $devices/db@$round &>/dev/null
   mount -o "$options" $devices/db@$round /mnt/old
   # SQLite may have to roll a transaction back, and so needs a copy that it can write to.
   rm -f /run/bank* && cp /mnt/old/bank* /run/
@@ -99,7 +100,7 @@ same <(echo changed) /mnt/two/system
 [ ! -e /mnt/two/load ]
 refused "mounted on" nmraid stop tank
 umount /mnt/one /mnt/two
-for clone in first two; do e2fsck -fn $devices/$clone >/dev/null; done
+for clone in first two; do e2fsck -fn $devices/$clone &>/dev/null; done
 
 step "a guest's partitions and LVM"
 nmraid volume create tank/guest 32M --sector-size 512
