@@ -30,8 +30,9 @@ Status begin_keep(StripeOwners::Supply& supply, VolumeRecord& volume) {
 Task<Status> VolumeCommands::begin_eras(SetRef set, std::vector<StateRef> volumes, unsigned eras,
                                         EraEditor editor) {
   WriteCache& cache = set->cache();
+  CatalogEdit trial;
   const VolumeSet::Editor give_indexes = [&](CatalogEdit& edit) -> Status {
-    CatalogEdit trial;
+    trial = {};
     if (Status allowed = editor(trial, era_of(cache.last_ticket()) + 1); !allowed) return allowed;
     StripeOwners::Supply supply = set->owners().supply();
     for (const StateRef& volume : volumes) {
@@ -55,7 +56,9 @@ Task<Status> VolumeCommands::begin_eras(SetRef set, std::vector<StateRef> volume
   if (status) {
     cache.reach(first + eras - 1);
     table_.cache().hold_from(first);
-    for (const StateRef& volume : volumes) volume->coming_snapshot = first;
+    for (const MarkRecord& mark : trial.marks) {
+      if (mark.keeps) set->find(mark.volume)->coming_snapshot = first;
+    }
     status = co_await table_.cache().flush();
   }
   const VolumeSet::Editor commit = [&](CatalogEdit& edit) { return editor(edit, first); };
