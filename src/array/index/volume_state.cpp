@@ -1,12 +1,29 @@
 #include "array/index/volume_state.h"
 
+#include <algorithm>
+
 namespace nmraid {
+
+bool VolumeState::shows(Era era) const {
+  if (destroyed() || era == kPresent) return !destroyed();
+  const auto mark = marks.find(era);
+  return mark != marks.end() && !mark->second.name.empty() && !mark->second.bookmark;
+}
 
 bool VolumeState::has_clones() const {
   size_t readers = 0;
   for (const auto& [era, count] : sources) readers += count;
   for (const BaseRecord& base : record.bases) readers -= is_rollback(base) ? 1 : 0;
   return readers > 0;
+}
+
+bool VolumeState::shares_kept_blocks() const {
+  return has_clones() || std::ranges::any_of(snapshots, [this](Era era) { return shows(era); });
+}
+
+bool VolumeState::may_lack_room() const {
+  const bool is_clone = !record.bases.empty() && !is_rollback(record.bases.front());
+  return record.thin || is_clone || coming_snapshot != kPresent || shares_kept_blocks();
 }
 
 const BaseRecord* VolumeState::base_before(Era era) const {

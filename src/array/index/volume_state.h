@@ -61,6 +61,12 @@ struct VolumeState {
   bool needs_index() const {
     return destroyed() ? has_clones() : !live_marks.empty() || !record.bases.empty();
   }
+  // Whether a name leads to its snapshot of this era, or with kPresent to itself.
+  bool shows(Era era) const;
+  // Whether the admin knows of anything that may take the room that it has reserved.
+  bool may_lack_room() const;
+  // Whether anything but its own rollbacks reads its kept blocks.
+  bool shares_kept_blocks() const;
   // The newest base that a reader at this era sees.
   const BaseRecord* base_before(Era era) const;
   const MarkRecord* find_mark(const std::string& name) const;

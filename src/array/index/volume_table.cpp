@@ -33,7 +33,8 @@ Task<> VolumeTable::read_stripe(ViewId id, uint64_t stripe, uint32_t first, Buff
   for (unsigned attempt = 0; attempt < kHaltsToOutlast; ++attempt) {
     const SetRef set = set_;
     const View view{set->find(id.volume), id.at};
-    if (!view.volume) co_return;
+    // A destroy that a halt cut short may have gone through.
+    if (!view.volume || !view.volume->shows(id.at)) co_return;
     const StripeRun home = run_from(view.volume->record.homes, stripe);
     if (id.at == kPresent && view.volume->record.bases.empty() && home.count > 0)
       co_return co_await cache_->read_stripe(home.first * set->stripe_blocks() + first, contents);
@@ -61,7 +62,7 @@ Task<uint64_t> VolumeTable::next_data(ViewId id, uint64_t stripe, uint64_t end) 
   for (;;) {
     const SetRef set = set_;
     const View view{set->find(id.volume), id.at};
-    if (!view.volume) co_return stripe;
+    if (!view.volume || !view.volume->shows(id.at)) co_return stripe;
     std::set<uint64_t> unreadable;
     ViewReader reader(*set, unreadable);
     const uint64_t next = co_await reader.next_data(view, stripe, end);

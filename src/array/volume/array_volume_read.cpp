@@ -27,7 +27,7 @@ void ArrayVolume::follow_session() const {
 uint64_t ArrayVolume::size() const {
   const VolumeState& volume = state();
   if (!is_snapshot()) return volume.destroyed() ? 0 : volume.record.size;
-  return volume.snapshots.contains(view().at) ? volume.marks.at(view().at).size : 0;
+  return volume.shows(view().at) ? volume.marks.at(view().at).size : 0;
 }
 
 Task<Status> ArrayVolume::flush() {
