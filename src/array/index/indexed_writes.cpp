@@ -36,6 +36,16 @@ struct IndexedWrites::Batch {
 
 namespace {
 
+// They come from the reserve that the seats keep beyond the capacity.
+constexpr uint64_t kMostOverdrawnSlots = 4;
+
+// The records of fills take far less than that reserve.
+bool may_overdraw(const VolumeSet& set, const VolumeState& volume, Need need) {
+  const uint64_t slots = need.homes + divide_up(need.kept_blocks, set.stripe_blocks());
+  return set.ledger().keep_needed(volume, need) <= stripes_in(volume.record.keep) &&
+         (slots == 0 || set.ledger().overdraft() + slots <= kMostOverdrawnSlots);
+}
+
 uint64_t chunks_of(const HomeStep& step) {
   if (step.mark == 0 || step.changed.empty()) return 0;
   return std::min<uint64_t>(
@@ -287,7 +297,8 @@ Task<Attempt> IndexedWrites::commit_in_pieces(Batch& batch) const {
 }
 
 // Takes those from the end of `stripes` that have nothing left to fill.
-Task<Result<Attempt>> IndexedWrites::try_fills(std::vector<uint64_t>& stripes, Era through) const {
+Task<Result<Attempt>> IndexedWrites::try_fills(std::vector<uint64_t>& stripes, Era through,
+                                               uint64_t* passed) const {
   const auto lock = co_await volume_->lock.acquire(VolumeState::kWholeLock);
   const uint64_t span = set_->stripe_blocks();
   volume_->batch_blocks =
@@ -313,8 +324,14 @@ Task<Result<Attempt>> IndexedWrites::try_fills(std::vector<uint64_t>& stripes, E
       last = last && step.fills == through;
     }
     co_await set_->grow_keep(volume_, need);
-    if (!set_->ledger().has_room_for(*volume_, need)) {
+    if (!set_->ledger().has_room_for(*volume_, need) &&
+        (passed == nullptr || !may_overdraw(*set_, *volume_, need))) {
       if (count > 1) continue;
+      if (passed != nullptr) {
+        ++*passed;
+        stripes.pop_back();
+        co_return Attempt{{.committed = true}};
+      }
       co_return fail(Errc::no_space, "the array has no room to fill {} in",
                      set_->title(volume_->record.name));
     }
@@ -326,11 +343,12 @@ Task<Result<Attempt>> IndexedWrites::try_fills(std::vector<uint64_t>& stripes, E
   }
 }
 
-Task<Status> IndexedWrites::fill(std::vector<uint64_t> stripes, Era through) const {
+Task<Status> IndexedWrites::fill(std::vector<uint64_t> stripes, Era through,
+                                 uint64_t* passed) const {
   std::erase_if(stripes,
                 [&](uint64_t stripe) { return stripe >= stripes_in(volume_->record.homes); });
   const std::function<Task<Result<Attempt>>()> attempt = [&] {
-    return try_fills(stripes, through);
+    return try_fills(stripes, through, passed);
   };
   Status status;
   while (status && !stripes.empty()) {

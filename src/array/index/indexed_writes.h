@@ -13,7 +13,8 @@ class IndexedWrites {
   // As Homing::send_home().
   Task<std::optional<WriteOutcome>> send_home(const Homing::Parcel& parcel) const;
   // Fills the bases up to this era into stripes of the volume. The cache has no older writes.
-  Task<Status> fill(std::vector<uint64_t> stripes, Era through) const;
+  // With `passed`, it may take a few slots that nobody has, and counts the stripes that need more.
+  Task<Status> fill(std::vector<uint64_t> stripes, Era through, uint64_t* passed) const;
 
   // Frees the index of a volume that has only bookmarks, which then say that all has changed.
   // Returns whether there was anything to free.
@@ -24,7 +25,8 @@ class IndexedWrites {
 
   Task<> run_batch() const;
   Task<Attempt> try_parcels(size_t count) const;
-  Task<Result<Attempt>> try_fills(std::vector<uint64_t>& stripes, Era through) const;
+  Task<Result<Attempt>> try_fills(std::vector<uint64_t>& stripes, Era through,
+                                  uint64_t* passed) const;
   Task<Attempt> commit(Batch& batch) const;
   Task<Attempt> commit_in_pieces(Batch& batch) const;
   Task<Attempt> commit_draft(IndexDraft& draft, std::function<void()> on_durable) const;

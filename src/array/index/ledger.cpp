@@ -139,12 +139,16 @@ bool Ledger::has_room_for(const VolumeState& volume, Need more) const {
   const uint64_t more_hidden = keep - keep_needed(volume, {});
   // Claims that were taken without a check may have left less than nothing.
   const bool sound =
-      more.records == 0 || (keep <= stripes_in(volume.record.keep) && excess() <= total_.lendable);
+      more.records == 0 || (keep <= stripes_in(volume.record.keep) && overdraft() == 0);
   return sound && more.homes + more_hidden <= available(volume);
 }
 
 uint64_t Ledger::excess() const {
   return beyond(total_.wanted, session_.capacity());
+}
+
+uint64_t Ledger::overdraft() const {
+  return beyond(excess(), total_.lendable);
 }
 
 uint64_t Ledger::free() const {

@@ -58,6 +58,10 @@ class Ledger {
   // Whether some claims may be for more than their writes will take.
   bool has_estimates() const { return estimated_records_ > 0; }
 
+  // By how much the invariant is broken for now: by claims for the worst case, or by rollbacks that
+  // free more when they end.
+  uint64_t overdraft() const;
+
   uint64_t free() const;
   // What the volume and its snapshots may still take.
   uint64_t available(const VolumeState& volume) const;

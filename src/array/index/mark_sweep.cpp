@@ -17,9 +17,14 @@ IndexKey changes_before(Era era) {
 // Of a block's records up to the next snapshot, only the first can be an earlier snapshot's.
 Task<> MarkSweep::add_records(IndexReader& index, uint64_t block,
                               std::vector<Record>& records) const {
+  if (filled_with_ != 0) {
+    const IndexKey key = IndexKey::filled(block / set_->stripe_blocks());
+    const IndexReader::Found filled = co_await index.find(key);
+    if (filled.value < filled_with_) co_return;
+  }
   const Era before = last_through(volume_->snapshots, mark_ - 1);
   const Era after = std::min(first_after(volume_->snapshots, mark_), kLastEra + 1);
-  bool needed = before != 0;
+  bool needed = before != 0 && filled_with_ == 0;
   for (IndexKey key = IndexKey::kept(block, before);;) {
     const IndexReader::Found found = co_await index.seek(key, IndexKey::kept(block, after));
     if (!found.record()) co_return;

@@ -16,6 +16,12 @@ class MarkSweep {
 
   // Drops the kept blocks that no snapshot reads. It needs no room.
   Task<Status> drop_kept() { return run(Pass::drop); }
+  // The same for a mark that, like all before it, only rollbacks read, in the stripes that have
+  // this base filled in. It is the last of those.
+  Task<Status> drop_filled(Era base) {
+    filled_with_ = base;
+    return run(Pass::drop);
+  }
   // Moves those that stay out of packs that are half empty, for as long as there is room.
   Task<Status> repack() { return run(Pass::repack); }
   // Gives the `changed` bits to the mark before. Those that find no room stay where they are, and
@@ -50,6 +56,7 @@ class MarkSweep {
   SetRef set_;
   StateRef volume_;
   Era mark_;
+  Era filled_with_ = 0;
   Cursor cursor_;
   // Blocks, or records of a merge, in one commit.
   uint64_t limit_ = 0;

@@ -98,6 +98,7 @@ void VolumeSet::install_volume(const VolumeRecord& record, std::set<uint32_t>& t
 }
 
 void VolumeSet::install(const CatalogEdit& edit) {
+  ++changes_;
   std::set<uint32_t> touched;
   const auto forget_mark = [&](uint32_t id, Era era) -> VolumeState& {
     VolumeState& volume = *volumes_.at(id);
@@ -171,6 +172,7 @@ void VolumeSet::note_written(uint64_t stripe, bool written) {
                     : use == Use::keep ? account.keep
                                        : account.trash;
   count = written ? count + 1 : count - 1;
+  if (!written) ++changes_;
   if (use == Use::home) ledger_.renew_claim(*volume, stripe);
   if (use == Use::keep && !written && index > 0)
     volume->first_free = std::min(volume->first_free, index);

@@ -59,6 +59,8 @@ class VolumeSet {
   std::string title(const std::string& name) const { return session().label().name + "/" + name; }
   // The volumes that a walk has work for.
   const std::set<uint32_t>& unfinished() const { return unfinished_; }
+  // Rises with each edit, and with each slot that comes free.
+  uint64_t changes() const { return changes_; }
   // Whether an index has recorded a loss since the losses were last traced.
   bool wants_trace() const { return wants_trace_; }
   void want_trace(bool wanted) {
@@ -108,6 +110,7 @@ class VolumeSet {
   std::map<uint32_t, StateRef> volumes_;
   std::map<std::string, uint32_t> names_;
   std::set<uint32_t> unfinished_;
+  uint64_t changes_ = 0;
   bool wants_trace_ = false;
 };
 

@@ -15,6 +15,7 @@ namespace nmraid {
 namespace {
 
 constexpr size_t kStripesOfAFillStep = 64;
+constexpr Duration kLongestSetback = std::chrono::seconds(15);
 constexpr Duration kPauseOfABlockedWalk = std::chrono::seconds(1);
 
 class Walk {
@@ -30,7 +31,8 @@ class Walk {
     if (!volume_->to_clear.empty()) return clear_mark(*volume_->to_clear.begin());
     if (!volume_->indexed()) return release_homes();
     for (const BaseRecord& base : record.bases) {
-      if (volume_->is_rollback(base)) return finish_rollback(base);
+      if (!volume_->is_rollback(base)) continue;
+      return volume_->shares_kept_blocks() ? finish_rollback(base) : finish_all_rollbacks();
     }
     return flatten();
   }
@@ -149,11 +151,14 @@ class Walk {
     }
   }
 
+  // With the rollbacks before it.
   Task<Status> remove_base(Era era) {
     const std::function<Status(VolumeRecord&)> removed = [&](VolumeRecord& record) {
       if (!volume_->is_rollback(record.bases.front()) && record.bases.front().era == era)
         record.flattening = false;
-      std::erase_if(record.bases, [&](const BaseRecord& base) { return base.era == era; });
+      std::erase_if(record.bases, [&](const BaseRecord& base) {
+        return base.era == era || (base.era < era && volume_->is_rollback(base));
+      });
       return Status();
     };
     Status status = co_await edit(removed);
@@ -206,23 +211,44 @@ class Walk {
     return fail(Errc::io, "a part of its index is lost");
   }
 
-  Task<Status> finish_rollback(BaseRecord base) {
+  // Fills bases up to `through` into the stripes that have changed since `since`.
+  Task<Status> fill_changed(Era since, Era through, uint64_t* passed) {
     const StripeRuns homes = volume_->record.homes;
     Status status = check_index();
     if (status) status = co_await table_.cache().settle(homes);
     const IndexedWrites writes(set_, volume_);
-    IndexKey cursor = IndexKey::changed(base.snapshot, 0);
+    IndexKey cursor = IndexKey::changed(since, 0);
     for (bool more = true; status && more;) {
       std::set<uint64_t> stripes;
       const Result<bool> listed =
-          co_await next_changed(cursor, IndexKey::changed(base.era, 0), stripes);
+          co_await next_changed(cursor, IndexKey::changed(through, 0), stripes);
       if (!listed) co_return listed.error();
       more = *listed;
       std::vector<uint64_t> batch(stripes.begin(), stripes.end());
-      status = co_await writes.fill(std::move(batch), base.era);
+      status = co_await writes.fill(std::move(batch), through, passed);
     }
-    if (status) status = check_index();
-    if (status) status = co_await remove_base(base.era);
+    co_return status ? check_index() : status;
+  }
+
+  Task<Status> finish_rollback(BaseRecord base) {
+    const Status status = co_await fill_changed(base.snapshot, base.era, nullptr);
+    if (!status) co_return status;
+    co_return co_await remove_base(base.era);
+  }
+
+  // The admin has nothing left to destroy, so these must end on a full array too. What has gone
+  // home need not be kept as well, and makes room for the rest.
+  Task<Status> finish_all_rollbacks() {
+    const std::set<Era> sources = volume_->snapshots;
+    const Era last = volume_->record.bases.back().era;
+    uint64_t passed = 0;
+    Status status = co_await fill_changed(*sources.begin(), last, &passed);
+    if (status && passed == 0) co_return co_await remove_base(last);
+    for (const Era source : sources) {
+      MarkSweep sweep(set_, volume_, source);
+      if (status) status = co_await sweep.drop_filled(last);
+    }
+    if (status) status = fail(Errc::no_space, "the array has no room to finish its rollback");
     co_return status;
   }
 
@@ -240,7 +266,7 @@ class Walk {
         stripe = co_await reader.next_data(origin, stripe, end);
         if (stripe < end) batch.push_back(stripe);
       }
-      status = co_await writes.fill(std::move(batch), base.era);
+      status = co_await writes.fill(std::move(batch), base.era, nullptr);
     }
     if (status) status = check_index();
     if (status) status = co_await remove_base(base.era);
@@ -252,11 +278,23 @@ class Walk {
   StateRef volume_;
 };
 
+// A walk that lacks room reads much in vain, so it waits for a reason to try again.
+struct Setback {
+  bool lasts(const SetRef& now) const {
+    return set.lock() == now && now->changes() == changes && now->runtime().now() < until;
+  }
+
+  std::string message;
+  std::weak_ptr<VolumeSet> set{};
+  uint64_t changes = 0;
+  Duration until{};
+};
+
 }  // namespace
 
 Task<> run_walks(VolumeTable& table) {
   Pool& pool = table.pool();
-  std::map<uint32_t, std::string> told;
+  std::map<uint32_t, Setback> setbacks;
   while (!pool.stopping()) {
     const SetRef set = table.set();
     if (!set->session().commits() || set->unfinished().empty()) {
@@ -266,18 +304,24 @@ Task<> run_walks(VolumeTable& table) {
     bool progress = false;
     for (const uint32_t id : std::set(set->unfinished())) {
       if (set != table.set() || pool.stopping() || !set->unfinished().contains(id)) continue;
+      if (setbacks.contains(id) && setbacks.at(id).lasts(set)) continue;
       const StateRef volume = set->find(id);
+      const uint64_t changes = set->changes();
       Walk walk(table, volume);
       const Status status = co_await walk.next();
       progress = progress || status;
       const bool passes = status || set->session().stopped() || pool.stopping() ||
                           status.error().code == Errc::busy;
       if (passes) {
-        told.erase(id);
-      } else if (std::exchange(told[id], status.error().message) != status.error().message) {
+        setbacks.erase(id);
+        continue;
+      }
+      const Setback setback{status.error().message, set, changes,
+                            pool.runtime().now() + kLongestSetback};
+      if (std::exchange(setbacks[id], setback).message != setback.message) {
         log_warning("the background work on {} waits: {}",
                     volume->destroyed() ? "a destroyed volume" : set->title(volume->record.name),
-                    told[id]);
+                    setback.message);
       }
     }
     if (!progress) co_await pool.pause(kPauseOfABlockedWalk);

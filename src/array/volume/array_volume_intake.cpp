@@ -15,6 +15,7 @@ namespace nmraid {
 namespace {
 
 constexpr Duration kPauseForAWalk = std::chrono::milliseconds(50);
+constexpr Duration kPatienceWithAWalk = std::chrono::seconds(30);
 
 }  // namespace
 
@@ -104,17 +105,22 @@ Task<Result<Need>> ArrayVolume::true_need(SetRef set, uint64_t first_block, uint
 
 // A reserved volume with no snapshots takes back what it has lent. Returns whether to try again.
 Task<Result<bool>> ArrayVolume::take_back_loan(SetRef set, StateRef volume) {
-  if (volume->record.thin || !volume->snapshots.empty()) co_return false;
-  const auto freeing = [](const auto& item) {
-    return item.second->account.trash > 0 ||
-           (!item.second->needs_index() && item.second->account.keep > 0);
+  const auto frees = [&](uint32_t id) {
+    return id == volume->record.id || !set->find(id)->needs_index() ||
+           !set->find(id)->record.trash.empty();
   };
-  if (std::ranges::any_of(set->volumes(), freeing)) {
+  const auto progress = [&] { return std::pair(set->changes(), volume->version); };
+  const auto before = progress();
+  const Duration end = pool_.runtime().now() + kPatienceWithAWalk;
+  // Walks come first, since bookmarks would lose what they have tracked.
+  while (!volume->may_lack_room() && pool_.runtime().now() < end &&
+         (set->ledger().overdraft() > 0 || std::ranges::any_of(set->unfinished(), frees))) {
     co_await pool_.pause(kPauseForAWalk);
     const Status writable = co_await pool_.wait_until_writable();
     if (!writable) co_return writable.error();
-    co_return true;
+    if (progress() != before || set->session().stopped()) co_return true;
   }
+  if (volume->may_lack_room()) co_return false;
   const IndexedWrites writes(set, volume);
   co_return co_await writes.give_up_index();
 }
