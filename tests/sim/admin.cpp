@@ -139,6 +139,7 @@ Task<Status> Admin::perform(Command command, ArrayStatus status) {
       co_return co_await reshape(random_shape(random_, static_cast<unsigned>(seated)));
     }
     case Command::resize:
+      if (world_->many_volumes) co_return skipped;
       co_return co_await resize(status);
     case Command::steer_job:
       co_return co_await steer_job();
@@ -242,6 +243,7 @@ Task<Status> Admin::resize(ArrayStatus status) {
 }
 
 void Admin::check_size() {
+  if (world_->many_volumes) return;
   const uint64_t size = machine_->volume().size();
   demand(size == world_->model.size() || std::ranges::count(requested_sizes_, size) != 0,
          "the volume has a size of {}, which nobody asked for", size);

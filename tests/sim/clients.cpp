@@ -11,11 +11,27 @@ namespace nmraid::sim {
 
 using namespace std::chrono_literals;
 
-Clients::Clients(World& world)
+Clients::Clients(World& world, Model& model)
     : world_(&world),
       machine_(&world.machine),
+      model_(&model),
       random_(world.random.fork()),
       flush_chance_(random_.pick<unsigned>({5, 20, 20, 40})) {}
+
+void Clients::attach(std::shared_ptr<Volume> handle) {
+  if (!handle_) handle_ = std::move(handle);
+  shut_out_ = false;
+}
+
+void Clients::detach() {
+  shut_out();
+  handle_.reset();
+}
+
+void Clients::allow_lack_of_room(bool allowed) {
+  may_lack_room_until_ =
+      allowed ? Duration::max() : std::min(may_lack_room_until_, machine_->clock.now());
+}
 
 void Clients::launch() {
   for (uint64_t count = random_.between(1, 4); count > 0; --count) {
@@ -30,27 +46,58 @@ void Clients::let_finish() {
 Task<> Clients::client(uint64_t calls) {
   ++running_;
   const bool flushes_each_call = random_.percent(10);
-  for (; calls > 0 && !machine_->going_down(); --calls) {
+  for (; calls > 0 && active(); --calls) {
     co_await random_call();
-    if (flushes_each_call && !machine_->going_down()) {
+    if (flushes_each_call && active()) {
       const Duration began = machine_->clock.now();
+      const auto reach = reaches_.insert(1);
       judge(co_await flush(), began, true, "a flush");
+      reaches_.erase(reach);
     }
     const Duration pause =
         random_.percent(2) ? 1ms * random_.skewed(8000) : 1us * random_.skewed(999);
-    if (random_.percent(50) && !machine_->going_down()) co_await sleep_for(machine_->clock, pause);
+    if (random_.percent(50) && active()) co_await sleep_for(machine_->clock, pause);
   }
   --running_;
 }
 
+void Clients::launch_fill() {
+  machine_->spawn_caller(fill());
+}
+
+Task<> Clients::fill() {
+  ++running_;
+  const uint64_t step = world_->stripe_size * random_.skewed(8);
+  for (uint64_t offset = 0; active() && offset < limit(); offset += step) {
+    const ByteRange range{offset, std::min(step, limit() - offset)};
+    const auto reach = reaches_.insert(range.end());
+    const Duration began = machine_->clock.now();
+    judge_write(co_await write(range, random_data(range.length)), began, range.length);
+    reaches_.erase(reach);
+  }
+  --running_;
+}
+
+Task<> Clients::write_unique(Written* written) {
+  if (!active()) co_return;
+  *written = {random_.below(limit() / kBlockSize) * kBlockSize, Buffer::allocate(kBlockSize)};
+  random_.fill(written->data.span());
+  const ByteRange range{written->offset, kBlockSize};
+  const auto reach = reaches_.insert(range.end());
+  const Duration began = machine_->clock.now();
+  judge_write(co_await write(range, written->data), began, range.length);
+  reaches_.erase(reach);
+}
+
 uint64_t Clients::limit() {
-  const uint64_t size = machine_->volume().size();
-  if (size > world_->model.size()) world_->model.resize(size);
+  const uint64_t size = volume().size();
+  if (size > model_->size()) model_->resize(size);
   return fences_.empty() ? size : std::min(size, *fences_.begin());
 }
 
 ByteRange Clients::launch_rewrites() {
   const uint64_t stripe = world_->stripe_size;
+  if (!active()) return {0, stripe};
   const ByteRange window{random_.below(limit()) / stripe * stripe, random_.between(1, 3) * stripe};
   machine_->spawn_caller(rewrite_and_trim(window));
   return window;
@@ -66,7 +113,7 @@ void Clients::launch_burst(ByteRange window) {
 }
 
 Task<> Clients::read_once(ByteRange range) {
-  if (machine_->going_down() || range.end() > limit()) co_return;
+  if (!active() || range.end() > limit()) co_return;
   ++running_;
   const auto reach = reaches_.insert(range.end());
   const Duration began = machine_->clock.now();
@@ -79,25 +126,23 @@ Task<> Clients::stream_through(ByteRange window) {
   ++running_;
   const uint64_t step = std::max(kBlockSize, window.length / 8 / kBlockSize * kBlockSize);
   const Duration pause = 1us * random_.skewed(50'000);
-  for (uint64_t calls = 0; calls < 64 && !machine_->going_down() && window.end() <= limit();
-       ++calls) {
+  for (uint64_t calls = 0; calls < 64 && active() && window.end() <= limit(); ++calls) {
     co_await read_once({window.offset + calls % (window.length / step) * step, step});
-    if (!machine_->going_down()) co_await sleep_for(machine_->clock, pause);
+    if (active()) co_await sleep_for(machine_->clock, pause);
   }
   --running_;
 }
 
 Task<> Clients::rewrite_and_trim(ByteRange window) {
   ++running_;
-  for (uint64_t calls = 0; calls < 8 && !machine_->going_down() && window.end() <= limit();
-       ++calls) {
+  for (uint64_t calls = 0; calls < 8 && active() && window.end() <= limit(); ++calls) {
     const auto reach = reaches_.insert(window.end());
     const Duration began = machine_->clock.now();
     const Buffer data = calls % 2 == 0 ? random_data(window.length) : Buffer();
     if (data.empty()) ++trims_;
-    judge(co_await write(window, data), began, true, "a write");
-    if (!machine_->going_down()) judge(co_await flush(), began, true, "a flush");
-    if (!machine_->going_down()) judge(co_await read(window), began, false, "a read");
+    judge_write(co_await write(window, data), began, window.length);
+    if (active()) judge(co_await flush(), began, true, "a flush");
+    if (active()) judge(co_await read(window), began, false, "a read");
     reaches_.erase(reach);
   }
   --running_;
@@ -119,7 +164,7 @@ ByteRange Clients::random_range() {
 }
 
 ByteRange Clients::writable(ByteRange range) const {
-  const Model& model = world_->model;
+  const Model& model = *model_;
   if (model.takes_partial_write(range.offset) && model.takes_partial_write(range.end())) {
     return range;
   }
@@ -150,15 +195,15 @@ Task<> Clients::random_call() {
   if (random_.percent(flush_chance_)) {
     judge(co_await flush(), began, true, "a flush");
   } else if (kind < 58) {
-    judge(co_await write(range, random_data(range.length)), began, true, "a write");
+    judge_write(co_await write(range, random_data(range.length)), began, range.length);
   } else if (kind < 68) {
-    judge(co_await write(range, Buffer()), began, true, "zeroing");
+    judge_write(co_await write(range, Buffer()), began, range.length);
   } else if (kind < 72) {
     co_await write_in_two_halves(range.offset / kBlockSize * kBlockSize);
   } else if (kind < 75) {
     co_await check_holes(range);
   } else if (kind < 77) {
-    judge(co_await machine_->volume().prefetch(range), began, false, "a prefetch");
+    judge(co_await volume().prefetch(range), began, false, "a prefetch");
   } else {
     judge(co_await read(range), began, false, "a read");
   }
@@ -169,49 +214,46 @@ void Clients::judge(const Status& status, Duration began, bool writes,
                     std::string_view what) const {
   if (status) return;
   trace("{} fails: {}", what, status.error().message);
-  const bool excused = machine_->going_down() || began <= world_->calls_excused_until ||
-                       (writes && began <= world_->writes_excused_until);
-  if (!excused) demand_success(status, what);
+  if (!world_->excuses(began, writes)) demand_success(status, what);
 }
 
-void Clients::check(ByteRange range, const Buffers& data, const Model::Floors& floors,
-                    bool binding) {
-  demand(total_size(data) == range.length, "a read has the wrong length");
-  const Buffer bytes = Buffer::allocate(range.length);
-  gather(data, bytes.data());
-  world_->model.check_read(range.offset, bytes.span(), floors, binding);
+void Clients::judge_write(const Status& status, Duration began, uint64_t length) const {
+  const bool lacks_room = !status && status.error().code == Errc::no_space &&
+                          began <= may_lack_room_until_ && world_->short_of_room(length);
+  if (!lacks_room) return judge(status, began, true, "a write");
+  world_->count(Tally::calls_without_room);
 }
 
 Task<Status> Clients::read(ByteRange range) {
-  const Model::Floors floors = world_->model.acknowledged(range);
-  trace("read {} to {}", range.offset / kBlockSize, (range.end() - 1) / kBlockSize);
-  const Result<Buffers> data = co_await machine_->volume().read(range);
+  const Model::Floors floors = model_->acknowledged(range);
+  trace("{}read {} to {}", label, range.offset / kBlockSize, (range.end() - 1) / kBlockSize);
+  const Result<Buffers> data = co_await volume().read(range);
   if (!data) co_return data.error();
-  if (!machine_->crashed()) check(range, *data, floors, true);
+  if (!machine_->crashed()) model_->check_read(range, *data, floors, true);
   co_return Status();
 }
 
 Task<Status> Clients::write(ByteRange range, Buffer data) {
-  const Model::Stamp stamp = world_->model.begin_write(range, data);
-  trace("{} {} to {}{}: version {}", data.empty() ? "zero" : "write", range.offset / kBlockSize,
-        (range.end() - 1) / kBlockSize,
+  const Model::Stamp stamp = model_->begin_write(range, data);
+  trace("{}{} {} to {}{}: version {}", label, data.empty() ? "zero" : "write",
+        range.offset / kBlockSize, (range.end() - 1) / kBlockSize,
         (range.offset | range.length) % kBlockSize != 0 ? " in part" : "", stamp);
   Status status;
   if (data.empty()) {
     const auto how = random_.percent(70) ? Volume::Zeroing::release : Volume::Zeroing::store;
-    status = co_await machine_->volume().zero(range, how);
+    status = co_await volume().zero(range, how);
   } else {
-    status = co_await machine_->volume().write(range.offset, Buffer::copy_of(data.span()));
+    status = co_await volume().write(range.offset, Buffer::copy_of(data.span()));
     if (status && !machine_->crashed()) world_->written = true;
   }
-  trace("version {} {}", stamp, status ? "is acknowledged" : "fails");
-  world_->model.end_write(range, stamp, status && !machine_->crashed());
+  trace("{}version {} {}", label, stamp, status ? "is acknowledged" : "fails");
+  model_->end_write(range, stamp, status && !machine_->crashed());
   co_return status;
 }
 
 // Two calls at once to one block: either may land alone, and neither may undo the other.
 Task<> Clients::write_in_two_halves(uint64_t offset) {
-  Model& model = world_->model;
+  Model& model = *model_;
   const uint64_t cut = random_.between(1, kBlockSize - 1);
   if (!model.takes_partial_write(offset + cut)) co_return;
   const Buffer data = random_data(kBlockSize);
@@ -222,7 +264,7 @@ Task<> Clients::write_in_two_halves(uint64_t offset) {
     model.end_write(whole, model.begin_write({at, half.size()}, half), false);
   }
   const Model::Stamp stamp = model.begin_write(whole, data);
-  trace("write {} in two halves: version {}", offset / kBlockSize, stamp);
+  trace("{}write {} in two halves: version {}", label, offset / kBlockSize, stamp);
   unsigned acknowledged = 0;
   TaskGroup halves(machine_->clock);
   halves.start(write_half(offset, front, &acknowledged));
@@ -233,59 +275,48 @@ Task<> Clients::write_in_two_halves(uint64_t offset) {
 
 Task<> Clients::write_half(uint64_t offset, Buffer data, unsigned* acknowledged) {
   const Duration began = machine_->clock.now();
-  const Status status = co_await machine_->volume().write(offset, Buffer::copy_of(data.span()));
-  judge(status, began, true, "a write");
+  const Status status = co_await volume().write(offset, Buffer::copy_of(data.span()));
+  judge_write(status, began, data.size());
   if (status && !machine_->crashed()) ++*acknowledged;
 }
 
 Task<Status> Clients::flush() {
-  const Model::Floors floors = world_->model.acknowledged({0, world_->model.size()});
-  trace("flush");
-  Status status = co_await machine_->volume().flush();
-  trace("flush {}", status ? "ends" : "fails");
+  const Model::Floors floors = model_->acknowledged(model_->all());
+  trace("{}flush", label);
+  Status status = co_await volume().flush();
+  trace("{}flush {}", label, status ? "ends" : "fails");
   if (!status || machine_->crashed()) co_return status;
-  world_->model.end_flush(floors);
+  model_->end_flush(floors);
   ++world_->flushes_answered;
   co_return status;
 }
 
 Task<> Clients::check_holes(ByteRange range) {
   const Duration began = machine_->clock.now();
-  const Model::Floors floors = world_->model.acknowledged(range);
-  const auto extents = co_await machine_->volume().extents(range);
+  const Model::Floors floors = model_->acknowledged(range);
+  const auto extents = co_await volume().extents(range);
   if (!extents) co_return judge(extents.error(), began, false, "listing extents");
-  if (machine_->crashed()) co_return;
-  demand(!extents->empty(), "a range has no extent");
-  uint64_t offset = range.offset;
-  for (const Volume::Extent& extent : *extents) {
-    const uint64_t end = std::min(range.end(), offset + extent.length);
-    while (extent.hole && offset < end) {
-      const uint64_t length = std::min(end - offset, kBlockSize - offset % kBlockSize);
-      const Model::Stamp floor = floors.at(offset / kBlockSize - range.offset / kBlockSize);
-      world_->model.check_read(offset, Buffer::shared_zeros(length).span(), {floor}, false);
-      offset += length;
-    }
-    offset = end;
-  }
+  if (!machine_->crashed()) model_->check_holes(range, *extents, floors);
 }
 
 void Clients::verify(bool lenient) {
-  const Model& model = world_->model;
+  if (shut_out_) return;
+  const Model& model = *model_;
   const ByteRange all{0, model.size()};
   const Model::Floors floors = lenient ? model.flushed(all) : model.acknowledged(all);
-  trace("read everything");
-  const auto data = machine_->clock.run("reading everything", machine_->volume().read(all));
+  trace("{}read everything", label);
+  const auto data = machine_->clock.run("reading everything", volume().read(all));
   demand_success(data, "reading everything");
-  check(all, *data, floors, !lenient);
+  model_->check_read(all, *data, floors, !lenient);
 }
 
 std::vector<uint64_t> Clients::verify_survivors() {
   std::vector<uint64_t> lost;
-  for (uint64_t offset = 0; offset < world_->model.size(); offset += kBlockSize) {
+  for (uint64_t offset = 0; offset < model_->size(); offset += kBlockSize) {
     const ByteRange block{offset, kBlockSize};
-    const auto data = machine_->clock.run("a read", machine_->volume().read(block));
+    const auto data = machine_->clock.run("a read", volume().read(block));
     if (data) {
-      check(block, *data, world_->model.flushed(block), false);
+      model_->check_read(block, *data, model_->flushed(block), false);
     } else {
       lost.push_back(offset);
     }

@@ -1,16 +1,31 @@
 #pragma once
 
 #include <cstdint>
+#include <memory>
 #include <set>
+#include <string>
 
 #include "sim/world.h"
 
 namespace nmraid::sim {
 
-// Uses the volume in every way, side by side, and checks each answer against the model.
+// Uses one volume in every way, side by side, and checks each answer against the model.
 class Clients {
  public:
-  explicit Clients(World& world);
+  struct Written {
+    uint64_t offset = 0;
+    Buffer data;
+  };
+
+  Clients(World& world, Model& model);
+
+  // Clients of any volume but `main` need its handle.
+  void attach(std::shared_ptr<Volume> handle);
+  // No more calls begin. fence(0) waits for the others, which keep the handle until then.
+  void shut_out() { shut_out_ = true; }
+  void detach();
+  // Whether writes may get ENOSPC on a full array. Those under way stay excused.
+  void allow_lack_of_room(bool allowed);
 
   // Starts a few clients, each of which ends by itself.
   void launch();
@@ -32,14 +47,24 @@ class Clients {
   void flush_now();
   Status try_overwrite(ByteRange range);
   Status try_flush();
+  // Starts one that writes the whole volume, in order.
+  void launch_fill();
+  // Writes a block that is unlike any other. `written` is set when the call begins.
+  Task<> write_unique(Written* written);
 
   // Keeps clients below `size`, and returns when no call reaches past it.
   Task<> fence(uint64_t size);
   void lift_fence(uint64_t size) { fences_.erase(fences_.find(size)); }
   void lift_fences() { fences_.clear(); }
 
+  // Begins its lines in a trace.
+  std::string label;
+
  private:
+  Volume& volume() { return handle_ ? *handle_ : machine_->volume(); }
+  bool active() const { return !machine_->going_down() && !shut_out_; }
   Task<> client(uint64_t calls);
+  Task<> fill();
   Task<> random_call();
   Task<> stream_through(ByteRange window);
   Task<> read_once(ByteRange range);
@@ -57,10 +82,14 @@ class Clients {
   ByteRange writable(ByteRange range) const;
   Buffer random_data(uint64_t length);
   void judge(const Status& status, Duration began, bool writes, std::string_view what) const;
-  void check(ByteRange range, const Buffers& data, const Model::Floors& floors, bool binding);
+  void judge_write(const Status& status, Duration began, uint64_t length) const;
 
   World* world_;
   Machine* machine_;
+  Model* model_;
+  std::shared_ptr<Volume> handle_;
+  bool shut_out_ = false;
+  Duration may_lack_room_until_{};
   Random random_;
   unsigned flush_chance_;
   unsigned running_ = 0;

@@ -40,20 +40,6 @@ void lose_members(World& world, Clients& clients, const std::string& survivor) {
   clients.verify();
 }
 
-// Of garbage, nothing can be salvaged.
-void rot_all_members(World& world, bool only_garbage) {
-  Random& random = world.random;
-  const auto chance = static_cast<unsigned>(random.between(5, 60));
-  trace("all members rot in {}% of their regions' blocks", chance);
-  for (Disk* disk : world.machine.disks()) {
-    for (const uint64_t block : disk->medium.blocks()) {
-      if (block * kBlockSize < disk->regions_offset || !random.percent(chance)) continue;
-      disk->medium.damage(
-          block, only_garbage ? Damage::garbage : static_cast<Damage>(random.below(4)), random);
-    }
-  }
-}
-
 // Whatever is done to a damaged array, no block that could be read is lost by it.
 void demand_no_new_losses(Clients& clients, std::vector<uint64_t>& lost, std::string_view cause) {
   std::vector<uint64_t> now = clients.verify_survivors();
@@ -147,9 +133,22 @@ void live_with_losses(World& world, Clients& clients,
 
 }  // namespace
 
-ExtractReport extract(World& world) {
+void rot_all_members(World& world, bool only_garbage) {
+  Random& random = world.random;
+  const auto chance = static_cast<unsigned>(random.between(5, 60));
+  trace("all members rot in {}% of their regions' blocks", chance);
+  for (Disk* disk : world.machine.disks()) {
+    for (const uint64_t block : disk->medium.blocks()) {
+      if (block * kBlockSize < disk->regions_offset || !random.percent(chance)) continue;
+      disk->medium.damage(
+          block, only_garbage ? Damage::garbage : static_cast<Damage>(random.below(4)), random);
+    }
+  }
+}
+
+Result<ExtractReport> extract(World& world, const VolumeName& name, Model& model) {
   Machine& machine = world.machine;
-  trace("extract");
+  trace("extract {}", name.text());
   world.count(Tally::extracts);
   Buffer image;
   ExtractSink sink;
@@ -164,19 +163,24 @@ ExtractReport extract(World& world) {
   };
   for (Disk* disk : machine.disks()) disk->untouchable = true;
   auto report =
-      machine.clock.run("extract", extract_array(machine.clock, machine.candidates(), sink));
-  demand_success(report, "extract");
+      machine.clock.run("extract", extract_array(machine.clock, machine.candidates(), sink, name));
   for (Disk* disk : machine.disks()) {
     disk->drop_handle();
     disk->untouchable = false;
   }
   // Nobody can tell which blocks a log had that cannot be read.
-  if (report->log_incomplete) return *report;
-  for (uint64_t at = 0; at < std::min(image.size(), world.model.size()); at += kBlockSize) {
+  if (!report || report->log_incomplete || report->catalog_lost) return report;
+  for (uint64_t at = 0; at < std::min(image.size(), model.size()); at += kBlockSize) {
     if (lists(report->lost, at)) continue;
-    const Model::Floors floors = world.model.flushed({at, kBlockSize});
-    world.model.check_read(at, image.span().subspan(at, kBlockSize), floors, false);
+    const Model::Floors floors = model.flushed({at, kBlockSize});
+    model.check_read(at, image.span().subspan(at, kBlockSize), floors, false);
   }
+  return report;
+}
+
+ExtractReport extract(World& world) {
+  const auto report = extract(world, {std::string(kMainVolume)}, world.model);
+  demand_success(report, "extract");
   return *report;
 }
 

@@ -9,6 +9,9 @@
 #include "sim/report.h"
 #include "sim/saboteur.h"
 #include "sim/shapes.h"
+#include "sim/tenants.h"
+#include "sim/volume_admin.h"
+#include "sim/volume_endings.h"
 
 namespace nmraid::sim {
 namespace {
@@ -19,6 +22,7 @@ struct Blueprint {
   CreateOptions options;
   std::vector<uint64_t> member_sizes;
   uint64_t memory = 0;
+  bool many_volumes = false;
 };
 
 // Often the members are the smallest that will do, so that the volume fills them.
@@ -34,17 +38,20 @@ void size_members(Blueprint& blueprint, Random& random) {
   }
 }
 
-Blueprint random_blueprint(Random& random) {
+Blueprint random_blueprint(Random& random, bool many_volumes) {
   Blueprint blueprint;
+  blueprint.many_volumes = many_volumes;
   CreateOptions& options = blueprint.options;
   // A wide stripe has a table of several pages, and may be larger than the cache.
   const bool wide = random.below(250) == 0;
   const auto members = wide ? 17 : random.pick<unsigned>({2, 3, 3, 4, 4, 4, 5, 5, 6, 6, 7, 9});
   options.name = "sim";
-  options.format = random.percent(25) ? 1 : 2;
+  options.format = random.percent(many_volumes ? 75 : 50) ? 3 : random.pick<uint32_t>({1, 2});
   options.shape = random_shape(random, members);
   options.strip_size = kKiB * random.pick<uint64_t>({4, 4, 8, 8, 16, 32});
   options.log_size = kKiB * random.pick<uint64_t>({128, 128, 256, 1024});
+  // The index needs a redo log that takes many patches at once.
+  if (many_volumes) options.log_size = kKiB * random.pick<uint64_t>({1024, 1024, 2048});
   // Only stripes like this one have commits that carry a part of their table.
   if (members == 9 && random.percent(70))
     options.shape = {CodeKind::rs, random.pick<unsigned>({5, 7}), 1};
@@ -62,7 +69,8 @@ Blueprint random_blueprint(Random& random) {
   CreateOptions filling = options;
   filling.size.reset();
   const uint64_t capacity = plan_array(filling, blueprint.member_sizes)->size;
-  if (capacity <= 3 * *options.size && capacity <= kLargestVolume) options.size = capacity;
+  const bool fills = !many_volumes || random.percent(20);
+  if (fills && capacity <= 3 * *options.size && capacity <= kLargestVolume) options.size = capacity;
   blueprint.memory = kKiB * random.pick<uint64_t>({512, 512, 1024, 2048, 8192});
   return blueprint;
 }
@@ -76,6 +84,8 @@ class Life {
  private:
   void serve();
   void act();
+  void act_on_volumes();
+  void launch_clients();
   void begin_outage();
   void cut_a_trim_short();
   Task<> upgrade();
@@ -94,7 +104,9 @@ class Life {
   World world_;
   Machine& machine_ = world_.machine;
   Random& random_ = world_.random;
-  Clients clients_{world_};
+  Clients clients_{world_, world_.model};
+  Tenants volumes_{world_, clients_};
+  VolumeAdmin volume_admin_{world_, volumes_};
   Saboteur saboteur_{world_};
   Admin admin_;
   bool outages_;
@@ -114,6 +126,8 @@ Life::Life(Random random, const Blueprint& blueprint)
   const CreateReport report = machine_.create(blueprint.options);
   world_.stripe_size = report.stripe_size;
   world_.model.resize(report.size);
+  world_.many_volumes = blueprint.many_volumes;
+  volumes_.begin();
   machine_.options.member_timeout = random_.percent(50) ? 30s : 5s;
   if (random_.percent(25)) machine_.options.longest_wait = machine_.options.member_timeout;
   if (random_.percent(70)) machine_.keep_host_record();
@@ -141,8 +155,11 @@ Tallies Life::run() {
     come_up();
   }
   admin_.heal();
-  clients_.verify();
-  if (random_.percent(70) && !world_.twins) {
+  if (world_.many_volumes) volumes_.let_finish();
+  volumes_.verify();
+  if (world_.many_volumes) {
+    end_volumes(world_, volumes_, volume_admin_);
+  } else if (random_.percent(70) && !world_.twins) {
     suffer_disaster(world_, clients_);
   } else {
     demand_success(machine_.stop(), "stop");
@@ -151,19 +168,20 @@ Tallies Life::run() {
 }
 
 void Life::serve() {
-  if (random_.percent(50)) clients_.verify();
-  clients_.launch();
+  if (random_.percent(50)) volumes_.verify();
+  launch_clients();
   if (!saboteur_.innocent() && random_.percent(30)) {
     admin_.heal();
     const bool damages = random_.percent(outages_ ? 40 : 12);
     if (damages) saboteur_.scatter_damage();
-    clients_.launch();
+    launch_clients();
     if (damages && outages_) begin_outage();
   }
   if (hesitant_ && random_.percent(50)) admin_.hesitate();
   for (uint64_t acts = random_.skewed(15) - 1; acts > 0; --acts) {
     machine_.clock.run_steps(random_.skewed(300));
     act();
+    if (world_.many_volumes) act_on_volumes();
   }
   // What a flush has just promised is the likeliest to be lost.
   const uint64_t flushes = random_.percent(25) ? world_.flushes_answered : UINT64_MAX;
@@ -187,7 +205,7 @@ void Life::act() {
   } else if (kind < 75) {
     saboteur_.relent();
   } else if (kind < 88) {
-    clients_.launch();
+    launch_clients();
     if (kind < 78 && admin_.idle()) saboteur_.let_members_sleep();
   } else if (kind < 94) {
     machine_.clock.run_for(1ms * random_.skewed(60'000));
@@ -196,11 +214,23 @@ void Life::act() {
   }
 }
 
+void Life::launch_clients() {
+  clients_.launch();
+  if (world_.many_volumes) act_on_volumes();
+}
+
+void Life::act_on_volumes() {
+  if (!saboteur_.in_outage()) volume_admin_.settle();
+  if (random_.percent(15)) machine_.spawn_caller(upgrade());
+  if (random_.percent(60)) volumes_.launch_users();
+  if (random_.percent(70)) volume_admin_.launch();
+}
+
 // It meets streams, and writes that have yet to go home.
 void Life::begin_outage() {
   if (random_.percent(40)) return cut_a_trim_short();
   if (random_.percent(50)) clients_.launch_stream(clients_.launch_rewrites());
-  if (random_.percent(50)) clients_.launch();
+  if (random_.percent(50) || world_.many_volumes) launch_clients();
   machine_.clock.run_steps(random_.skewed(400));
   saboteur_.begin_outage();
 }
@@ -237,7 +267,7 @@ void Life::crashed(Crash how) {
     machine_.use_part_of_cache(cache_percent_);
   }
   world_.count(how == Crash::kill ? Tally::kills : Tally::power_cuts);
-  world_.model.restart(how == Crash::kill);
+  volumes_.restart(how == Crash::kill);
   if (saboteur_.strike_in_the_dark() && how == Crash::power_cut) {
     world_.count(Tally::cuts_with_losses);
   }
@@ -267,8 +297,8 @@ void Life::go_down() {
   }
   // A stop ends in bounded time, so any harm may make it fail. It then counts as a kill.
   if (!excused && saboteur_.innocent()) demand_success(*stopped, "stop");
-  if (*stopped) world_.model.end_flush(world_.model.acknowledged({0, world_.model.size()}));
-  world_.model.restart(true);
+  if (*stopped) volumes_.note_flush();
+  volumes_.restart(true);
   saboteur_.strike_in_the_dark();
 }
 
@@ -279,6 +309,7 @@ void Life::come_up() {
   saboteur_.engine_started();
   world_.written = false;
   admin_.check_size();
+  if (world_.many_volumes) volume_admin_.engine_started();
   if (machine_.engine().status().pending > 0) world_.count(Tally::starts_with_a_log);
   const bool may_be_lost = machine_.engine().writes_may_be_lost();
   demand(may_be_lost == writes_may_be_lost_.value_or(may_be_lost),
@@ -301,7 +332,7 @@ bool Life::try_start() {
   demand(!machine_.options.force, "a forced start is read-only");
   demand(!saboteur_.innocent(), "a start with all members is read-only");
   admin_.check_size();
-  if (random_.percent(30)) clients_.verify(true);
+  if (random_.percent(30)) volumes_.verify(true);
   stop_read_only();
   machine_.options.force = true;
   return false;
@@ -322,13 +353,14 @@ bool Life::restore_memory_if_asked() {
 void Life::look_without_writing() {
   for (Disk* disk : machine_.disks()) disk->untouchable = true;
   if (random_.percent(50)) {
-    const ExtractReport report = extract(world_);
-    demand(report.lost.empty() && !report.log_incomplete,
+    const Result<ExtractReport> report = volumes_.extract_any();
+    demand_success(report, "extract");
+    demand(report->lost.empty() && !report->log_incomplete && !report->catalog_lost,
            "extract misses blocks that the members can give");
   } else {
     machine_.options.read_only = true;
     demand_success(machine_.start(), "a read-only start");
-    if (machine_.volume().size() == world_.model.size()) clients_.verify(true);
+    if (machine_.volume().size() == world_.model.size()) volumes_.verify(true);
     stop_read_only();
     machine_.options.read_only = false;
   }
@@ -339,7 +371,7 @@ void Life::look_without_writing() {
 
 Tallies live(uint64_t seed) {
   Random random(Random(seed).next());
-  const Blueprint blueprint = random_blueprint(random);
+  const Blueprint blueprint = random_blueprint(random, seed % 2 == 0);
   return Life(random, blueprint).run();
 }
 

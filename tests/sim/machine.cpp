@@ -190,6 +190,7 @@ void Machine::abandon_engine() {
 // Late completions come after the engine has gone, as those of a hung disk do.
 void Machine::release_engine() {
   clock.run_until("a call to an engine that has ended", [this] { return callers_ == 0; });
+  if (on_release) on_release();
   engine_.reset();
   for (Disk* disk : offered_) disk->drop_handle();
   clock.run_until("an engine that has ended", [this] { return clock.idle(); });

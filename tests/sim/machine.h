@@ -56,6 +56,7 @@ class Machine : public DeviceOpener {
   bool crashed() const { return crashed_; }
   Engine& engine() { return *engine_; }
   Volume& volume() { return engine_->volume(); }
+  Volumes& volumes() { return engine_->volumes(); }
 
   // The engine is not destroyed before such a task has ended.
   void spawn_caller(Task<> task);
@@ -68,6 +69,8 @@ class Machine : public DeviceOpener {
   RunRecord record;
   // How many more writes of it succeed.
   uint64_t record_writes_left = UINT64_MAX;
+  // Called when the last caller has left an engine that is about to be destroyed.
+  std::function<void()> on_release;
 
  private:
   Task<Status> remember(RunRecord run);

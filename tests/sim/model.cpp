@@ -95,6 +95,76 @@ void Model::check_read(uint64_t offset, Bytes data, const Floors& floors, bool b
   });
 }
 
+void Model::check_read(ByteRange range, const Buffers& data, const Floors& floors, bool binding) {
+  demand(total_size(data) == range.length, "a read has the wrong length");
+  const Buffer bytes = Buffer::allocate(range.length);
+  gather(data, bytes.data());
+  check_read(range.offset, bytes.span(), floors, binding);
+}
+
+void Model::check_holes(ByteRange range, const std::vector<Volume::Extent>& extents,
+                        const Floors& floors) {
+  demand(!extents.empty(), "a range has no extent");
+  uint64_t offset = range.offset;
+  for (const Volume::Extent& extent : extents) {
+    const uint64_t end = std::min(range.end(), offset + extent.length);
+    for_each_part({offset, extent.hole ? end - offset : 0}, [&](uint64_t at, uint64_t length) {
+      const Stamp floor = floors.at(at / kBlockSize - range.offset / kBlockSize);
+      check_block(at, Buffer::shared_zeros(length).span(), floor, false);
+    });
+    offset = end;
+  }
+}
+
+Buffers Model::alternatives(uint64_t offset) const {
+  if (offset >= size()) return {Buffer::shared_zeros(kBlockSize)};
+  const Block& block = blocks_[offset / kBlockSize];
+  Buffers result;
+  for (const Version& version : block.versions) {
+    if (version.stamp >= block.acknowledged) result.push_back(version.bytes);
+  }
+  return result;
+}
+
+bool Model::allows(Bytes data) const {
+  if (data.size() != size()) return false;
+  for (uint64_t at = 0; at < size(); at += kBlockSize) {
+    const auto fits = [&](const Buffer& it) { return agrees(it, 0, data.subspan(at, kBlockSize)); };
+    if (std::ranges::none_of(alternatives(at), fits)) return false;
+  }
+  return true;
+}
+
+Model Model::frozen(const Floors& floors) const {
+  Model result;
+  const Stamp stamp = result.next_stamp();
+  result.blocks_.resize(floors.size(), {{}, stamp, stamp});
+  for (size_t index = 0; index < floors.size(); ++index) {
+    for (const Version& version : blocks_.at(index).versions) {
+      if (version.stamp >= floors[index])
+        result.blocks_[index].versions.push_back({stamp, version.bytes});
+    }
+  }
+  return result;
+}
+
+void Model::become(const Model& frozen) {
+  const Stamp stamp = next_stamp();
+  blocks_.assign(frozen.blocks_.size(), {{}, stamp, stamp});
+  for (size_t index = 0; index < blocks_.size(); ++index) {
+    for (const Buffer& bytes : frozen.alternatives(index * kBlockSize))
+      blocks_[index].versions.push_back({stamp, bytes});
+  }
+}
+
+bool Model::may_equal(const Model& other, uint64_t offset) const {
+  for (const Buffer& theirs : other.alternatives(offset)) {
+    const auto same = [&](const Buffer& ours) { return agrees(ours, 0, theirs.span()); };
+    if (std::ranges::any_of(alternatives(offset), same)) return true;
+  }
+  return false;
+}
+
 void Model::check_block(uint64_t offset, Bytes data, Stamp floor, bool binding) {
   Block& block = blocks_.at(offset / kBlockSize);
   const auto seen = std::find_if(block.versions.rbegin(), block.versions.rend(), [&](auto& it) {

@@ -1,7 +1,8 @@
 """The bugs that plant_bugs plants, one at a time."""
 
 # The scripted tests that get a chance at each bug, besides the simulator.
-SCRIPTS = "IntentLog.*:Checkpoint.*:Regression.*TurnsOut*:Seams.*:AbsentMembers.*:Pool.*:Mirror.*"
+SCRIPTS = ("IntentLog.*:Checkpoint.*:Regression.*TurnsOut*:Seams.*:AbsentMembers.*:Pool.*:"
+           "Mirror.*:Snapshots.*:Rollbacks.*:Clones.*:ManyVolumes.*:FullArray.*")
 
 # The bug, its file in src/array, the right code, and the wrong code.
 BUGS = [
@@ -116,4 +117,20 @@ BUGS = [
      "if (true) return false;"),
     ("a store takes over although it lacks commits", "supervisor.cpp",
      "fresh.progress().covers(reached()),", "true,"),
+    ("a snapshot does not wait for earlier writes", "mark_commands.cpp",
+     "status = co_await table_.cache().flush();", ""),
+    ("later writes go home before their snapshot is committed", "mark_commands.cpp",
+     "table_.cache().hold_from(first);", ""),
+    ("eras begin anew at a start", "volume_table.cpp",
+     "cache_->blocks().reach(studied_->pages().front().last_era);", ""),
+    ("a write replaces one from an earlier era in the cache", "write_cache.cpp",
+     "|| era_of(all.back().last) != era_of(ticket))", ")"),
+    ("a destroy drops what an older snapshot reads", "mark_sweep.cpp",
+     "bool needed = before != 0 && filled_with_ == 0;", "bool needed = false;"),
+    ("a lost block is kept as zeros", "index_draft.cpp",
+     "old.bytes.empty() ? kKeptLost : kKeptZeros", "kKeptZeros"),
+    ("a trim keeps nothing for snapshots", "array_volume_write.cpp",
+     "!table_.may_trim_directly(state())", "false"),
+    ("a walk ends while the intent log has older writes", "cache.cpp",
+     "session->intents().request_renewal();", ""),
 ]

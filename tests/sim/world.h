@@ -29,9 +29,18 @@ enum class Tally : uint8_t {
   outages_with_damage,
   held_writes,
   sleeps,
+  volume_commands,
+  marks,
+  rollbacks,
+  clones,
+  unanswered_commands,
+  snapshot_reads,
+  changed_lists,
+  calls_without_room,
+  recounts,
 };
 
-inline constexpr std::array<std::string_view, 18> kTallyNames = {"power cuts",
+inline constexpr std::array<std::string_view, 27> kTallyNames = {"power cuts",
                                                                  "  in a start",
                                                                  "  in a job",
                                                                  "  with members lost",
@@ -48,7 +57,16 @@ inline constexpr std::array<std::string_view, 18> kTallyNames = {"power cuts",
                                                                  "starts with a log",
                                                                  "outages with damage",
                                                                  "  that held writes",
-                                                                 "staggered spin-ups"};
+                                                                 "staggered spin-ups",
+                                                                 "volume commands",
+                                                                 "  marks",
+                                                                 "  rollbacks",
+                                                                 "  clones",
+                                                                 "  unanswered",
+                                                                 "snapshot reads",
+                                                                 "changed lists",
+                                                                 "calls without room",
+                                                                 "recounts"};
 
 using Tallies = std::array<uint64_t, kTallyNames.size()>;
 
@@ -60,15 +78,27 @@ struct World {
   World(Random seed, uint64_t memory) : machine(seed.fork(), memory), random(seed) {}
 
   void count(Tally what) { ++tallies.at(static_cast<size_t>(what)); }
+  // Whether a call that began then may fail, for what has been done to the machine.
+  bool excuses(Duration began, bool writes) const {
+    return machine.going_down() || began <= calls_excused_until ||
+           (writes && began <= writes_excused_until);
+  }
+  // Whether the array may be too full for this many more bytes, with the index that they need.
+  bool short_of_room(uint64_t bytes) {
+    return machine.volumes().space().free < 3 * bytes + 32 * stripe_size + 128 * kBlockSize;
+  }
 
   Machine machine;
   Random random;
+  // Of `main`.
   Model model;
   Tallies tallies{};
   uint64_t stripe_size = 0;
   // Clients write blocks that share a checksum. No checksum can then tell of a write that a disk
   // drops in silence, or of an old block that is the last resort, so neither happens.
   bool twins = false;
+  // There are other volumes and marks, and VolumeAdmin has the sizes in its care.
+  bool many_volumes = false;
   // Whether this engine has acknowledged any data.
   bool written = false;
   // Calls that began by these times may fail: any, or those that write.
