@@ -73,7 +73,6 @@ Task<std::optional<WriteOutcome>> IndexedWrites::send_home(const Homing::Parcel&
 }
 
 Task<> IndexedWrites::run_batch() const {
-  const auto lock = co_await volume_->lock.acquire(VolumeState::kWholeLock);
   auto& waiting = volume_->waiting;
   Session& session = set_->session();
   const auto end_first = [&](size_t count, std::optional<WriteOutcome> outcome) {
@@ -82,7 +81,6 @@ Task<> IndexedWrites::run_batch() const {
       waiting.front()->outcome = outcome;
     }
   };
-  if (!volume_->indexed() || session.stopped()) co_return end_first(waiting.size(), {});
 
   const auto blocks_of = [&](size_t index) {
     return volume_->record.bases.empty() ? set_->cache().count_of(waiting[index]->parcel.stripe)
@@ -94,6 +92,10 @@ Task<> IndexedWrites::run_batch() const {
   uint64_t blocks = blocks_of(0);
   while (count < waiting.size() && blocks + blocks_of(count) <= volume_->batch_blocks)
     blocks += blocks_of(count++);
+
+  const auto memory = co_await set_->batch_memory(blocks);
+  const auto lock = co_await volume_->lock.acquire(VolumeState::kWholeLock);
+  if (!volume_->indexed() || session.stopped()) co_return end_first(waiting.size(), {});
 
   for (;; count /= 2, blocks /= 2) {
     const Attempt attempt = co_await try_parcels(count);

@@ -23,6 +23,7 @@ VolumeSet::VolumeSet(Parts parts, CatalogPages catalog)
       ledger_(session(), parts_.cache),
       owners_(session().written(), area_.stripes.first),
       pages_(parts_.memory),
+      batch_memory_(parts_.runtime, batch_blocks()),
       turn_(parts_.runtime, 1) {
   CatalogEdit all;
   for (const CatalogPage& page : catalog_.pages()) {

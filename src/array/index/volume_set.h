@@ -12,7 +12,8 @@ namespace nmraid {
 
 // The volumes of an array, for one session: the catalog, and all that follows from it.
 //
-// Locks are taken in this order: a clone's index, its origin's, the catalog, the pool's stripes.
+// Locks are taken in this order: the batches' memory, a clone's index, its origin's, the catalog,
+// the pool's stripes.
 //
 // Invariant: the records here are those that have been committed. An edit that a halt cuts short
 // may count all the same, so the next session reads them anew.
@@ -22,7 +23,7 @@ class VolumeSet {
     Runtime& runtime;
     SessionRef session;
     WriteCache& cache;
-    // For pages of indexes, and for the blocks of one batch.
+    // As MemoryPlan::index.
     uint64_t memory;
     std::function<bool()> stopping;
     // A walk has new work.
@@ -41,7 +42,9 @@ class VolumeSet {
   WriteCache& cache() const { return parts_.cache; }
   const Geometry& geometry() const { return session().label().geometry; }
   uint64_t stripe_blocks() const { return geometry().stripe_blocks; }
-  uint64_t batch_blocks() const { return parts_.memory / kBlockSize; }
+  // How many old blocks the batches of all volumes may hold, and their share of those.
+  uint64_t batch_blocks() const { return 2 * parts_.memory / kBlockSize; }
+  Semaphore::Awaiter batch_memory(uint64_t blocks) { return batch_memory_.acquire(blocks); }
   bool stopping() const { return parts_.stopping(); }
   Ledger& ledger() { return ledger_; }
   const Ledger& ledger() const { return ledger_; }
@@ -106,6 +109,7 @@ class VolumeSet {
   Ledger ledger_;
   StripeOwners owners_;
   LruCache<const IndexPage> pages_;
+  Semaphore batch_memory_;
   Semaphore turn_;
   std::map<uint32_t, StateRef> volumes_;
   std::map<std::string, uint32_t> names_;
