@@ -4,6 +4,7 @@
 #include <set>
 
 #include "format/geometry.h"
+#include "format/label.h"
 #include "format/page.h"
 #include "sim/report.h"
 
@@ -263,6 +264,23 @@ void Saboteur::forget() {
   metadata_struck_ = false;
 }
 
+// A member whose labels have all rotted is not known again once it has been closed.
+bool Saboteur::majority_has_labels() const {
+  const Buffer page = Buffer::allocate(kBlockSize);
+  const ArrayStatus status = machine_->engine().status();
+  int lead = 0;
+  for (const MemberStatus& member : status.members) {
+    const Disk* disk = machine_->find(member.path);
+    if (member.reserve || std::ranges::count(in_use_, disk) == 0) continue;
+    const auto labelled = [&](uint64_t block) {
+      return disk->medium.read(block * kBlockSize, page.span()) && decode_label(page);
+    };
+    const auto places = Geometry::label_blocks(disk->size, status.format);
+    lead += std::ranges::any_of(places, labelled) ? 1 : -1;
+  }
+  return lead > 0;
+}
+
 void Saboteur::begin_outage() {
   survey();
   const auto unsteady = [this](const Disk* disk) { return this->unsteady(*disk); };
@@ -272,7 +290,7 @@ void Saboteur::begin_outage() {
   };
   if (in_outage() || in_use_.empty() || std::ranges::any_of(in_use_, unsteady) || !doomed_.empty())
     return;
-  if (std::ranges::any_of(machine_->disks(), spoiling)) return;
+  if (std::ranges::any_of(machine_->disks(), spoiling) || !majority_has_labels()) return;
   outage_meets_damage_ = std::ranges::any_of(in_use_, spoilt);
   if (outage_meets_damage_) world_->count(Tally::outages_with_damage);
   world_->count(Tally::outages);

@@ -83,6 +83,7 @@ class Saboteur {
   bool suspect(const Disk& disk) const;
   bool unsteady(const Disk& disk) const;
   unsigned suspects() const;
+  bool majority_has_labels() const;
   bool may_harm(const Disk& disk) const;
   void shake(Disk& disk);
   void taint(Disk& disk);
