@@ -262,6 +262,84 @@ TEST(AbsentMembers, ABlockThatComesBackCountsAsLostUntilItsRepairHasRoom) {
   }
 }
 
+// The parity's member is away with the only good table, and the first strip's member is replaced.
+class OnlyTableAway : public testing::Test {
+ protected:
+  void SetUp() override {
+    write_stripe(rig, 0, 2);
+    row = rig.row(0);
+    rig.restart();
+    rig.rest();
+    ASSERT_TRUE(rig.machine.stop());
+    table = Editor::read(rig.disk_of(row[1]), row[1].offset / kBlockSize - 1);
+    for (RowBlock block : {row[0], row[1]}) {
+      block.offset -= kBlockSize;
+      rig.damage(block);
+    }
+    rig.damage(row[2]);
+    rig.disk_of(row[2]).plugged_in = false;
+    ASSERT_TRUE(rig.machine.start());
+    Disk& blank = rig.blank_disk();
+    ASSERT_TRUE(clock.run("replace",
+                          rig.engine().replace(row[0].member, {blank.path, *blank.open()}, false)));
+    clock.run_for(1min);
+  }
+
+  bool has_left() { return !rig.disk_of(row[0]).in_use(); }
+
+  Rig rig{small_array(2, 1)};
+  Clock& clock = rig.machine.clock;
+  std::vector<RowBlock> row;
+  Buffer table;
+};
+
+TEST_F(OnlyTableAway, TheReplacedMemberStaysUntilItIsBack) {
+  EXPECT_FALSE(clock.run("remove", rig.engine().remove(row[0].member, false)));
+  rig.restart();
+  clock.run_for(1min);
+  rig.disk_of(row[2]).plugged_in = true;
+  rig.add(rig.disk_of(row[2]));
+  clock.run_for(1min);
+  EXPECT_TRUE(has_left());
+  EXPECT_TRUE(rig.holds(0, filled(1, kSmallStrip)));
+}
+
+TEST_F(OnlyTableAway, TheSuccessorGetsTheStripeWhenABadSectorComesBack) {
+  Editor::put(rig.disk_of(row[1]), row[1].offset / kBlockSize - 1, table);
+  EXPECT_TRUE(rig.holds(0, filled(1)));
+  clock.run_for(1min);
+  EXPECT_TRUE(has_left());
+  EXPECT_TRUE(rig.holds(0, filled(1, kSmallStrip)));
+}
+
+TEST_F(OnlyTableAway, TheReplacedMemberLeavesWhenItIsGivenUp) {
+  EXPECT_FALSE(has_left());
+  ASSERT_TRUE(clock.run("fail", rig.engine().fail(row[2].member, true)));
+  clock.run_for(1min);
+  EXPECT_TRUE(has_left());
+}
+
+TEST(AbsentMembers, ASuccessorGetsADetachedBlockThatCannotBeAttachedYet) {
+  Rig rig(small_array(4, 2));
+  Clock& clock = rig.machine.clock;
+  write_stripe(rig, 0, 4);
+  const std::vector<RowBlock> row = rig.row(0);
+  rig.restart();
+  for (const size_t strip : {0, 1, 2}) rig.damage(row[strip], Damage::garbage);
+  rig.write(2 * kSmallStrip, filled(7));
+  rig.restart();
+  rig.rest();
+  rig.engine().member_gone(row[4].member, "gone");
+  for (const size_t strip : {3, 5}) rig.damage(row[strip], Damage::garbage);
+  Editor::put(rig.disk_of(row[0]), row[0].offset / kBlockSize, filled(1));
+  Disk& blank = rig.blank_disk();
+  ASSERT_TRUE(clock.run("replace",
+                        rig.engine().replace(row[0].member, {blank.path, *blank.open()}, false)));
+  clock.run_for(1min);
+  ASSERT_FALSE(rig.disk_of(row[0]).in_use());
+  EXPECT_TRUE(rig.holds(0, filled(1)));
+}
+
 }  // namespace
 
 }  // namespace nmraid::sim

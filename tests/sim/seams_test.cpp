@@ -253,6 +253,65 @@ TEST(Seams, ALateDiscardSparesADiskThatReplacesItself) {
   }
 }
 
+TEST(Seams, ADiscardStaysNotedWhileAHungDiskHasIt) {
+  Rig rig(small_array(2, 1));
+  Clock& clock = rig.machine.clock;
+  rig.write(0, filled(1, kMiB));
+  rig.rest();
+  Disk& disk = rig.disk(1);
+  disk.on_request = [&](const IoRequest& request) {
+    if (request.kind == IoKind::discard) disk.hang();
+  };
+  const auto noted = [&] {
+    return !Editor(rig.machine).newest_manifest().members.at(rig.id_of(1)).discarding.empty();
+  };
+  ASSERT_TRUE(rig.trim({0, kMiB}));
+  clock.run_for(3 * kLongestDiscard);
+  EXPECT_TRUE(noted());
+  disk.on_request = {};
+  disk.wake();
+  clock.run_for(3 * kLongestDiscard);
+  EXPECT_FALSE(noted());
+}
+
+TEST(Seams, AReshapeRaisesCanLoseOnlyOnceItIsDurable) {
+  Rig::Options options = small_array(1, 2);
+  options.shape = {CodeKind::rw, 1, 2, 1};
+  Rig rig(options);
+  std::optional<Result<ReshapeReport>> report;
+  Clock::launch(rig.engine().reshape(Shape{CodeKind::rs, 1, 2}, false), report);
+  rig.machine.clock.run_until("a reshape", [&] { return rig.engine().status().can_lose == 2; });
+  EXPECT_EQ(Editor(rig.machine).newest_manifest().shape.kind, CodeKind::rs);
+  rig.machine.crash(Crash::power_cut);
+  for (const size_t member : {1, 2}) rig.disk(member).plugged_in = false;
+  rig.machine.options.force = true;
+  EXPECT_TRUE(rig.machine.start());
+}
+
+TEST(Seams, TheIntentLogTakesNoMoreThanTheMembersOfAnUnfinishedReshapeHold) {
+  Rig::Options options = small_array(1, 2);
+  options.log_size = 128 * kKiB;
+  Rig rig(options);
+  Clock& clock = rig.machine.clock;
+  rig.write(0, filled(1, kMiB));
+  rig.rest();
+  ASSERT_TRUE(clock.run("limit", rig.engine().limit_jobs(1024)));
+  ASSERT_TRUE(clock.run("pause", rig.engine().pause_jobs(true)));
+  ASSERT_TRUE(clock.run("reshape", rig.engine().reshape(Shape{CodeKind::rs, 2, 1}, false)));
+  ASSERT_TRUE(rig.machine.stop());
+  for (const size_t member : {1, 2}) rig.disk(member).plugged_in = false;
+  rig.machine.options.force = true;
+  rig.machine.options.on_event = [](const Event& event) {
+    EXPECT_NE(event.kind, EventKind::array_failed) << event.message;
+  };
+  ASSERT_TRUE(rig.machine.start());
+  for (uint64_t count = 1; count <= 16; ++count) {
+    for (uint64_t i = 0; i < count; ++i) rig.write(i * kSmallStrip, filled(2));
+    rig.flush();
+    rig.rest();
+  }
+}
+
 }  // namespace
 
 }  // namespace nmraid::sim

@@ -84,7 +84,7 @@ class Store {
   const Admission admission{
       {context, wake, roster, condition, damage, keeper, space, journal, stranded_log}};
   const Handover handover{{context, roster, condition, reservations, damage, keeper, manifest, map,
-                           pressure, gate, journal, repair, admission}};
+                           versions, pressure, gate, journal, repair, admission}};
   const Seating seating{{context, roster, reservations, keeper, manifest, space, allocator, map,
                          journal, metadata, handover}};
   const DrainPlan drain_plan{{reservations, manifest, space, allocator, pressure, journal}};
@@ -93,7 +93,7 @@ class Store {
                                         manifest, space, journal, margins, metadata, admission,
                                         handover, seating, seat_sizer}};
   const ShapeCommands shape_commands{
-      {context, roster, reservations, keeper, manifest, space, allocator, journal}};
+      {context, roster, reservations, keeper, manifest, space, allocator, journal, margins}};
   const Locator locator{{context, roster, reservations, space, map, versions}};
   const Reporter reporter{{context, roster, condition, reservations, damage, manifest, space,
                            pressure, journal, margins, seating, shape_commands}};

@@ -274,6 +274,7 @@ Task<> Supervisor::reload() {
     member->expect_back(before->expected_back() ||
                         (before->drive && before->drive->device().remote()));
     member->late = before->late;
+    member->discarding_drive = before->discarding_drive;
   }
   options_.welcome.clear();
   holder_.wake().notify();

@@ -47,7 +47,13 @@ uint64_t IntentLog::capacity() const {
   const Shape& shape = parts_.manifest.shape;
   // No member of an rw array may see the data, and a piece is plain data.
   if (shape.kind == CodeKind::rw) return 0;
-  return blocks_that_fit(std::min(shape.data, IntentLogRecord::kMostDataPieces)) * 3 / 4;
+  // Before its move has ended, a shape may have more data strips than there are members here.
+  const uint32_t most = std::min(shape.data, IntentLogRecord::kMostDataPieces);
+  uint32_t data = 0;
+  for (const SeatRecord& seat : parts_.manifest.seats) {
+    if (parts_.roster.online(seat.id) && ++data == most) break;
+  }
+  return blocks_that_fit(std::max(data, 1U)) * 3 / 4;
 }
 
 uint64_t IntentLog::most_it_can_keep() const {

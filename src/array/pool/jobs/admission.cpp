@@ -39,10 +39,14 @@ void Admission::make_active(Member& member) const {
   member.restart_rebuild();
   parts_.roster.request_epoch();
   parts_.damage.request_recheck();
-  if (!member.replaced || parts_.damage.lost().empty()) return;
-  // Its successor was rebuilt without the lost blocks, and must get them before it leaves.
-  for (const MemberRef& other : parts_.roster.members_of(member.seat)) {
-    if (other->replaced) continue;
+  if (member.spare() || parts_.damage.lost().empty()) return;
+  // Successors were rebuilt without the lost blocks, and must get them before the others leave.
+  // That goes for every seat, since this member may bring the tables.
+  const auto leaves = [](const MemberRef& other) { return other->replaced && other->online(); };
+  for (const MemberRef& other : parts_.roster.members()) {
+    other->uncopied_stripe.reset();
+    if (other->spare() || other->replaced || other.get() == &member) continue;
+    if (std::ranges::none_of(parts_.roster.members_of(other->seat), leaves)) continue;
     other->add_gap(Gap::after(0, true));
     other->restart_rebuild();
   }

@@ -3,7 +3,7 @@
 //   1. Note some unused ranges of each member in its record, and publish the manifest.
 //   2. Send them, one at a time to each member.
 //   3. Clear the notes of each member that has answered. Other notes lapse kLongestDiscard after
-//      the drive last had the discard, which a new store counts from its own start.
+//      the device last had the discard, which a new store counts from its own start.
 //
 // Invariant: a discard is sent only for a range that the members' manifests note, and the allocator
 // hands out no slot in a noted range. So no discard can hit a later write.
@@ -72,7 +72,7 @@ Duration Discarder::clear_lapsed_notes() const {
   Duration next = Duration::max();
   for (const MemberRef& member : parts_.roster.members()) {
     if (member->discarding.empty()) continue;
-    member->prolong_discard_note();
+    member->prolong_discard_note(parts_.context.runtime.now());
     const Duration left = member->discards_lapse_at - parts_.context.runtime.now();
     if (left > 0s) {
       next = std::min(next, left);

@@ -11,6 +11,7 @@
 //   - Every seat has exactly one member that is not marked `replaced`, online or not: its heir.
 //   - A member that was ever complete goes only when another of its seat is complete. The one
 //     exception is a member that is away, in an array that can list no more.
+//   - Nor does it go while an absent member may have the table that would prove its blocks.
 //   - A disk's labels or manifests are erased only after a manifest without it is durable.
 
 #include "array/pool/jobs/handover.h"
@@ -19,6 +20,7 @@
 #include <tuple>
 
 #include "array/pool/members/seat_role.h"
+#include "array/pool/stripes/absent_members.h"
 
 namespace nmraid {
 namespace {
@@ -198,6 +200,11 @@ bool gives_way(const Roster& roster, const Member& member) {
 }
 
 bool Handover::may_hold_lost_blocks(const Member& member) const {
+  if (member.drive && member.replaced && member.uncopied_stripe) {
+    const auto awaited = [](const MemberRef& other) { return !other->spare() && other->awaited(); };
+    return parts_.damage.lost().overlaps(parts_.reservations.range_of(*member.uncopied_stripe)) &&
+           std::ranges::any_of(parts_.roster.members(), awaited);
+  }
   const bool lacking = !parts_.damage.lost().empty() || !parts_.pressure.held().empty();
   return lacking && !member.drive && !member.spare() && !member.given_up();
 }
@@ -208,17 +215,39 @@ MemberRef Handover::superfluous_member(SeatId seat) const {
       members, [](const MemberRef& member) { return member->complete() && !member->replaced; });
   const bool any_ready = std::ranges::any_of(members, &Member::complete);
   for (const MemberRef& member : members) {
-    // One that is away is kept for as long as it might bring lost blocks back.
+    // It is kept for as long as it might bring lost blocks back.
     if (may_hold_lost_blocks(*member)) continue;
     if (member->replaced ? successor_ready : any_ready && !member->drive) return member;
   }
   return nullptr;
 }
 
+// A rebuild writes only verified blocks, so it passes over a stripe that has no table.
+Task<std::optional<uint64_t>> Handover::find_uncopied_stripe(SeatId seat) const {
+  const uint64_t stripe_size = parts_.context.geometry().stripe_size();
+  for (uint64_t number = 0; !parts_.condition.stopped(); ++number) {
+    const ByteRange lost = parts_.damage.lost().first_from(number * stripe_size);
+    if (lost.length == 0) break;
+    number = std::max(number, lost.offset / stripe_size);
+    const StripeRef stripe = co_await parts_.versions.get(number);
+    if (!stripe || stripe->table || !stripe->slot) continue;
+    if (std::ranges::count(stripe->slot->group->regions, seat, &Region::seat) != 0 &&
+        !awaited_members(parts_.roster, *stripe).empty()) {
+      co_return number;
+    }
+  }
+  co_return std::nullopt;
+}
+
 Task<> Handover::retire(MemberRef member) const {
   if (member->drive) {
     const bool rechecked = co_await parts_.repair.recheck_lost_blocks();
     if (!rechecked) co_return;
+    member->uncopied_stripe = co_await find_uncopied_stripe(member->seat);
+    if (member->uncopied_stripe) {
+      log_warning("{} stays until the absent members are back, since it may hold lost blocks",
+                  member->title());
+    }
   }
   const auto lock = co_await parts_.journal.lock();
   const SeatId seat = member->seat;

@@ -13,6 +13,7 @@
 #include "array/pool/members/context.h"
 #include "array/pool/members/roster.h"
 #include "array/pool/placement/stripe_map.h"
+#include "array/pool/placement/stripe_versions.h"
 #include "array/pool/stripes/stripe_repair.h"
 
 namespace nmraid {
@@ -39,6 +40,7 @@ class Handover {
     ManifestKeeper& keeper;
     const Manifest& manifest;
     StripeMap& map;
+    StripeVersions& versions;
     const WritePressure& pressure;
     StripeGate& gate;
     Journal& journal;
@@ -62,7 +64,7 @@ class Handover {
   bool is_contested(SeatId seat) const;
   // Leaves the seat to the one that lacks less.
   Task<> decide_contest(SeatId seat) const;
-  // It is away, and blocks cannot be read that it might bring back.
+  // Blocks cannot be read that it might bring back: once it is back itself, or once another is.
   bool may_hold_lost_blocks(const Member& member) const;
 
   // A member that the seat no longer needs, or null.
@@ -88,6 +90,7 @@ class Handover {
   Task<> make_spare(const CommitLock& lock, MemberRef member) const;
   Task<> unseat(const CommitLock& lock, MemberRef member) const;
   MemberRef successor_to_undo() const;
+  Task<std::optional<uint64_t>> find_uncopied_stripe(SeatId seat) const;
 
   Parts parts_;
 };

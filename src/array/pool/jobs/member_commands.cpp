@@ -160,6 +160,12 @@ SeatId MemberCommands::choose_seat(std::vector<SeatId> seats, const Drive& drive
 Error MemberCommands::price_of_giving_up(const Member& member) const {
   uint64_t bytes = 0;
   for (const ByteRange range : parts_.damage.lost().ranges()) bytes += range.length;
+  if (member.drive) {
+    return fail(Errc::refused,
+                "{} cannot be read now, and {} may hold it. Bring the absent members back first, "
+                "or give the data up with --force",
+                format_size(bytes), member.title());
+  }
   return fail(
       Errc::refused,
       "{} cannot be read now, and {} may hold it. Once that member is removed, this data is "
@@ -314,7 +320,8 @@ Task<Status> MemberCommands::remove_member(MemberKey key, bool give_up) const {
   const uint64_t capacity = parts_.space.capacity(shape, 0, {member->seat});
   if (capacity < parts_.reservations.bytes()) co_return lacks_room(capacity);
   if (parts_.manifest.jobs.wanted_size > capacity) parts_.keeper.apply(edit::DropGrowth{});
-  if (parts_.handover.may_hold_lost_blocks(*member)) parts_.roster.give_up(*member);
+  if (!member->drive && parts_.handover.may_hold_lost_blocks(*member))
+    parts_.roster.give_up(*member);
   const edit::DrainSeats drain{{member->seat}, SeatUse::leaving};
   co_await parts_.keeper.apply(drain, lock);
   co_return parts_.condition.outcome();

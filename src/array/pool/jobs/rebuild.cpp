@@ -117,7 +117,7 @@ Task<> Rebuild::save() {
   }
   co_await parts_.roster.flush_all();
   if (parts_.condition.stopped()) co_return;
-  parts_.margins.cap_can_lose(parts_.margins.can_lose());
+  const Margins::Cap cap(parts_.margins);
   for (const auto& [target, stripe] : reached) {
     if (!target.present()) continue;
     target.member->close_gaps_before(stripe);
@@ -125,7 +125,6 @@ Task<> Rebuild::save() {
     if (target.member->gaps.empty()) std::erase(served_, target.member);
   }
   co_await parts_.keeper.publish(lock);
-  parts_.margins.cap_can_lose({});
 }
 
 std::vector<Rebuild::Strip> Rebuild::stale_strips(const Stripe& stripe,
@@ -185,8 +184,8 @@ Task<> Rebuild::write_strips(StripeFetch& fetch, const std::vector<Strip>& strip
     std::vector<BlockWrite> writes;
     for (uint32_t i = 0; i < stripe.layout().height; ++i) {
       const uint32_t block = strip.number * stripe.layout().height + i;
-      if (!fetch.has(block) || fetch.zero(block)) continue;
-      const Buffer right = fetch.bytes(block);
+      const Buffer right = fetch.verified(block);
+      if (right.empty()) continue;
       // What cannot be read comes back as zeros, so zeros prove nothing.
       const bool held =
           !strip.found.empty() && !all_zeros(right.span()) &&

@@ -68,6 +68,7 @@ Result<ReshapeReport> ShapeCommands::plan_reshape(const Shape& shape) const {
 Task<Result<ReshapeReport>> ShapeCommands::reshape_array(Shape shape, bool dry_run) const {
   auto report = plan_reshape(shape);
   if (!report || dry_run) co_return report;
+  const Margins::Cap cap(parts_.margins);
   const Status status = co_await parts_.journal.apply(edit::Reshape{shape});
   if (!status) co_return status.error();
   co_return report;

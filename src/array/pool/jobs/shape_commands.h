@@ -6,6 +6,7 @@
 #include "array/pool/api/reservations.h"
 #include "array/pool/journal/journal.h"
 #include "array/pool/journal/manifest_keeper.h"
+#include "array/pool/journal/margins.h"
 #include "array/pool/members/context.h"
 #include "array/pool/members/roster.h"
 #include "array/pool/placement/allocator.h"
@@ -25,6 +26,7 @@ class ShapeCommands {
     const Space& space;
     const Allocator& allocator;
     Journal& journal;
+    Margins& margins;
   };
 
   explicit ShapeCommands(Parts parts) : parts_(parts) {}

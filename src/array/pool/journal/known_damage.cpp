@@ -54,6 +54,8 @@ void KnownDamage::note_lost(ByteRange range) {
 bool KnownDamage::note_whole(ByteRange range) {
   if (!lost_.erase(range)) return false;
   on_news_();
+  // A member may have been kept for this range.
+  wake_.notify();
   return true;
 }
 

@@ -6,8 +6,8 @@ namespace nmraid {
 
 unsigned Margins::can_lose() const {
   const int others = std::max(0, std::min(map_.margin(), intents_.margin()));
-  return std::min(
-      {space_.can_lose(), static_cast<unsigned>(others), cap_.value_or(Manifest::kMaxMembers)});
+  const unsigned now = std::min(space_.can_lose(), static_cast<unsigned>(others));
+  return caps_.empty() ? now : std::min(now, *caps_.begin());
 }
 
 bool Margins::lacks_members() const {

@@ -23,8 +23,12 @@ bool Member::kept_out() const {
          (presence == Presence::failed && keeps_dropping_out(health));
 }
 
-void Member::prolong_discard_note() {
+void Member::prolong_discard_note(Duration now) {
   if (drive) discards_lapse_at = std::max(discards_lapse_at, drive->slow_discard_lapses_at());
+  if (!discarding_drive) return;
+  discards_lapse_at = std::max(discards_lapse_at, now + kLongestDiscard);
+  const DriveRef former = discarding_drive->lock();
+  if (!former || !former->owes_answers()) discarding_drive.reset();
 }
 
 void Member::expect_late(Duration now, bool remote, const DriveRef& given_up) {

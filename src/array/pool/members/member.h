@@ -44,10 +44,14 @@ struct Member : MemberRecord {
   } rebuilt;
   // Since it joined, it has been compared with the spare that took its seat.
   bool weighed = false;
+  // A stripe of which its successor got nothing, because only absent members may have the table.
+  std::optional<uint64_t> uncopied_stripe{};
   // Why it was last dropped, since the store was loaded.
   std::string drop_reason;
   // When `discarding` can no longer take effect, if nobody answers.
   Duration discards_lapse_at{};
+  // A drive that was given up, and whose device may still have that discard.
+  std::optional<std::weak_ptr<Drive>> discarding_drive{};
   // How many commands that are to take it out are under way.
   unsigned dismissals = 0;
 
@@ -57,7 +61,7 @@ struct Member : MemberRecord {
     absence = expected ? Absence::expected_back : Absence::unexplained;
   }
   // Its drive may still have a discard for which nobody waits any more.
-  void prolong_discard_note();
+  void prolong_discard_note(Duration now);
   // It was slow, and is expected back. `given_up` may be null.
   void expect_late(Duration now, bool remote, const DriveRef& given_up);
   bool still_silent() const;

@@ -113,7 +113,12 @@ void Roster::drop(Member& member, Presence presence, const std::string& reason) 
   member.drop_reason = reason;
   ++departures_;
   needs_epoch_ = true;
-  member.prolong_discard_note();
+  member.prolong_discard_note(context_.runtime.now());
+  // A local disk keeps its requests when it is closed.
+  if (member.drive && !member.drive->device().remote() && member.drive->owes_answers() &&
+      !member.discarding.empty()) {
+    member.discarding_drive = member.drive;
+  }
   const DriveRef drive = std::exchange(member.drive, nullptr);
   const bool missing = presence == Presence::missing;
   context_.emit(

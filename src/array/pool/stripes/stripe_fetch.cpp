@@ -61,6 +61,20 @@ Buffer StripeFetch::bytes(uint32_t block) const {
   return zero(block) ? Buffer::shared_zeros(kBlockSize) : find(block)->bytes;
 }
 
+Buffer StripeFetch::verified(uint32_t block) const {
+  const Cell* state = find(block);
+  const bool found = state != nullptr && state->good && table_.checksums[block] != Table::kZero;
+  return found ? state->bytes : Buffer();
+}
+
+void StripeFetch::doubt_shared_seats() {
+  for (uint32_t block = 0; block < layout_.stored_blocks(); ++block) {
+    const auto& members = parts_.roster.members_of(stripe_->slot->seat_of(block));
+    if (!zero(block) && std::ranges::count_if(members, &Member::online) > 1)
+      cell(block).damaged = true;
+  }
+}
+
 // The log comes before the home, where the block may not have arrived.
 StripeFetch::Source StripeFetch::next_source(uint32_t block, Reach reach) const {
   if (block >= table_.checksums.size() || table_.checksums[block] == Table::kUnknown) return {};

@@ -46,6 +46,10 @@ class StripeFetch {
   // Zeros that are not stored.
   bool zero(uint32_t block) const;
   Buffer bytes(uint32_t block) const;
+  // What belongs in the home of a stored block, detached or not. Empty unless that has been found.
+  Buffer verified(uint32_t block) const;
+  // Counts the blocks as damaged whose seat has several members, of which only one has been read.
+  void doubt_shared_seats();
 
   const Parts& parts() const { return parts_; }
   const Stripe& stripe() const { return *stripe_; }

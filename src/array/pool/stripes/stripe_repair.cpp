@@ -103,6 +103,8 @@ Task<> StripeRepair::repair_stripe(uint64_t number, std::vector<uint32_t> suspec
   const uint64_t rows = std::min<uint64_t>(suspects.size(), layout.rows());
   co_await change.take_memory(rows * layout.code->elements() * 2 * kBlockSize);
   StripeFetch fetch = parts_.reader.fetch(stripe);
+  // A rebuild may have passed over blocks that the outgoing member can give now.
+  if (has_losses) fetch.doubt_shared_seats();
   const auto mended = co_await repair_blocks(change, fetch, suspects);
   if (!mended) co_return parts_.damage.request_repair(number, suspects);
   if (*mended > 0) log_info("repaired {} blocks of stripe {}", *mended, number);
