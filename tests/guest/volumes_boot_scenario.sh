@@ -17,7 +17,7 @@ x-systemd.device-timeout=11min 0 0" >>/etc/fstab
 
 phase_install() {
   dpkg -i /share/nmraid.deb
-  systemd-analyze verify --man=no nmraid-volume@my-tank:web.service
+  systemd-analyze verify --man=no nmraid-volume@any.service
   mkdir -p /etc/nmraid
   echo '{"memory": "64M", "driver": "'"$DRIVER"'"}' >/etc/nmraid/my-tank.json
   nmraid create my-tank /dev/vd[b-d] --parity 1 --size 0
