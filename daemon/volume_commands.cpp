@@ -191,11 +191,11 @@ VolumeCommands::Reply VolumeCommands::run(DestroyRequest request) {
   const Result<VolumeName> name = name_in(request.volume, Kind::either);
   if (!name) co_return name.error();
   if (name->text() == kMainVolume) {
-    co_return fail(
-        Errc::refused,
-        "{0}/main cannot be destroyed; 'nmraid resize {0} 0' frees its room, and 'nmraid "
-        "stop {0}' and 'nmraid wipe' on the members retire the array",
-        array_name_);
+    co_return fail(Errc::refused,
+                   "{0}/main cannot be destroyed; 'nmraid set {0} --thin' frees its unwritten "
+                   "room, and 'nmraid "
+                   "stop {0}' and 'nmraid wipe' on the members retire the array",
+                   array_name_);
   }
   const Status unused = users_->check_unused(*name, request.recursive);
   if (!unused) co_return unused.error();
