@@ -11,10 +11,11 @@ namespace {
 using namespace std::chrono_literals;
 
 // Runs `scene` on new arrays with ever more steps, until it says that what it interrupts had ended.
-void at_every_moment(const std::function<bool(VolumeRig&, uint64_t steps)>& scene) {
+void at_every_moment(const std::function<bool(VolumeRig&, uint64_t steps)>& scene,
+                     const Rig::Options& options = array_for_volumes()) {
   for (uint64_t steps = 0;; steps += 1 + steps / 12) {
     SCOPED_TRACE(steps);
-    VolumeRig rig;
+    VolumeRig rig(options);
     if (scene(rig, steps) || testing::Test::HasFailure()) return;
     ASSERT_LT(steps, 100'000U);
   }
@@ -275,6 +276,53 @@ TEST(Rollbacks, NewerSnapshotsStayAndTheChangesAreListed) {
     EXPECT_EQ(changed->ranges[0].offset, 3 * kBlockSize);
     EXPECT_EQ(changed->ranges[0].length, kBlockSize);
   }
+}
+
+// Its fill, its write and what they keep are together too much for the redo log.
+TEST(Rollbacks, AStripeThatGoesHomeInPiecesOutlastsAPowerCut) {
+  Rig::Options options = array_for_volumes();
+  options.strip_size = 128 * kKiB;
+  options.log_size = 256 * kKiB;
+  const auto scene = [](VolumeRig& rig, uint64_t steps) {
+    const uint64_t most = rig.stripe - 2;
+    rig.put("main", 0, 1, rig.stripe);
+    rig.snapshot("main@a");
+    rig.put("main", 0, 2, most);
+    rig.must(rig.volumes().rollback({"main", "a"}, "undo"));
+    rig.put("main", most, 3);
+    rig.flush();
+    rig.machine.clock.run_steps(steps);
+    const bool ended = rig.engine().status().pending == 0;
+    rig.crash_and_start(Crash::power_cut);
+    for (int look = 0; look < 2; ++look, rig.settle()) {
+      EXPECT_EQ(rig.get("main", 0), 1);
+      EXPECT_EQ(rig.get("main", most), 3);
+      EXPECT_EQ(rig.get("main@a", most), 1);
+      EXPECT_EQ(rig.get("main@undo", most - 1), 2);
+      EXPECT_EQ(rig.get("main@undo", most), 1);
+    }
+    return ended;
+  };
+  at_every_moment(scene, options);
+}
+
+TEST(Clones, ABlockThatTheSourceHasLostIsNotFilledInAsZeros) {
+  VolumeRig rig;
+  rig.put("main", 0, 1, rig.stripe);
+  rig.put("main", 0, 7);
+  rig.snapshot("main@a");
+  rig.must(rig.volumes().clone({"main", "a"}, "c", {.thin = true}));
+  const std::vector<RowBlock> row = rig.row(0);
+  rig.damage(row.front(), Damage::garbage);
+  rig.damage(row.back(), Damage::garbage);
+  rig.put("c", 1, 2);
+  rig.must(rig.volumes().flatten("c"));
+  rig.settle();
+  rig.restart();
+  EXPECT_FALSE(rig.volumes().find("c")->origin);
+  EXPECT_EQ(rig.get("c", 0), VolumeRig::kUnreadable);
+  EXPECT_EQ(rig.get("c", 1), 2);
+  EXPECT_EQ(rig.get("c", 2), 1);
 }
 
 TEST(Clones, ATrimHidesTheSourceAndExtentsShowIt) {
