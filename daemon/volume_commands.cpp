@@ -193,8 +193,7 @@ VolumeCommands::Reply VolumeCommands::run(DestroyRequest request) {
   if (name->text() == kMainVolume) {
     co_return fail(Errc::refused,
                    "{0}/main cannot be destroyed; 'nmraid set {0} --thin' frees its unwritten "
-                   "room, and 'nmraid "
-                   "stop {0}' and 'nmraid wipe' on the members retire the array",
+                   "room, and 'nmraid stop {0}' and 'nmraid wipe' on the members retire the array",
                    array_name_);
   }
   const Status unused = users_->check_unused(*name, request.recursive);
