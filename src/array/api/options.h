@@ -44,7 +44,7 @@ struct MemoryPlan {
   // Map pages and tables.
   uint64_t metadata;
   uint64_t read_ahead;
-  // Pages of the volumes' indexes, and as much again for the old blocks of one commit.
+  // Pages of the volumes' indexes. The old blocks on their way to a pack take twice as much.
   uint64_t index;
 };
 
