@@ -138,7 +138,8 @@ Task<> VolumeAdmin::mark(std::vector<Tenant*> tenants) {
   const std::string name = new_name('m');
   for (Tenant* tenant : tenants) {
     marks.push_back({{tenant->facts.name, name}, random_.percent(20)});
-    order.text += " " + marks.back().name.text() + (marks.back().bookmark ? " (bookmark)" : "");
+    order.text +=
+        fmt::format(" {}{}", marks.back().name.text(), marks.back().bookmark ? " (bookmark)" : "");
     order.effects.push_back(
         {tenant, tenant->facts, tenant->model->acknowledged(tenant->model->all())});
     order.effects.back().after.marks.push_back({name, marks.back().bookmark, tenant->facts.size});
@@ -231,7 +232,8 @@ Task<> VolumeAdmin::rollback(Tenant* tenant, MarkFacts snapshot) {
     after.marks.push_back({undo, false, after.size, std::make_shared<Picture>(present)});
   }
   after.size = snapshot.size;
-  if (co_await carry_out(order, engine().rollback(name, undo))) world_->count(Tally::rollbacks);
+  const bool done = co_await carry_out(order, engine().rollback(name, undo));
+  if (done) world_->count(Tally::rollbacks);
 }
 
 Task<> VolumeAdmin::clone(Tenant* tenant, MarkFacts snapshot) {
@@ -245,8 +247,8 @@ Task<> VolumeAdmin::clone(Tenant* tenant, MarkFacts snapshot) {
   order.needs = 0;
   orders_.begin(order);
   const VolumeSettings settings{.thin = true};
-  if (co_await carry_out(order, engine().clone(name, facts.name, settings)))
-    world_->count(Tally::clones);
+  const bool done = co_await carry_out(order, engine().clone(name, facts.name, settings));
+  if (done) world_->count(Tally::clones);
 }
 
 Task<> VolumeAdmin::flatten(Tenant* tenant) {
