@@ -2,6 +2,7 @@
 
 #include <nlohmann/json.hpp>
 
+#include "backup/service/notes.h"
 #include "base/text.h"
 #include "control/room_warnings.h"
 #include "control/status_json.h"
@@ -36,7 +37,7 @@ Json volume_entry(const std::string& array_name, const VolumeInfo& volume,
   object["group"] = text_or_null(settings.group);
   object["hide_contents"] = settings.notes.contains(kHideContentsNote);
   object["receiving"] = settings.notes.contains(kShutNote);
-  const auto sent = settings.notes.find("sent");
+  const auto sent = settings.notes.find(backup::kSentKey);
   const auto sent_at =
       sent != settings.notes.end() ? parse_number<uint64_t>(sent->second) : std::nullopt;
   object["last_sent"] = sent_at ? Json(*sent_at) : Json();

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import struct
 import subprocess
@@ -340,6 +341,16 @@ def test_the_second_hook_always_runs(machine, web):
                    "touch thawed")
     machine.nmraid("schedule", web, "--now", status=-signal.SIGTERM)
     assert (machine.dir / "thawed").exists()
+
+
+def test_commands_that_come_with_the_disks_do_not_run(machine, web):
+    rules = ["schedule", web, "--daily", 1, "--before", "touch ran"]
+    machine.nmraid(*rules)
+    shutil.rmtree(machine.state_dir / "schedules")
+    assert "another host" in machine.refusal("schedule", web, "--now")
+    assert not (machine.dir / "ran").exists()
+    machine.nmraid(*rules, "--now")
+    assert (machine.dir / "ran").exists()
 
 
 def test_a_sender_cannot_push_snapshots_out(machine, web, vault):

@@ -180,6 +180,7 @@ Outcome manage_schedule(const ScheduleCall& call) {
     Result<backup::Link> link = open_link(*call.volume);
     if (!link) return link.error();
     if (call.dry_run) return preview_schedule(*link, call);
+    if (Status approved = approve_schedule(call.schedule); !approved) return approved.error();
     if (Status set = link->tell(backup::SetSchedule{call.schedule}); !set) return set.error();
   }
   if (!call.now) return show_schedule(*call.volume);

@@ -9,7 +9,10 @@
 #include <csignal>
 #include <thread>
 
+#include "base/checksum.h"
+#include "format/wire.h"
 #include "host/places.h"
+#include "os/files.h"
 #include "os/process.h"
 #include "tools/cli/backup_links.h"
 #include "tools/cli/terminal.h"
@@ -33,6 +36,32 @@ Result<Fd> lock_step(const WholeName& volume, std::string_view step) {
 Status leave_to_other_run(const WholeName& volume, std::string_view step, bool now) {
   if (!now) return {};
   return fail(Errc::busy, "another run is at the {} of {}; try again later", step, volume.text());
+}
+
+// A schedule travels with the disks, and anybody can make a disk. So its commands run only on a
+// host on which an admin has given them, which keeps a file with their text.
+struct Approval {
+  explicit Approval(const backup::Schedule& schedule) {
+    const auto bytes = to_wire(schedule.before, schedule.after, schedule.target, schedule.ssh);
+    needed = !(schedule.before + schedule.after + schedule.target).empty();
+    text.assign(bytes.begin(), bytes.end());
+    path = fmt::format("{}/{:016x}", folder, hash64(bytes));
+  }
+
+  bool needed;
+  std::string folder = state_directory() + "/schedules";
+  std::string path, text;
+};
+
+Status check_approved(const WholeName& volume, const backup::Schedule& schedule) {
+  const Approval approval(schedule);
+  const Result<std::string> known = read_file(approval.path);
+  if (!approval.needed || (known && *known == approval.text)) return {};
+  return fail(
+      Errc::refused,
+      "the schedule of {0} was set on another host, so its commands and its sync do not run "
+      "here; look at it with 'nmraid schedule {0}', and set it again if it is yours",
+      volume.text());
 }
 
 Status run_schedule_hook(const char* option, const std::string& command, const WholeName& volume,
@@ -71,6 +100,7 @@ Status take_scheduled(const WholeName& volume, const backup::Schedule& schedule,
   const auto due = link->ask<backup::Verdict>(backup::CheckDue{now});
   if (!due) return due.error();
   if (!due->yes) return {};
+  if (Status approved = check_approved(volume, schedule); !approved) return approved;
   if (!now) link = open_link(volume, {.flush = true});
   if (!link) return link.error();
 
@@ -100,6 +130,7 @@ Status sync_scheduled(const WholeName& volume, bool now, ScheduleRun& run) {
   if (!state) return state.error();
   const backup::Schedule& schedule = state->schedule;
   if (schedule.target.empty() || (state->unsent == 0 && !now)) return {};
+  if (Status approved = check_approved(volume, schedule); !approved) return approved;
   const Result<VolumeAddress> target = parse_address(schedule.target);
   if (!target) return target.error();
   const Result<Fd> lock = lock_step(volume, "sync");
@@ -128,6 +159,13 @@ Status prune_scheduled(const WholeName& volume, ScheduleRun& run) {
 }
 
 }  // namespace
+
+Status approve_schedule(const backup::Schedule& schedule) {
+  const Approval approval(schedule);
+  if (!approval.needed) return {};
+  const Status made = make_directory(approval.folder);
+  return made ? replace_file(approval.path, approval.text) : made;
+}
 
 ScheduleRun run_schedule(const WholeName& volume, ScheduleSteps steps) {
   const Result<backup::ScheduleState> state = ask_schedule(volume);

@@ -3,6 +3,7 @@
 #include <string>
 #include <vector>
 
+#include "backup/protocol/schedule.h"
 #include "base/result.h"
 #include "host/volume_names.h"
 
@@ -25,5 +26,8 @@ struct ScheduleRun {
 };
 
 ScheduleRun run_schedule(const WholeName& volume, ScheduleSteps steps);
+
+// Lets this host run the schedule's commands and its sync.
+Status approve_schedule(const backup::Schedule& schedule);
 
 }  // namespace nmraid
