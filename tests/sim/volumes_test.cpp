@@ -459,6 +459,17 @@ TEST(FullArray, ARollbackEndsOnceItsSnapshotIsDestroyed) {
   }
 }
 
+TEST(FullArray, ClaimsForTheWorstCaseDoNotRefuseAReshape) {
+  VolumeRig rig(array_for_main());
+  const uint64_t blocks = rig.machine.volume().size() / kBlockSize;
+  rig.put("main", 0, 1, blocks - 24 * rig.stripe);
+  rig.snapshot("main@a");
+  for (uint64_t stripe = 0; stripe < 40; ++stripe) rig.put("main", stripe * rig.stripe, 2);
+  rig.must(rig.volumes().rollback({"main", "a"}, ""));
+  const Shape same = rig.engine().status().shape;
+  EXPECT_TRUE(rig.machine.clock.run("reshape", rig.engine().reshape(same, true)));
+}
+
 TEST(FullArray, AReservedVolumeWithUnwrittenRoomCanHaveASnapshot) {
   VolumeRig rig(array_for_main());
   ASSERT_EQ(rig.volumes().space().free, 0U);

@@ -72,9 +72,9 @@ void Ledger::set_overhead(uint64_t slots) {
   tell_pool();
 }
 
+// An overdraft passes, and must not keep the admin from changing members or the shape.
 void Ledger::tell_pool() {
-  if (session_.has_catalog())
-    session_.need_slots(total_.wanted - std::min(excess(), total_.lendable));
+  if (session_.has_catalog()) session_.need_slots(total_.wanted - excess());
 }
 
 // A rollback's fill may keep every block of the stripe, before the write keeps its own.
@@ -86,8 +86,10 @@ Need Ledger::need_of(const VolumeState& volume, uint64_t stripe, uint64_t blocks
     need.homes = 1;
   const Era keeps_from = std::min(first_after(volume.snapshots, 0), volume.coming_snapshot);
   if (keeps_from != kPresent) need.kept_blocks = blocks + cache_.count_of(stripe, {keeps_from});
-  for (const BaseRecord& base : bases)
-    need.kept_blocks += volume.is_rollback(base) ? stripe_blocks_ : 0;
+  for (const BaseRecord& base : bases) {
+    if (volume.is_rollback(base) && blocks + cache_.count_of(stripe, {base.era}) > 0)
+      need.kept_blocks += stripe_blocks_;
+  }
   need.records =
       2 * need.kept_blocks + divide_up(need.kept_blocks, stripe_blocks_) + (bases.empty() ? 0 : 1);
   return need;
