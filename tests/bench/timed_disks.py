@@ -87,10 +87,11 @@ def timed_disks(plugin: Path, folder: Path, model: str, count: int, size: int) -
             panel = sparse_file(folder / f"panel{number}", mmap.PAGESIZE)
             with open(panel, "r+b") as file:
                 disks.panels.append(Panel.from_buffer(mmap.mmap(file.fileno(), 0)))
-            # Each request in flight takes a thread. Steps of 137° never bring two disks in step.
+            # Each request in flight takes a thread. These steps give no two disks the same angle
+            # or speed, and keep the speeds within 0.5% of 7200 rpm.
             command = ["nbdkit", "--exit-with-parent", "--threads=128", f"--unix={socket}",
                        str(plugin), f"size={size}", f"model={model}", f"panel={panel}",
-                       f"angle={number * 137 % 360}"]
+                       f"angle={number * 137 % 360}", f"drift={number * 3819 % 10000 - 5000}"]
             stack.enter_context(serving("nbdkit", command, socket))
             disks.sockets.append(socket)
         yield disks

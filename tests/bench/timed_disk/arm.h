@@ -17,7 +17,11 @@ struct Access {
 // accesses that it performs, so a thread that wakes late does not make the disk slower.
 class Arm {
  public:
-  Arm(uint64_t size, double angle) : size_(static_cast<double>(size)), angle_(angle) {}
+  Arm(uint64_t size, Platter platter)
+      : size_(static_cast<double>(size)),
+        angle_(platter.angle),
+        revolution_(kRevolution / platter.speed),
+        bytes_per_second_(kBytesPerSecond * platter.speed) {}
 
   uint64_t position() const { return position_; }
   bool was_reading() const { return was_reading_; }
@@ -33,7 +37,7 @@ class Arm {
     if (was_reading_ && access.reading && forward && distance <= kReadAheadBytes) {
       return std::max(free_ + passing(distance), access.asked - passing(kReadAheadBytes));
     }
-    const bool same_track = forward && passing(distance) < kRevolution;
+    const bool same_track = forward && passing(distance) < revolution_;
     const Instant on_track = same_track ? earliest : earliest + seek(distance);
     return on_track + rotation(on_track, access.extent.offset);
   }
@@ -55,8 +59,8 @@ class Arm {
   // In revolutions. Without it, rounding would make the very next sector cost a whole one.
   static constexpr double kTolerance = 1e-4;
 
-  static Seconds passing(uint64_t bytes) {
-    return Seconds(static_cast<double>(bytes) / kBytesPerSecond);
+  Seconds passing(uint64_t bytes) const {
+    return Seconds(static_cast<double>(bytes) / bytes_per_second_);
   }
 
   // The distance counts as a share of the disk, so a small disk seeks like a large, full one.
@@ -66,12 +70,14 @@ class Arm {
   }
 
   Seconds rotation(Instant from, uint64_t offset) const {
-    const double ahead = angle_ + (passing(offset) - from.time_since_epoch()) / kRevolution;
-    return (ahead - std::floor(ahead + kTolerance)) * kRevolution;
+    const double ahead = angle_ + (passing(offset) - from.time_since_epoch()) / revolution_;
+    return (ahead - std::floor(ahead + kTolerance)) * revolution_;
   }
 
   double size_;
   double angle_;
+  Seconds revolution_;
+  double bytes_per_second_;
   uint64_t position_ = 0;
   bool was_reading_ = false;
   Instant free_;

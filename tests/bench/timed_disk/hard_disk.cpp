@@ -16,8 +16,8 @@ namespace {
 
 class HardDisk final : public Timing {
  public:
-  HardDisk(uint64_t size, double angle)
-      : arm_(size, angle), firmware_([this](const std::stop_token& stop) { run(stop); }) {}
+  HardDisk(uint64_t size, Platter platter)
+      : arm_(size, platter), firmware_([this](const std::stop_token& stop) { run(stop); }) {}
 
   void read(Extent extent) override { enqueue_and_wait(reads_, extent); }
 
@@ -152,8 +152,8 @@ class HardDisk final : public Timing {
 
 }  // namespace
 
-std::unique_ptr<Timing> make_hard_disk(uint64_t size, double angle) {
-  return std::make_unique<HardDisk>(size, angle);
+std::unique_ptr<Timing> make_hard_disk(uint64_t size, Platter platter) {
+  return std::make_unique<HardDisk>(size, platter);
 }
 
 }  // namespace nmraid::bench

@@ -30,6 +30,7 @@ struct Disk {
   bool spinning = true;
   int64_t size = 0;
   unsigned degrees = 0;
+  int drift_millionths = 0;
   std::string panel_path;
 
   uint8_t* contents = nullptr;
@@ -44,6 +45,7 @@ int configure(const char* key, const char* value) {
   const std::string text = value;
   if (name == "size") return (disk.size = nbdkit_parse_size(value)) > 0 ? 0 : -1;
   if (name == "angle") return nbdkit_parse_unsigned(key, value, &disk.degrees);
+  if (name == "drift") return nbdkit_parse_int(key, value, &disk.drift_millionths);
   if (name == "panel") {
     disk.panel_path = text;
   } else if (name == "model" && (text == "hdd" || text == "ssd")) {
@@ -75,7 +77,8 @@ int map_memory() {
 int start_timing() {
   // By default a sleep may end 50 microseconds late, which is half of an SSD's read.
   prctl(PR_SET_TIMERSLACK, 1);
-  disk.timing = disk.spinning ? make_hard_disk(disk.size, disk.degrees / 360.0) : make_ssd();
+  const Platter platter{.angle = disk.degrees / 360.0, .speed = 1 + disk.drift_millionths / 1e6};
+  disk.timing = disk.spinning ? make_hard_disk(disk.size, platter) : make_ssd();
   return 0;
 }
 
@@ -126,7 +129,8 @@ nbdkit_plugin describe_plugin() {
       "size=SIZE      Required.\n"
       "panel=FILE     Required: 4 KiB of zeros, in which requests are counted.\n"
       "model=hdd|ssd  The default is hdd.\n"
-      "angle=DEGREES  How far this disk turns ahead of others.";
+      "angle=DEGREES  How far this disk turns ahead of others.\n"
+      "drift=PPM      How much faster it turns, in millionths. May be negative.";
   plugin.config = configure;
   plugin.get_ready = map_memory;
   plugin.after_fork = start_timing;

@@ -32,8 +32,14 @@ class Timing {
   virtual void flush() = 0;
 };
 
-// `angle`, from 0 to 1, is how far the platter has turned at time 0.
-std::unique_ptr<Timing> make_hard_disk(uint64_t size, double angle);
+struct Platter {
+  // From 0 to 1: how far it has turned at time 0.
+  double angle = 0;
+  // As a share of 7200 rpm. Disks that kept their angles to each other could be lucky for good.
+  double speed = 1;
+};
+
+std::unique_ptr<Timing> make_hard_disk(uint64_t size, Platter platter);
 std::unique_ptr<Timing> make_ssd();
 
 }  // namespace nmraid::bench
