@@ -312,7 +312,7 @@ struct DiffRequest {
 
 // After the reply, the connection carries the frames of backup/protocol/messages.h.
 struct BackupRequest {
-  static constexpr CommandTraits kCommand{"backup", kLooks};
+  static constexpr CommandTraits kCommand{"backup", kLooks, "dry_run"};
   std::string volume;
   bool remote = false, append_only = false;
   RequestFields fields() {
