@@ -359,11 +359,11 @@ TEST(IntentLog, AnUpgradeReachesAMemberThatWasAway) {
   rig.fail(3);
   ASSERT_EQ(rig.engine().status().format, 1);
   ASSERT_TRUE(rig.machine.clock.run("upgrade", rig.engine().upgrade()));
-  EXPECT_EQ(rig.engine().status().format, 2);
+  EXPECT_EQ(rig.engine().status().format, 3);
   EXPECT_EQ(decode_label(Editor::label_page(rig.disk(3)))->version, 1);
   rig.add(rig.disk(3));
   rig.wait_for_jobs();
-  EXPECT_EQ(decode_label(Editor::label_page(rig.disk(3)))->version, 2);
+  EXPECT_EQ(decode_label(Editor::label_page(rig.disk(3)))->version, 3);
   rig.run({.writes = true, .request = kBlockSize, .random_requests = 50});
   rig.disk(0).plugged_in = rig.disk(1).plugged_in = false;
   cut_power_and_start(rig);

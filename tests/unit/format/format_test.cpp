@@ -67,8 +67,8 @@ TEST(Label, ComesBack) {
 }
 
 TEST(Label, OfALaterReleaseIsRefused) {
-  for (const auto& [version, features] :
-       {std::pair{3U, 0UL}, std::pair{1U, 1UL}, std::pair{2U, 1UL << 40}}) {
+  for (const auto& [version, features] : {std::pair{4U, 0UL}, std::pair{1U, 1UL},
+                                          std::pair{2U, 1UL << 40}, std::pair{3U, 1UL << 40}}) {
     const auto label =
         decode_label(seal_pages({PageKind::label, kArray}, to_wire(version, features)));
     ASSERT_FALSE(label);
