@@ -52,6 +52,8 @@ Blueprint random_blueprint(Random& random, bool many_volumes) {
   options.log_size = kKiB * random.pick<uint64_t>({128, 128, 256, 1024});
   // The index needs a redo log that takes many patches at once.
   if (many_volumes) options.log_size = kKiB * random.pick<uint64_t>({1024, 1024, 2048});
+  // A patch of a wide xor stripe has many blocks on each member. This is the least default.
+  if (many_volumes && members >= 6) options.log_size = 4 * kMiB;
   // Only stripes like this one have commits that carry a part of their table.
   if (members == 9 && random.percent(70))
     options.shape = {CodeKind::rs, random.pick<unsigned>({5, 7}), 1};

@@ -358,6 +358,8 @@ void Saboteur::let_members_sleep() {
   machine_->put_to_sleep(sleepers, spin_up);
   machine_->clock.run_for(spin_up * random_.between(1, sleepers.size() + 1));
   for (Disk* disk : sleepers) disk->wake();
+  // No disk falls asleep again before it has answered.
+  machine_->clock.run_for(1s);
   survey();
   for (const MemberStatus& member : machine_->engine().status().members) {
     demand(member.state != MemberState::failed, "{} has failed in its sleep", member.path);
