@@ -90,7 +90,6 @@ Result<MarkRecord> VolumeCommands::new_mark(VolumeSet& set, const NewMark& mark,
   return record;
 }
 
-// Claims are for the worst case, and must not make an array look full.
 Task<Status> VolumeCommands::check_room_for_marks(SetRef set, std::vector<StateRef> volumes) {
   size_t marks = volumes.size();
   for (const auto& [name, id] : set->names()) marks += set->find(id)->mark_names.size();
@@ -102,8 +101,7 @@ Task<Status> VolumeCommands::check_room_for_marks(SetRef set, std::vector<StateR
     const auto full = [&] {
       return volume->record.size > 0 && set->ledger().available(*volume) == 0;
     };
-    // Whatever the drain has done, the check below decides.
-    if (full() && set->ledger().has_estimates()) static_cast<void>(co_await table_.cache().drain());
+    if (full()) co_await settle_claims(set);
     if (full() && set->session().format() >= 3)
       co_return set->lacks_room("a snapshot of " + set->title(volume->record.name), 1);
   }

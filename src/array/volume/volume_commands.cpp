@@ -83,9 +83,20 @@ Task<Status> VolumeCommands::edit_closed(VolumeName name,
   if (!command) co_return command.error();
   const VolumeSet::Editor in_set = [&](CatalogEdit& edit) { return editor(*command->set, edit); };
   closed_ = name;
-  const Status status = co_await command->set->edit(in_set);
+  Status status = co_await command->set->edit(in_set);
+  if (!status && status.error().code == Errc::no_space) {
+    const bool settled = co_await settle_claims(command->set);
+    if (settled) status = co_await command->set->edit(in_set);
+  }
   closed_.reset();
   co_return status;
+}
+
+Task<bool> VolumeCommands::settle_claims(SetRef set) {
+  if (!set->ledger().has_estimates()) co_return false;
+  // Whatever the drain has done, the caller's next look at the room decides.
+  static_cast<void>(co_await table_.cache().drain());
+  co_return true;
 }
 
 Result<VolumeCommands::Target> VolumeCommands::look_up(const VolumeName& name,
@@ -196,6 +207,8 @@ Task<Status> VolumeCommands::resize(std::string volume, std::optional<uint64_t> 
 
   const VolumeRecord& record = target->volume->record;
   const uint64_t stripe_size = pool_.geometry().stripe_size();
+  const uint64_t largest = record.size + command->set->ledger().free() * stripe_size;
+  if (!size || (!record.thin && *size > largest)) co_await settle_claims(command->set);
   const uint64_t has =
       record.thin ? target->volume->account.homes : divide_up(record.size, stripe_size);
   const uint64_t wanted =
