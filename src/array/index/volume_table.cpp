@@ -26,7 +26,8 @@ void VolumeTable::meet() {
                          pool_.memory().index,
                          [this] { return pool_.stopping(); },
                          [this] { pool_.announce(); }};
-  set_ = std::make_shared<VolumeSet>(std::move(parts), *std::exchange(studied_, {}));
+  set_ = std::make_shared<VolumeSet>(std::move(parts), std::move(*studied_));
+  studied_.reset();
 }
 
 Task<> VolumeTable::read_stripe(ViewId id, uint64_t stripe, uint32_t first, Buffers& contents) {
