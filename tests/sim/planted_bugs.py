@@ -133,4 +133,8 @@ BUGS = [
      "!table_.may_trim_directly(state())", "false"),
     ("a walk ends while the intent log has older writes", "cache.cpp",
      "session->intents().request_renewal();", ""),
+    ("a rollback is abandoned though a snapshot reads it", "volume_state.cpp",
+     "next->era < first_after(live_marks, base.era)", "true"),
+    ("a rollback on a full array leaves its kept blocks scattered", "pack_compaction.cpp",
+     "packs_.insert(pack);", "{}"),
 ]

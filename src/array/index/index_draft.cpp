@@ -119,6 +119,20 @@ Task<> IndexDraft::keep(std::span<const OldBlock> blocks) {
   }
 }
 
+Task<> IndexDraft::move_kept(std::span<const IndexEntry> records) {
+  std::vector<Kept> places;
+  places.reserve(records.size());
+  for (const IndexEntry& record : records) places.push_back({0, record.value});
+  const Buffers contents = co_await read(places);
+  std::vector<OldBlock> moved;
+  for (size_t i = 0; i < records.size(); ++i) {
+    if (contents[i].empty()) continue;
+    release(records[i].value);
+    moved.push_back({records[i].key, contents[i]});
+  }
+  co_await keep(moved);
+}
+
 void IndexDraft::release(uint64_t value) {
   const std::optional<uint64_t> place = in_pool(value);
   if (value < stripe_blocks_ || !place) return;

@@ -28,6 +28,8 @@ class IndexDraft : public IndexReader {
     Buffer bytes;
   };
   Task<> keep(std::span<const OldBlock> blocks);
+  // Moves the blocks of these `kept` records to the open pack, but for those that cannot be read.
+  Task<> move_kept(std::span<const IndexEntry> records);
   // The record with this value is gone, or names another place.
   void release(uint64_t value);
 

@@ -36,16 +36,6 @@ struct IndexedWrites::Batch {
 
 namespace {
 
-// They come from the reserve that the seats keep beyond the capacity.
-constexpr uint64_t kMostOverdrawnSlots = 4;
-
-// The records of fills take far less than that reserve.
-bool may_overdraw(const VolumeSet& set, const VolumeState& volume, Need need) {
-  const uint64_t slots = need.homes + divide_up(need.kept_blocks, set.stripe_blocks());
-  return set.ledger().keep_needed(volume, need) <= stripes_in(volume.record.keep) &&
-         (slots == 0 || set.ledger().overdraft() + slots <= kMostOverdrawnSlots);
-}
-
 uint64_t chunks_of(const HomeStep& step) {
   if (step.mark == 0 || step.changed.empty()) return 0;
   return std::min<uint64_t>(
@@ -321,13 +311,15 @@ Task<Result<Attempt>> IndexedWrites::try_fills(std::vector<uint64_t>& stripes, E
       if (step.fills == 0) continue;
       const bool places =
           !set_->session().written().has(step.home) && (!step.writes.empty() || step.others_lost);
-      need = need +
-             Need{places ? 1U : 0U, step.to_keep.size(), step.to_keep.size() + chunks_of(step) + 3};
+      const auto stored = static_cast<uint64_t>(std::ranges::count_if(
+          step.to_keep,
+          [](const IndexDraft::OldBlock& old) { return !all_zeros(old.bytes.span()); }));
+      need = need + Need{places ? 1U : 0U, stored, step.to_keep.size() + chunks_of(step) + 3};
       last = last && step.fills == through;
     }
     co_await set_->grow_keep(volume_, need);
     if (!set_->ledger().has_room_for(*volume_, need) &&
-        (passed == nullptr || !may_overdraw(*set_, *volume_, need))) {
+        (passed == nullptr || !set_->ledger().may_overdraw(*volume_, need))) {
       if (count > 1) continue;
       if (passed != nullptr) {
         ++*passed;
@@ -340,7 +332,9 @@ Task<Result<Attempt>> IndexedWrites::try_fills(std::vector<uint64_t>& stripes, E
     const Ledger::Claim claim(set_->ledger(), *volume_, need);
     const Attempt attempt = co_await commit(batch);
     if (attempt.outcome.committed && last) stripes.resize(stripes.size() - count);
-    if (!attempt.outcome.too_large || count == 1) co_return attempt;
+    // A stripe that is rewritten whole has two slots until the commit.
+    const bool too_many = attempt.outcome.too_large || attempt.outcome.obstacle == Obstacle::room;
+    if (!too_many || count == 1) co_return attempt;
     volume_->batch_blocks = count / 2 * span;
   }
 }

@@ -7,6 +7,9 @@ namespace nmraid {
 namespace {
 
 constexpr uint64_t kDepthOfAnUnreadIndex = 5;
+// Either is at most half of what the seats keep beyond the capacity and the mover's room.
+constexpr uint64_t kLeastOverdraft = 8;
+constexpr uint64_t kSlotsPerOverdrawn = 1024;
 
 uint64_t beyond(uint64_t value, uint64_t limit) {
   return value - std::min(value, limit);
@@ -143,6 +146,14 @@ bool Ledger::has_room_for(const VolumeState& volume, Need more) const {
   const bool sound =
       more.records == 0 || (keep <= stripes_in(volume.record.keep) && overdraft() == 0);
   return sound && more.homes + more_hidden <= available(volume);
+}
+
+// The records of fills take far less than the reserve.
+bool Ledger::may_overdraw(const VolumeState& volume, Need more) const {
+  const uint64_t slots = more.homes + divide_up(more.kept_blocks, stripe_blocks_);
+  const uint64_t limit = std::max(kLeastOverdraft, session_.capacity() / kSlotsPerOverdrawn);
+  return keep_needed(volume, more) <= stripes_in(volume.record.keep) &&
+         (slots == 0 || overdraft() + slots <= limit);
 }
 
 uint64_t Ledger::excess() const {

@@ -31,6 +31,9 @@ class Ledger {
     Need need_;
   };
 
+  // What compact_packs() may take on top of any overdraft.
+  static constexpr uint64_t kSlotsToCompact = 2;
+
   Ledger(Session& session, const WriteCache& cache)
       : session_(session), cache_(cache), stripe_blocks_(session.label().geometry.stripe_blocks) {}
 
@@ -55,6 +58,8 @@ class Ledger {
   // How many stripes its keep must have for its claims and `more`.
   uint64_t keep_needed(const VolumeState& volume, Need more) const;
   bool has_room_for(const VolumeState& volume, Need more) const;
+  // Whether a walk that will free more may take this from the reserve beyond the capacity.
+  bool may_overdraw(const VolumeState& volume, Need more) const;
   // Whether some claims may be for more than their writes will take.
   bool has_estimates() const { return estimated_records_ > 0; }
 

@@ -61,23 +61,13 @@ Task<std::vector<MarkSweep::Record>> MarkSweep::next_records(IndexReader& index,
 
 Task<> MarkSweep::move_sparse(IndexDraft& draft, const std::vector<Record>& records) const {
   const uint64_t span = set_->stripe_blocks();
-  std::vector<IndexKey> keys;
-  std::vector<IndexReader::Kept> places;
+  std::vector<IndexEntry> sparse;
   for (const Record& record : records) {
     if (record.value < span || record.value / span == draft.head().next_kept / span) continue;
     const IndexReader::Found pack = co_await draft.find(IndexKey::pack(record.value / span));
-    if (!pack.record() || pack.value > span / 2) continue;
-    keys.push_back(record.key);
-    places.push_back({0, record.value});
+    if (pack.record() && pack.value <= span / 2) sparse.push_back({record.key, record.value});
   }
-  const Buffers contents = co_await draft.read(places);
-  std::vector<IndexDraft::OldBlock> moved;
-  for (size_t i = 0; i < keys.size(); ++i) {
-    if (contents[i].empty()) continue;
-    draft.release(places[i].value);
-    moved.push_back({keys[i], contents[i]});
-  }
-  co_await draft.keep(moved);
+  co_await draft.move_kept(sparse);
 }
 
 Era MarkSweep::earlier_mark() const {

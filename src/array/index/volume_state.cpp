@@ -26,6 +26,12 @@ bool VolumeState::may_lack_room() const {
   return record.thin || is_clone || coming_snapshot != kPresent || shares_kept_blocks();
 }
 
+bool VolumeState::is_overtaken(const BaseRecord& base) const {
+  const auto next = std::ranges::upper_bound(record.bases, base.era, {}, &BaseRecord::era);
+  return is_rollback(base) && next != record.bases.end() &&
+         next->era < first_after(live_marks, base.era);
+}
+
 const BaseRecord* VolumeState::base_before(Era era) const {
   const BaseRecord* found = nullptr;
   for (const BaseRecord& base : record.bases) {

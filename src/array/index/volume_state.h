@@ -67,6 +67,8 @@ struct VolumeState {
   bool may_lack_room() const;
   // Whether anything but its own rollbacks reads its kept blocks.
   bool shares_kept_blocks() const;
+  // Whether another rollback follows this one with no mark in between, so that nobody sees it.
+  bool is_overtaken(const BaseRecord& base) const;
   // The newest base that a reader at this era sees.
   const BaseRecord* base_before(Era era) const;
   const MarkRecord* find_mark(const std::string& name) const;

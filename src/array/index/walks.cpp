@@ -2,6 +2,7 @@
 
 #include "array/index/indexed_writes.h"
 #include "array/index/mark_sweep.h"
+#include "array/index/pack_compaction.h"
 #include "base/log.h"
 
 // One walk runs at a time. It records no progress: each is safe to repeat, and begins again after a
@@ -30,6 +31,9 @@ class Walk {
     if (!record.trash.empty()) return empty_trash();
     if (!volume_->to_clear.empty()) return clear_mark(*volume_->to_clear.begin());
     if (!volume_->indexed()) return release_homes();
+    for (const BaseRecord& base : record.bases) {
+      if (volume_->is_overtaken(base)) return abandon_rollback(base.era);
+    }
     for (const BaseRecord& base : record.bases) {
       if (!volume_->is_rollback(base)) continue;
       return volume_->shares_kept_blocks() ? finish_rollback(base) : finish_all_rollbacks();
@@ -151,6 +155,17 @@ class Walk {
     }
   }
 
+  // What it has filled in counts like any writes, which the next rollback undoes.
+  Task<Status> abandon_rollback(Era era) {
+    const StripeRuns homes = volume_->record.homes;
+    if (Status settled = co_await table_.cache().settle(homes); !settled) co_return settled;
+    const std::function<Status(VolumeRecord&)> removed = [&](VolumeRecord& record) {
+      std::erase_if(record.bases, [&](const BaseRecord& base) { return base.era == era; });
+      return Status();
+    };
+    co_return co_await edit(removed);
+  }
+
   // With the rollbacks before it.
   Task<Status> remove_base(Era era) {
     const std::function<Status(VolumeRecord&)> removed = [&](VolumeRecord& record) {
@@ -241,13 +256,19 @@ class Walk {
   Task<Status> finish_all_rollbacks() {
     const std::set<Era> sources = volume_->snapshots;
     const Era last = volume_->record.bases.back().era;
+    const uint64_t keep = volume_->account.keep;
     uint64_t passed = 0;
     Status status = co_await fill_changed(*sources.begin(), last, &passed);
     if (status && passed == 0) co_return co_await remove_base(last);
     for (const Era source : sources) {
+      Era last_reader = 0;
+      for (const BaseRecord& base : volume_->record.bases) {
+        if (volume_->is_rollback(base) && base.snapshot <= source) last_reader = base.era;
+      }
       MarkSweep sweep(set_, volume_, source);
-      if (status) status = co_await sweep.drop_filled(last);
+      if (status) status = co_await sweep.drop_filled(last_reader);
     }
+    if (status && volume_->account.keep >= keep) status = co_await compact_packs(set_, volume_);
     if (status) status = fail(Errc::no_space, "the array has no room to finish its rollback");
     co_return status;
   }

@@ -1,0 +1,184 @@
+// What volumes and snapshots may count on when the array has no room left.
+
+#include <gtest/gtest.h>
+
+#include "format/catalog.h"
+#include "sim/volume_rig.h"
+
+namespace nmraid::sim {
+namespace {
+
+using namespace std::chrono_literals;
+
+TEST(FullArray, OnlyTheWriterThatLacksRoomIsStopped) {
+  VolumeRig rig;
+  rig.create("thin", 1024);
+  rig.put("thin", 0, 1, rig.stripe);
+  rig.snapshot("thin@a");
+  rig.create("ballast", rig.volumes().space().free / kBlockSize - 16 * rig.stripe, false);
+  Status status;
+  uint64_t block = 0;
+  for (; status; block += rig.stripe)
+    status = rig.attempt(rig.putting("thin", block % 1024, 2, rig.stripe));
+  EXPECT_EQ(status.error().code, Errc::no_space);
+  EXPECT_LT(block, 1024U);
+  rig.put("main", 0, 3, 256);
+  rig.settle();
+  EXPECT_EQ(rig.get("thin@a", 0), 1);
+  rig.destroy("thin@a");
+  rig.destroy("ballast");
+  rig.settle();
+  rig.put("thin", 0, 4, 1024);
+}
+
+// `main` has reserved all of it.
+Rig::Options array_for_main() {
+  Rig::Options options = array_for_volumes();
+  options.size.reset();
+  options.member_size = 10 * kMiB;
+  options.log_size = kMiB;
+  return options;
+}
+
+// Until no room is left.
+void overwrite_main(VolumeRig& rig, uint8_t byte) {
+  for (uint64_t block = 0; rig.attempt(rig.putting("main", block, byte, rig.stripe));)
+    block += rig.stripe;
+}
+
+TEST(FullArray, DestroyedSnapshotsAndBookmarksLeaveAReservedVolumeItsRoom) {
+  for (const bool bookmarked : {false, true}) {
+    VolumeRig rig(array_for_main());
+    const uint64_t blocks = rig.machine.volume().size() / kBlockSize;
+    rig.put("main", 0, 1, blocks / 2);
+    if (bookmarked) rig.must(rig.marking("main@b", true));
+    rig.snapshot("main@a");
+    overwrite_main(rig, 2);
+    EXPECT_EQ(rig.get("main", blocks - 1), 0);
+    rig.destroy("main@a");
+    rig.put("main", 0, 3, blocks);
+    rig.settle();
+    EXPECT_LE(rig.volumes().space().used, blocks * kBlockSize);
+  }
+}
+
+// The snapshot and the restored blocks do not fit side by side.
+TEST(FullArray, ARollbackEndsOnceItsSnapshotIsDestroyed) {
+  for (const uint8_t byte : {uint8_t{0}, uint8_t{2}}) {
+    VolumeRig rig(array_for_main());
+    const uint64_t blocks = rig.machine.volume().size() / kBlockSize;
+    rig.put("main", 0, 1, blocks / 3 * 2);
+    rig.snapshot("main@a");
+    overwrite_main(rig, byte);
+    for (int again = 0; again <= byte; ++again) rig.must(rig.volumes().rollback({"main", "a"}, ""));
+    rig.machine.clock.run_for(30s);
+    rig.destroy("main@a");
+    rig.machine.clock.run_for(5min);
+    EXPECT_EQ(rig.volumes().find("main")->kept, 0U);
+    EXPECT_TRUE(rig.holds(0, filled(1, blocks / 3 * 2 * kBlockSize)));
+    rig.put("main", 0, 3, blocks);
+  }
+}
+
+TEST(FullArray, ClaimsForTheWorstCaseDoNotRefuseAReshape) {
+  VolumeRig rig(array_for_main());
+  const uint64_t blocks = rig.machine.volume().size() / kBlockSize;
+  rig.put("main", 0, 1, blocks - 24 * rig.stripe);
+  rig.snapshot("main@a");
+  for (uint64_t stripe = 0; stripe < 40; ++stripe) rig.put("main", stripe * rig.stripe, 2);
+  rig.must(rig.volumes().rollback({"main", "a"}, ""));
+  const Shape same = rig.engine().status().shape;
+  EXPECT_TRUE(rig.machine.clock.run("reshape", rig.engine().reshape(same, true)));
+}
+
+TEST(FullArray, AReservedVolumeWithUnwrittenRoomCanHaveASnapshot) {
+  VolumeRig rig(array_for_main());
+  ASSERT_EQ(rig.volumes().space().free, 0U);
+  rig.put("main", 0, 1, 64);
+  rig.snapshot("main@a");
+  rig.put("main", 0, 2, 64);
+  rig.settle();
+  EXPECT_EQ(rig.get("main@a", 63), 1);
+}
+
+void reserve_the_rest(VolumeRig& rig) {
+  rig.settle();
+  rig.create("ballast", rig.volumes().space().free / kBlockSize, false);
+}
+
+void expect_rollbacks_to_end(VolumeRig& rig) {
+  rig.machine.clock.run_for(10min);
+  EXPECT_EQ(rig.volumes().find("main")->kept, 0U);
+}
+
+// Each pack has one block of many stripes, so none comes free before most stripes are back.
+TEST(FullArray, ARollbackEndsThoughItsKeptBlocksAreScattered) {
+  Rig::Options options = array_for_volumes();
+  options.size = 4 * kMiB;
+  VolumeRig rig(options);
+  const uint64_t blocks = *options.size / kBlockSize;
+  rig.put("main", 0, 1, blocks);
+  rig.snapshot("main@a");
+  for (uint64_t column = 0; column < rig.stripe; ++column, rig.settle()) {
+    for (uint64_t block = column; block < blocks; block += rig.stripe) rig.put("main", block, 2);
+  }
+  rig.put("main", 0, 0, blocks);
+  rig.settle();
+  rig.must(rig.volumes().set("main", {.thin = true}));
+  reserve_the_rest(rig);
+  rig.must(rig.volumes().rollback({"main", "a"}, ""));
+  rig.destroy("main@a");
+  expect_rollbacks_to_end(rig);
+  EXPECT_TRUE(rig.holds(0, filled(1, blocks * kBlockSize)));
+}
+
+// Together they would take all slots that are in reserve, and leave none for the trimmed stripe.
+TEST(FullArray, ARollbackRewritesWholeStripesAFewAtATime) {
+  Rig::Options options = array_for_main();
+  options.memory = 64 * kMiB;
+  options.member_size = 14 * kMiB;
+  options.log_size = 4 * kMiB;
+  VolumeRig rig(options);
+  const uint64_t blocks = rig.machine.volume().size() / kBlockSize / 2;
+  rig.put("main", 0, 1, blocks);
+  rig.snapshot("main@a");
+  overwrite_main(rig, 2);
+  rig.put("main", 63 * rig.stripe, 0, rig.stripe);
+  rig.settle();
+  rig.must(rig.volumes().rollback({"main", "a"}, ""));
+  rig.destroy("main@a");
+  expect_rollbacks_to_end(rig);
+  EXPECT_TRUE(rig.holds(0, filled(1, blocks * kBlockSize)));
+}
+
+TEST(FullArray, ARollbackThatLacksRoomIsOvertakenByTheNext) {
+  VolumeRig rig;
+  const uint64_t blocks = rig.machine.volume().size() / kBlockSize;
+  rig.must(rig.volumes().set("main", {.thin = true}));
+  rig.put("main", 0, 1, blocks);
+  rig.snapshot("main@written");
+  rig.put("main", 0, 0, blocks);
+  rig.snapshot("main@trimmed");
+  reserve_the_rest(rig);
+  for (size_t round = 0; round < VolumeRecord::kMaxBases; ++round, rig.settle()) {
+    rig.must(rig.volumes().rollback({"main", "written"}, ""));
+    EXPECT_EQ(rig.get("main", blocks - 1), 1);
+    rig.must(rig.volumes().rollback({"main", "trimmed"}, ""));
+    EXPECT_EQ(rig.get("main", blocks - 1), 0);
+  }
+  EXPECT_EQ(rig.get("main@written", blocks - 1), 1);
+}
+
+TEST(FullArray, ClaimsForTheWorstCaseDoNotRefuseANewVolume) {
+  VolumeRig rig;
+  const uint64_t blocks = rig.machine.volume().size() / kBlockSize;
+  rig.snapshot("main@a");
+  rig.put("main", 0, 1, blocks);
+  rig.settle();
+  const uint64_t free = rig.volumes().space().free / kBlockSize;
+  for (uint64_t block = 0; block < blocks; block += 2) rig.put("main", block, 2);
+  EXPECT_TRUE(rig.attempt(rig.volumes().create("rest", free * kBlockSize, {})));
+}
+
+}  // namespace
+}  // namespace nmraid::sim
