@@ -16,6 +16,11 @@ void add_scaled(std::span<uint8_t> target, std::span<const uint8_t> source, uint
   uint8_t* output = target.data();
   if (factor == 1) return xor_bytes(output, output, source.data(), target.size());
   std::array<uint8_t, 32> table;
+  // For a short row, the table would cost more than it saves.
+  if (target.size() < table.size()) {
+    for (size_t i = 0; i < target.size(); ++i) target[i] ^= multiply(source[i], factor);
+    return;
+  }
   ec_init_tables(1, 1, &factor, table.data());
   ec_encode_data_update(static_cast<int>(target.size()), 1, 1, 0, table.data(),
                         const_cast<uint8_t*>(source.data()), &output);

@@ -57,7 +57,7 @@ class Salvage {
   };
   struct Change {
     size_t offset;
-    uint8_t value;
+    std::vector<uint8_t> errors;
   };
 
   ElementSet select(bool verified) const {
@@ -91,7 +91,7 @@ class Salvage {
   void draft_by_sector();
   void draft_sector(unsigned index, std::span<const unsigned> unverified);
   bool accept_drafts();
-  std::vector<std::vector<Change>> possible_changes(unsigned element) const;
+  std::vector<Change> possible_changes(unsigned element) const;
   bool guess_element(unsigned element);
   bool guess();
   bool drop_garbled_elements();
@@ -156,32 +156,33 @@ bool Salvage::accept_drafts() {
   return progress;
 }
 
-// The changes that would make the element the culprit in doubtful columns, in groups that are
-// guessed together.
-std::vector<std::vector<Salvage::Change>> Salvage::possible_changes(unsigned element) const {
-  std::vector<std::vector<Change>> by_sector;
-  std::vector<std::vector<Change>> by_byte;
+// The changes that would make the element the culprit in doubtful columns. Each is guessed as one.
+std::vector<Salvage::Change> Salvage::possible_changes(unsigned element) const {
+  std::vector<Change> by_sector;
+  std::vector<Change> by_byte;
   for (unsigned index = 0; index < kSalvageSectors; ++index) {
     const Sector& sector = sectors_[index];
-    std::vector<Change> changes;
+    Change change{index * sector_length_, {}};
     for (const DoubtfulColumn& column : sector.doubtful) {
       const uint8_t error = sole_error(*sector.locator, column, element);
       if (error == 0) continue;
-      changes.push_back({index * sector_length_ + column.offset, error});
-      if (by_byte.size() <= kMaxSingleBytes) by_byte.push_back({changes.back()});
+      change.errors.resize(sector_length_);
+      change.errors[column.offset] = error;
+      if (by_byte.size() <= kMaxSingleBytes)
+        by_byte.push_back({change.offset + column.offset, {error}});
     }
-    if (!changes.empty()) by_sector.push_back(std::move(changes));
+    if (!change.errors.empty()) by_sector.push_back(std::move(change));
   }
   return by_byte.size() <= kMaxSingleBytes ? by_byte : by_sector;
 }
 
 bool Salvage::guess_element(unsigned element) {
-  const std::vector<std::vector<Change>> groups = possible_changes(element);
-  // A Gray code: each step toggles one group, and every choice of groups comes up once.
-  for (unsigned step = 1; step < 1U << groups.size() && guesses_ < kMaxGuesses; ++step) {
-    for (const Change& change : groups[std::countr_zero(step)]) {
-      drafts_[element][change.offset] ^= change.value;
-    }
+  const std::vector<Change> changes = possible_changes(element);
+  // A Gray code: each step toggles one change, and every choice of changes comes up once.
+  for (unsigned step = 1; step < 1U << changes.size() && guesses_ < kMaxGuesses; ++step) {
+    const Change& change = changes[std::countr_zero(step)];
+    uint8_t* bytes = drafts_[element].data() + change.offset;
+    xor_bytes(bytes, bytes, change.errors.data(), change.errors.size());
     ++guesses_;
     if (accept(element)) return true;
   }
