@@ -1,5 +1,6 @@
 // A block moves from the write cache to its stripe, and after a power cut from the intent log to
-// the write cache. A read looks in that order: the cache, the recovered writes, the stripe.
+// the write cache. A read looks in the cache, and then in the stripe. Until a start has taken in
+// the whole log, it looks there in place of the cache, which may have only a block's older eras.
 //
 // Invariant: a block leaves the cache only after its commit. So what a read does not find here, the
 // session has, or something newer.
@@ -34,7 +35,9 @@ Task<> Cache::read_stripe(uint64_t first_block, Buffers& contents) {
   const uint64_t stripe = first_block / span;
   const auto first = static_cast<uint32_t>(first_block % span);
   for (unsigned attempt = 0; attempt < kHaltsToOutlast; ++attempt) {
-    blocks_.copy_out(stripe, first, contents);
+    const SessionRef session = pool_.session();
+    const bool through_log = !session->recovered().empty();
+    if (!through_log) blocks_.copy_out(stripe, first, contents);
     std::vector<uint32_t> blocks;
     blocks.reserve(contents.size());
     for (uint32_t i = 0; i < contents.size(); ++i) {
@@ -42,8 +45,6 @@ Task<> Cache::read_stripe(uint64_t first_block, Buffers& contents) {
     }
     if (blocks.empty()) co_return;
 
-    const SessionRef session = pool_.session();
-    const bool through_log = !session->recovered().empty();
     Buffers found = co_await read_uncached(*session, stripe, blocks);
     const bool complete = std::ranges::none_of(found, &Buffer::empty);
     for (size_t i = 0; i < blocks.size(); ++i) contents[blocks[i] - first] = std::move(found[i]);

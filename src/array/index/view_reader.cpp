@@ -42,20 +42,21 @@ Task<Buffers> ViewReader::read(View view, uint64_t stripe, std::vector<uint32_t>
 Task<> ViewReader::take_uncommitted(uint64_t home, Eras eras, Wanted& wanted) {
   const std::vector<uint32_t> blocks = wanted.left();
   if (blocks.empty()) co_return;
-  Buffers cached(blocks.back() - blocks.front() + 1);
-  set_.cache().copy_out(home, blocks.front(), cached, eras);
-  std::vector<uint64_t> others;
-  for (const uint32_t block : blocks) {
-    Buffer& bytes = cached[block - blocks.front()];
-    if (bytes.empty()) {
-      others.push_back(home * set_.stripe_blocks() + block);
-    } else {
-      wanted.give(block, std::move(bytes));
-    }
-  }
   const RecoveredWrites& recovered = set_.session().recovered();
-  if (recovered.next_stripe(home) != home) co_return;
-  std::vector<RecoveredWrites::Found> logged = co_await recovered.read(std::move(others), eras);
+  // While a start takes the log in, the cache may have only a block's older eras.
+  if (recovered.next_stripe(home) != home) {
+    Buffers cached(blocks.back() - blocks.front() + 1);
+    set_.cache().copy_out(home, blocks.front(), cached, eras);
+    for (const uint32_t block : blocks) {
+      Buffer& bytes = cached[block - blocks.front()];
+      if (!bytes.empty()) wanted.give(block, std::move(bytes));
+    }
+    co_return;
+  }
+  std::vector<uint64_t> in_pool;
+  in_pool.reserve(blocks.size());
+  for (const uint32_t block : blocks) in_pool.push_back(home * set_.stripe_blocks() + block);
+  std::vector<RecoveredWrites::Found> logged = co_await recovered.read(std::move(in_pool), eras);
   for (RecoveredWrites::Found& found : logged)
     wanted.give(static_cast<uint32_t>(found.block % set_.stripe_blocks()), std::move(found.bytes));
 }

@@ -11,9 +11,9 @@ struct View {
   Era at = kPresent;
 };
 
-// Reads views. It looks where blocks are in the order in which they move: in the cache, in the
-// intent log that a start has found, in the source of a base that is not filled in yet, among the
-// kept blocks, and at home. Stripes and blocks are numbered within their volume.
+// Reads views. It looks where blocks are in the order in which they move: in the intent log
+// that a start has found or else in the cache, in the source of a base that is not filled in yet,
+// among the kept blocks, and at home. Stripes and blocks are numbered within their volume.
 class ViewReader {
  public:
   // `unreadable` is as for IndexReader.
