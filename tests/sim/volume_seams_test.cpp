@@ -73,5 +73,27 @@ TEST(VolumeSeams, ASmallWriteAfterAHaltedStartBringsBackNoOlderEra) {
   }
 }
 
+TEST(VolumeSeams, ARollbackThatAnOutageCutsShortChangesNoOpenVolume) {
+  for (uint64_t steps = 0;; ++steps) {
+    SCOPED_TRACE(steps);
+    VolumeRig rig;
+    rig.put("main", 0, 1);
+    rig.snapshot("main@a");
+    rig.put("main", 0, 2);
+    std::optional<Status> rolled_back;
+    rig.launch(rig.volumes().rollback({"main", "a"}, ""), rolled_back);
+    rig.machine.clock.run_steps(steps);
+    if (rolled_back) break;
+    unplug_every_disk(rig);
+    rig.wait_for_calls();
+    EXPECT_TRUE(rig.has("main@a"));
+    const int seen = rig.has("main") ? rig.get("main", 0) : VolumeRig::kUnreadable;
+    plug_in_every_disk(rig);
+    rig.machine.clock.run_for(20s);
+    ASSERT_TRUE(rig.has("main"));
+    ASSERT_TRUE(seen == VolumeRig::kUnreadable || seen == rig.get("main", 0));
+  }
+}
+
 }  // namespace
 }  // namespace nmraid::sim

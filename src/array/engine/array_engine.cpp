@@ -38,6 +38,7 @@ void ArrayEngine::meet(Session& session) {
 }
 
 Task<> ArrayEngine::take_in(SessionRef session) {
+  volumes_->end_doubts();
   co_await cache_->recovery().take_in(std::move(session));
   table_.set()->recount_claims();
 }

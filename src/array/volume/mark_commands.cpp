@@ -170,8 +170,10 @@ Task<Status> VolumeCommands::rollback(VolumeName snapshot, std::string undo) {
     return {};
   };
   closed_ = name;
+  in_doubt_ = ViewId{source.volume, kPresent};
   status = co_await begin_eras(command->set, volumes, 2, editor);
   closed_.reset();
+  if (status || !set.session().stopped()) in_doubt_.reset();
   prefetcher_.forget_all();
   co_return status;
 }

@@ -152,6 +152,11 @@ Result<std::shared_ptr<Volume>> VolumeCommands::open(const VolumeName& name, Acc
                 table_.set()->title(name.text()));
   }
   const ViewId view = target->view();
+  if (view == in_doubt_ && !pool_.session()->read_only()) {
+    return fail(Errc::busy,
+                "an outage has cut a rollback of {} short; try again when the array has resumed",
+                table_.set()->title(name.text()));
+  }
   std::shared_ptr<ArrayVolume> inner = view_of(view);
   std::shared_ptr<const ViewId> token = tokens_[view].lock();
   if (!token) tokens_[view] = token = std::make_shared<const ViewId>(view);

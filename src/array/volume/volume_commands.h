@@ -22,6 +22,8 @@ class VolumeCommands : public Volumes {
   Volume& metered_main() { return *main_; }
   // Adds `main`, and the walks. It turns pool addresses into offsets.
   void describe(ArrayStatus& status) const;
+  // A start has come so far that no commit can go either way any more.
+  void end_doubts() { in_doubt_.reset(); }
   // Once the array is stopping, and before this is destroyed.
   Task<> join() { return prefetcher_.join(); }
 
@@ -91,6 +93,8 @@ class VolumeCommands : public Volumes {
   // Each open handle shares its view's token.
   std::map<ViewId, std::weak_ptr<const ViewId>> tokens_;
   std::optional<VolumeName> closed_;
+  // A rollback that a halt has cut short may still count, so nobody can open this meanwhile.
+  std::optional<ViewId> in_doubt_;
   std::map<uint32_t, VolumeTraffic> traffic_;
   std::unique_ptr<OpenVolume> main_;
 };
