@@ -4,6 +4,8 @@
 
 #include <deque>
 
+#include "format/index_page.h"
+#include "sim/editor.h"
 #include "sim/volume_rig.h"
 
 namespace nmraid::sim {
@@ -93,6 +95,41 @@ TEST(VolumeSeams, ARollbackThatAnOutageCutsShortChangesNoOpenVolume) {
     ASSERT_TRUE(rig.has("main"));
     ASSERT_TRUE(seen == VolumeRig::kUnreadable || seen == rig.get("main", 0));
   }
+}
+
+// With the rest of its row, which lies at the same place on every member.
+void spoil_first_index_page(VolumeRig& rig) {
+  demand_success(rig.machine.stop(), "stop");
+  const IndexOwner owner{Editor(rig.machine).label().array, 0};
+  std::set<uint64_t> rows;
+  for (const Disk* disk : rig.machine.disks()) {
+    for (const uint64_t block : disk->medium.blocks()) {
+      if (decode_index_page(Editor::read(*disk, block), owner, 1)) rows.insert(block);
+    }
+  }
+  Random random(1);
+  for (Disk* disk : rig.machine.disks()) {
+    for (const uint64_t row : rows) disk->medium.damage(row, Damage::garbage, random);
+  }
+  demand_success(rig.machine.start(), "start");
+}
+
+TEST(VolumeSeams, ARollbackThatCouldNeverEndIsRefused) {
+  VolumeRig rig;
+  rig.put("main", 0, 1);
+  rig.snapshot("main@a");
+  rig.put("main", 0, 2);
+  rig.settle();
+  spoil_first_index_page(rig);
+  ASSERT_EQ(rig.get("main@a", 0), VolumeRig::kUnreadable);
+
+  EXPECT_FALSE(rig.attempt(rig.volumes().rollback({"main", "a"}, "undo")));
+  EXPECT_EQ(rig.get("main", 0), 2);
+  EXPECT_TRUE(rig.attempt(rig.putting("main", 0, 3)));
+  rig.destroy("main@a");
+  rig.machine.clock.run_for(5min);
+  EXPECT_TRUE(rig.attempt(rig.putting("main", 0, 4)));
+  EXPECT_EQ(rig.volumes().find("main")->kept, 0U);
 }
 
 }  // namespace

@@ -11,6 +11,7 @@ namespace nmraid {
 namespace {
 
 constexpr uint64_t kRecordsOfATraceStep = 4096;
+constexpr IndexKey kPastAllKeys{UINT64_MAX, UINT64_MAX};
 constexpr Duration kPauseBetweenTraces = std::chrono::seconds(1);
 
 // The lost blocks of these stripes, by their numbers among them.
@@ -113,6 +114,24 @@ Task<> trace_volume(VolumeSet& set, StateRef volume) {
 }
 
 }  // namespace
+
+Task<bool> has_lost_pages(SetRef set, StateRef volume) {
+  for (IndexKey cursor; !set->stopping();) {
+    const auto shared = co_await volume->lock.acquire();
+    std::set<uint64_t> unreadable;
+    IndexReader index(*set, *volume, unreadable);
+    co_await index.open();
+    if (index.head().lost_pages) co_return true;
+    for (uint64_t count = 0; count < kRecordsOfATraceStep; ++count) {
+      const IndexReader::Found found = co_await index.seek(cursor, kPastAllKeys);
+      if (!found.record()) co_return found.unknown();
+      cursor = found.key.next();
+    }
+    if (lost_blocks_in(*set, volume->record.keep).empty()) break;
+    co_await yield(set->runtime());
+  }
+  co_return false;
+}
 
 Task<> trace_losses(VolumeTable& table) {
   Pool& pool = table.pool();

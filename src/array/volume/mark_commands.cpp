@@ -1,5 +1,6 @@
 #include <algorithm>
 
+#include "array/index/walks.h"
 #include "array/volume/volume_commands.h"
 #include "async/random_id.h"
 
@@ -151,6 +152,16 @@ Task<Status> VolumeCommands::rollback(VolumeName snapshot, std::string undo) {
   if (!undo.empty()) status = co_await check_room_for_marks(command->set, volumes);
   if (!status)
     co_return Error{status.error().code, status.error().message + ". Or roll back with --no-undo"};
+  const bool damaged = co_await has_lost_pages(command->set, target->volume);
+  if (set.session().stopped()) co_return set.session().problem();
+  if (damaged) {
+    co_return fail(
+        Errc::io,
+        "a part of the record of the snapshots of {} cannot be read, so a rollback could "
+        "never end; bring back any absent members, or clone the snapshot to get what is "
+        "left of it",
+        set.title(name.volume));
+  }
   if (is_open({source.volume, kPresent})) co_return in_use(name);
 
   const EraEditor editor = [&](CatalogEdit& edit, Era era) -> Status {
