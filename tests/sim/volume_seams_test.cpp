@@ -4,6 +4,7 @@
 
 #include <deque>
 
+#include "array/api/extract.h"
 #include "format/index_page.h"
 #include "sim/editor.h"
 #include "sim/volume_rig.h"
@@ -130,6 +131,178 @@ TEST(VolumeSeams, ARollbackThatCouldNeverEndIsRefused) {
   rig.machine.clock.run_for(5min);
   EXPECT_TRUE(rig.attempt(rig.putting("main", 0, 4)));
   EXPECT_EQ(rig.volumes().find("main")->kept, 0U);
+}
+
+// Gives several commands for one volume at once. They take turns, so those that succeed count in
+// the order in which they were given.
+class CrowdedVolume {
+ public:
+  explicit CrowdedVolume(uint64_t seed) : random_(seed) {
+    rig_.must(rig_.volumes().resize("main", kMostBlocks * kBlockSize, true, {}));
+    volumes_["main"].contents.resize(kMostBlocks);
+  }
+
+  void play_round() {
+    for (auto& [name, volume] : volumes_) write_some(name, volume.contents);
+    const std::string name = std::next(volumes_.begin(), random_.below(volumes_.size()))->first;
+    for (uint64_t count = random_.between(2, 6); count > 0; --count) give_any(name);
+    rig_.wait_for_calls();
+    for (const Given& given : std::exchange(given_, {})) {
+      if (given.outcome && *given.outcome) given.effect();
+    }
+    rig_.machine.clock.run_steps(random_.skewed(600));
+    if (random_.percent(20)) rig_.crash_and_start(Crash::kill);
+    if (random_.percent(20)) extract_after_power_cut();
+    for (const auto& [view, contents] : views()) EXPECT_EQ(read(view), contents) << view;
+  }
+
+  // Returns the room that is still in use.
+  uint64_t destroy_all() {
+    for (const auto& [name, volume] : volumes_) {
+      for (const auto& [mark, snapshot] : volume.snapshots) {
+        rig_.must(rig_.volumes().set_mark({name, mark}, {.held = false}));
+        rig_.destroy(VolumeName{name, mark}.text());
+      }
+      if (name != "main") rig_.destroy(name);
+    }
+    rig_.put("main", 0, 0, volumes_.at("main").contents.size());
+    rig_.settle();
+    return rig_.volumes().space().used;
+  }
+
+ private:
+  static constexpr uint64_t kMostBlocks = 60;
+
+  // A byte for each block.
+  using Image = std::vector<uint8_t>;
+  struct Snapshot {
+    Image contents;
+    bool held = false;
+  };
+  struct Expected {
+    Image contents;
+    std::map<std::string, Snapshot> snapshots{};
+  };
+  struct Given {
+    std::function<void()> effect;
+    std::optional<Status> outcome{};
+  };
+
+  void write_some(const std::string& name, Image& contents) {
+    const uint64_t first = random_.below(contents.size());
+    const uint64_t count = random_.between(1, std::min<uint64_t>(20, contents.size() - first));
+    const auto byte = static_cast<uint8_t>(random_.percent(25) ? 0 : random_.between(1, 255));
+    rig_.put(name, first, byte, count);
+    std::ranges::fill(std::span(contents).subspan(first, count), byte);
+  }
+
+  void give(Task<Status> call, std::function<void()> effect) {
+    given_.push_back({std::move(effect)});
+    rig_.launch(std::move(call), given_.back().outcome);
+  }
+
+  void give_any(const std::string& name) {
+    Volumes& engine = rig_.volumes();
+    const VolumeName mark{name, fmt::format("s{}", random_.below(3))};
+    const std::string other = fmt::format("v{}", random_.below(3));
+    const uint64_t blocks = random_.between(1, kMostBlocks);
+    const bool held = random_.percent(50);
+    const auto volume = [this, name]() -> Expected& { return volumes_.at(name); };
+    const auto snapshot = [=]() -> Snapshot& { return volume().snapshots.at(mark.mark); };
+    switch (random_.below(10)) {
+      case 0:
+        return give(engine.rollback(mark, ""), [=] { volume().contents = snapshot().contents; });
+      case 1:
+        return give(engine.clone(mark, other, {}),
+                    [=, this] { volumes_[other] = {snapshot().contents}; });
+      case 2:
+        return give(engine.resize(name, blocks * kBlockSize, true, {}),
+                    [=] { volume().contents.resize(blocks); });
+      case 3:
+        return give(engine.flatten(name), [] {});
+      case 4:
+        return give(engine.rename({name}, {other}), [=, this] {
+          volumes_[other] = volume();
+          volumes_.erase(name);
+        });
+      case 5:
+        return give(engine.set_mark(mark, {.held = held}), [=] { snapshot().held = held; });
+      case 6:
+        return give(engine.destroy(mark, false), [=] {
+          EXPECT_FALSE(snapshot().held);
+          volume().snapshots.erase(mark.mark);
+        });
+      case 7:
+        return give(engine.destroy({name}, true), [=, this] {
+          for (const auto& [gone, one] : volume().snapshots) EXPECT_FALSE(one.held) << gone;
+          volumes_.erase(name);
+        });
+      default:
+        return give(rig_.marking(mark.text()),
+                    [=] { volume().snapshots[mark.mark] = {volume().contents}; });
+    }
+  }
+
+  std::map<std::string, Image> views() const {
+    std::map<std::string, Image> all;
+    for (const auto& [name, volume] : volumes_) {
+      all[name] = volume.contents;
+      for (const auto& [mark, snapshot] : volume.snapshots)
+        all[VolumeName{name, mark}.text()] = snapshot.contents;
+    }
+    return all;
+  }
+
+  Image read(const std::string& view) {
+    const auto handle = rig_.volumes().open(VolumeRig::named(view));
+    demand_success(handle, "open");
+    const auto runs = rig_.machine.clock.run("a read", (*handle)->read({0, (*handle)->size()}));
+    demand_success(runs, "a read");
+    Image found;
+    for (const Buffer& run : *runs) {
+      for (uint64_t at = 0; at < run.size(); at += kBlockSize) found.push_back(run.data()[at]);
+    }
+    return found;
+  }
+
+  void extract_after_power_cut() {
+    Machine& machine = rig_.machine;
+    rig_.flush();
+    machine.crash(Crash::power_cut);
+    for (const auto& [view, contents] : views()) {
+      Image found;
+      ExtractSink sink;
+      sink.begin = [&](uint64_t size) {
+        found.resize(size / kBlockSize);
+        return Status();
+      };
+      sink.write = [&](uint64_t offset, const Buffer& run) {
+        for (uint64_t at = 0; at < run.size(); at += kBlockSize)
+          found.at((offset + at) / kBlockSize) = run.data()[at];
+        return Status();
+      };
+      const VolumeName name = VolumeRig::named(view);
+      EXPECT_TRUE(machine.clock.run(
+          "extract", extract_array(machine.clock, machine.candidates(), sink, name)));
+      EXPECT_EQ(found, contents) << "extract " << view;
+      for (Disk* disk : machine.disks()) disk->drop_handle();
+    }
+    demand_success(machine.start(), "start");
+  }
+
+  VolumeRig rig_;
+  Random random_;
+  std::map<std::string, Expected> volumes_;
+  std::deque<Given> given_;
+};
+
+TEST(VolumeSeams, CommandsThatOverlapOnOneVolumeTakeTurns) {
+  for (uint64_t seed = 0; seed < 10; ++seed) {
+    SCOPED_TRACE(seed);
+    CrowdedVolume crowd(seed);
+    for (int round = 0; round < 40 && !HasFailure(); ++round) crowd.play_round();
+    ASSERT_EQ(crowd.destroy_all(), 0U);
+  }
 }
 
 }  // namespace
