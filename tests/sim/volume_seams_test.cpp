@@ -133,6 +133,33 @@ TEST(VolumeSeams, ARollbackThatCouldNeverEndIsRefused) {
   EXPECT_EQ(rig.volumes().find("main")->kept, 0U);
 }
 
+TEST(VolumeSeams, AGrowthThatWaitedForAMoveDoesNotUndoALaterResize) {
+  Rig::Options options = array_for_volumes();
+  options.size.reset();
+  options.member_size = 12 * kMiB;
+  options.log_size = kMiB;
+  for (uint64_t steps = 0;; steps += 16) {
+    SCOPED_TRACE(steps);
+    VolumeRig rig(options);
+    const uint64_t blocks = rig.machine.volume().size() / kBlockSize;
+    rig.put("main", 0, 1, blocks);
+    rig.settle();
+    rig.must(rig.engine().pause_jobs(true));
+    rig.add(rig.blank_disk());
+    const uint64_t most = rig.engine().status().max_size;
+    rig.must(rig.engine().resize(most - rig.stripe * kBlockSize, false));
+    ASSERT_NE(rig.engine().status().volume.growing_to, 0U);
+    rig.create("v", 1);
+    rig.must(rig.engine().pause_jobs(false));
+    rig.machine.clock.run_steps(steps);
+    if (rig.engine().status().volume.growing_to == 0) break;
+    rig.put("main", blocks - 1, 2);
+    rig.must(rig.engine().resize(most, false));
+    rig.wait_for_jobs();
+    ASSERT_EQ(rig.machine.volume().size(), most);
+  }
+}
+
 // Gives several commands for one volume at once. They take turns, so those that succeed count in
 // the order in which they were given.
 class CrowdedVolume {

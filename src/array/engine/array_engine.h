@@ -70,9 +70,7 @@ class ArrayEngine final : public Engine, private PoolUser {
   Task<Status> study(Session& session) override { return table_.study(session); }
   void meet(Session& session) override;
   Task<> take_in(SessionRef session) override;
-  Task<Status> room_is_ready(uint64_t length) override {
-    return volumes_->main().set_size(length, false);
-  }
+  Task<Status> room_is_ready(uint64_t length) override { return volumes_->grow_main(length); }
   bool let_go(Session& session) override { return cache_->recovery().let_go(session); }
 
   Task<Status> resize_alone(std::optional<uint64_t> size, bool force, ShrinkCheck check);

@@ -60,7 +60,8 @@ VolumeCommands::VolumeCommands(VolumeTable& table, ResizeAlone resize_alone)
       pool_(table.pool()),
       resize_alone_(std::move(resize_alone)),
       prefetcher_(table),
-      turn_(pool_.runtime(), 1) {
+      turn_(pool_.runtime(), 1),
+      sizing_main_(pool_.runtime(), 1) {
   main_ = std::make_unique<OpenVolume>(pool_.runtime(), view_of({}), traffic_[0], nullptr,
                                        Access::as_set);
 }
@@ -211,6 +212,8 @@ Task<Status> VolumeCommands::resize(std::string volume, std::optional<uint64_t> 
     co_return co_await resize_alone_(size, force, std::move(check));
 
   const VolumeRecord& record = target->volume->record;
+  Semaphore::Permit sizing;
+  if (record.id == 0) sizing = co_await sizing_main_.acquire();
   const uint64_t stripe_size = pool_.geometry().stripe_size();
   const uint64_t largest = record.size + command->set->ledger().free() * stripe_size;
   if (!size || (!record.thin && *size > largest)) co_await settle_claims(command->set);
@@ -221,6 +224,13 @@ Task<Status> VolumeCommands::resize(std::string volume, std::optional<uint64_t> 
   if (const Status sized = check_size(wanted); !sized) co_return sized;
   const std::shared_ptr<ArrayVolume> view = view_of(target->view());
   co_return co_await view->set_size(round_up(wanted, kBlockSize), force, std::move(check));
+}
+
+Task<Status> VolumeCommands::grow_main(uint64_t size) {
+  const bool overtaken = !sizing_main_.idle();
+  const auto sizing = co_await sizing_main_.acquire();
+  if (overtaken) co_return Status();
+  co_return co_await main().set_size(size, false);
 }
 
 Task<Status> VolumeCommands::rename(VolumeName from, VolumeName to) {

@@ -22,6 +22,9 @@ class VolumeCommands : public Volumes {
   Volume& metered_main() { return *main_; }
   // Adds `main`, and the walks. It turns pool addresses into offsets.
   void describe(ArrayStatus& status) const;
+  // For a move that has made room for this size. After a resize that came first it does nothing,
+  // and the move looks again at what is wanted.
+  Task<Status> grow_main(uint64_t size);
   // A start has come so far that no commit can go either way any more.
   void end_doubts() { in_doubt_.reset(); }
   // Once the array is stopping, and before this is destroyed.
@@ -89,6 +92,8 @@ class VolumeCommands : public Volumes {
   ResizeAlone resize_alone_;
   Prefetcher prefetcher_;
   Semaphore turn_;
+  // Between resize() and grow_main(). A job cannot take `turn_`, whose holder may wait for its own.
+  Semaphore sizing_main_;
   std::map<ViewId, std::weak_ptr<ArrayVolume>> views_;
   // Each open handle shares its view's token.
   std::map<ViewId, std::weak_ptr<const ViewId>> tokens_;
