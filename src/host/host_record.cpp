@@ -9,6 +9,7 @@
 #include "base/log.h"
 #include "host/json.h"
 #include "host/places.h"
+#include "os/fd.h"
 #include "os/files.h"
 
 namespace nmraid {
