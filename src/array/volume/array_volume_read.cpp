@@ -84,6 +84,7 @@ Task<Result<Buffers>> ArrayVolume::read(ByteRange range) {
   const uint64_t end = divide_up(range.end(), kBlockSize);
   const uint64_t span = stripe_blocks_;
   prefetcher_.note_read(readers_, first, end, size() / kBlockSize);
+  const uint64_t resizes = state().resizes;
   Buffers runs;
   if (first / span == (end - 1) / span) {
     co_await read_runs(first, static_cast<uint32_t>(end - first), runs);
@@ -100,6 +101,9 @@ Task<Result<Buffers>> ArrayVolume::read(ByteRange range) {
     co_await group.join();
     for (Buffers& part : stripes) std::ranges::move(part, std::back_inserter(runs));
   }
+
+  // After a shrink, the stripes that it has read may be another volume's.
+  if (state().resizes != resizes) co_return co_await read(range);
 
   uint64_t offset = first * kBlockSize;
   for (const Buffer& run : runs) {

@@ -108,7 +108,7 @@ Task<Status> ArrayVolume::release_stripes(uint64_t first, uint64_t end) {
       continue;
     }
     const StripeRun run = run_from(state().record.homes, stripe);
-    const uint64_t stop = run.first + std::min(run.count, end - stripe);
+    const uint64_t stop = run.first + std::min(run.count, std::min(end, end_stripe()) - stripe);
     const uint64_t busy = std::min(pool_.session()->written().next_written(run.first, stop),
                                    cache_.blocks().next_stripe(run.first));
     const uint64_t step_end = std::min(stop, busy + kStripesOfATrimStep);
