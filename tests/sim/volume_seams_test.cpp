@@ -25,6 +25,26 @@ void plug_in_every_disk(VolumeRig& rig) {
   for (Disk* disk : rig.machine.disks()) disk->plugged_in = true;
 }
 
+TEST(VolumeSeams, AnOutageDoesNotReportTheCatalogAsLost) {
+  unsigned losses = 0;
+  VolumeRig rig(array_for_volumes(3, 1));
+  rig.create("v", 64);
+  rig.machine.options.on_event = [&losses](const Event& event) {
+    if (event.kind == EventKind::data_lost) ++losses;
+  };
+  rig.restart();
+  for (const size_t first : {0U, 1U, 2U}) {
+    rig.disk(first).unplug();
+    rig.disk(first + 1).unplug();
+    EXPECT_FALSE(rig.attempt(rig.marking("v@a")));
+    rig.machine.clock.run_for(20s);
+    plug_in_every_disk(rig);
+    rig.machine.clock.run_for(2min);
+    rig.put("v", 0, 1);
+  }
+  EXPECT_EQ(losses, 0U);
+}
+
 // The intent log has each block as 1 and then as 2, and the cache holds too little of it. `mishap`
 // comes with the start's write of that number.
 Status start_with_two_eras(VolumeRig& rig, uint64_t write, const std::function<void()>& mishap) {

@@ -241,18 +241,20 @@ Task<> Supervisor::reload() {
   std::erase_if(drives, [](const DriveRef& drive) { return !drive->is_open(); });
   options_.own_cache_id = user_->cache_in_use();
   auto loaded = co_await load_store(holder_.runtime(), holder_.wake(), options_, drives);
+  lacks_only_majority_ = false;
+  if (loaded && note_lacking(*loaded->store)) {
+    worth_reloading_ = true;
+    co_return;
+  }
+  if (loaded && !may_take_over(*loaded)) co_return;
+  // Only now: with too few members, its reads would report data as lost that is only out of reach.
   if (loaded) {
     StoreSession session(loaded->store);
     const Status studied = co_await user_->study(session);
     if (!studied) loaded = studied.error();
   }
-  lacks_only_majority_ = false;
   if (!loaded) log_warning("cannot go on yet: {}", loaded.error().message);
   if (!loaded && loaded.error().code == Errc::io) worth_reloading_ = true;
-  if (loaded && note_lacking(*loaded->store)) {
-    worth_reloading_ = true;
-    co_return;
-  }
   if (!loaded || !may_take_over(*loaded) || holder_.stopping()) co_return;
 
   if (last_settled_ || old->keeper.has_published()) last_settled_ = reached();
