@@ -111,6 +111,39 @@ void expect_rollbacks_to_end(VolumeRig& rig) {
   EXPECT_EQ(rig.volumes().find("main")->kept, 0U);
 }
 
+// A power cut or an outage would take that room back from the writes that were promised it.
+TEST(FullArray, RoomThatAReshapeBringsIsFreeOnlyWhenThatIsDurable) {
+  VolumeRig rig(array_for_volumes(2, 2));
+  reserve_the_rest(rig);
+  const auto reshape = [&rig]() -> Task<Status> {
+    const Shape wider{CodeKind::rs, 3, 1};
+    const Result<ReshapeReport> report = co_await rig.engine().reshape(wider, false);
+    co_return report ? Status() : report.error();
+  };
+  std::optional<Status> outcome;
+  for (Disk* disk : rig.machine.disks()) disk->hang();
+  rig.launch(reshape(), outcome);
+  rig.machine.clock.run_for(1s);
+  EXPECT_EQ(rig.volumes().space().free, 0U);
+  for (Disk* disk : rig.machine.disks()) disk->wake();
+  rig.wait_for_calls();
+  EXPECT_GT(rig.volumes().space().free, 0U);
+}
+
+TEST(FullArray, ADestroyedCloneLeavesAReservedVolumeItsRoom) {
+  VolumeRig rig;
+  const uint64_t blocks = rig.machine.volume().size() / kBlockSize;
+  rig.put("main", 0, 1, blocks / 2);
+  rig.snapshot("main@a");
+  rig.must(rig.volumes().clone({"main", "a"}, "clone", {}));
+  reserve_the_rest(rig);
+  overwrite_main(rig, 2);
+  rig.destroy("main@a");
+  rig.destroy("clone");
+  rig.put("main", blocks / 2, 3, blocks / 2);
+  EXPECT_EQ(rig.get("main", blocks - 1), 3);
+}
+
 // Each pack has one block of many stripes, so none comes free before most stripes are back.
 TEST(FullArray, ARollbackEndsThoughItsKeptBlocksAreScattered) {
   Rig::Options options = array_for_volumes();

@@ -109,12 +109,20 @@ Task<Result<bool>> ArrayVolume::take_back_loan(SetRef set, StateRef volume) {
     return id == volume->record.id || !set->find(id)->needs_index() ||
            !set->find(id)->record.trash.empty();
   };
+  // A clone that is destroyed counts as one until its walk has begun.
+  const auto is_going = [&](uint32_t id) {
+    return set->find(id)->destroyed() && !set->find(id)->needs_index();
+  };
+  const auto awaits_a_walk = [&] {
+    if (volume->may_lack_room())
+      return !volume->record.thin && std::ranges::any_of(set->unfinished(), is_going);
+    return set->ledger().overdraft() > 0 || std::ranges::any_of(set->unfinished(), frees);
+  };
   const auto progress = [&] { return std::pair(set->changes(), volume->version); };
   const auto before = progress();
   const Duration end = pool_.runtime().now() + kPatienceWithAWalk;
   // Walks come first, since bookmarks would lose what they have tracked.
-  while (!volume->may_lack_room() && pool_.runtime().now() < end &&
-         (set->ledger().overdraft() > 0 || std::ranges::any_of(set->unfinished(), frees))) {
+  while (awaits_a_walk() && pool_.runtime().now() < end) {
     co_await pool_.pause(kPauseForAWalk);
     const Status writable = co_await pool_.wait_until_writable();
     if (!writable) co_return writable.error();

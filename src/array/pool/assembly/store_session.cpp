@@ -59,13 +59,4 @@ void StoreSession::report(EventKind kind, std::string message, std::string volum
   if (sink) sink({.kind = kind, .message = std::move(message), .volume = std::move(volume)});
 }
 
-uint64_t StoreSession::capacity() const {
-  if (std::exchange(capacity_edits_, store_->keeper.edits()) != store_->keeper.edits()) {
-    const Manifest& manifest = store_->manifest;
-    capacity_ = store_->space.capacity(manifest.shape, manifest.spare_room) /
-                label().geometry.stripe_size();
-  }
-  return capacity_;
-}
-
 }  // namespace nmraid

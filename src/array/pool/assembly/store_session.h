@@ -57,7 +57,7 @@ class StoreSession final : public Session {
   Task<Status> begin_catalog() override;
   void use_ranges(const std::vector<ByteRange>& ranges) override;
   void need_slots(uint64_t slots) override { store_->reservations.set_room(slots); }
-  uint64_t capacity() const override;
+  uint64_t capacity() const override { return store_->keeper.capacity(); }
   uint64_t cache_id() const override { return store_->manifest.cache_id; }
   Task<Status> name_cache(uint64_t id) override {
     return store_->journal.apply(edit::NameCache{id});
@@ -72,9 +72,6 @@ class StoreSession final : public Session {
 
  private:
   StoreRef store_;
-  // As it was after this many edits of the manifest.
-  mutable uint64_t capacity_ = 0;
-  mutable uint64_t capacity_edits_ = UINT64_MAX;
 };
 
 }  // namespace nmraid

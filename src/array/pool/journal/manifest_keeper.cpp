@@ -41,12 +41,14 @@ ManifestKeeper::ManifestKeeper(Parts parts, Manifest newest, EpochClaim epoch_cl
 Task<> ManifestKeeper::publish(const CommitLock&) {
   Roster& roster = parts_.roster;
   RunRecorder& recorder = parts_.recorder;
+  uint64_t capacity = 0;
   do {
     if (roster.take_epoch_request()) co_await begin_epoch();
     do {
       if (recorder.in_the_way(manifest_)) co_await recorder.record(manifest_, settled_epoch_);
       manifest_.intents = co_await parts_.intents.prepare_manifest();
     } while (recorder.in_the_way(manifest_));
+    capacity = edited_capacity();
     co_await write_manifest();
     parts_.intents.manifest_written(manifest_.intents);
     if (manifest_.epoch != settled_epoch_ && !roster.needs_epoch())
@@ -55,6 +57,19 @@ Task<> ManifestKeeper::publish(const CommitLock&) {
   if (roster.sealed()) co_return;
   settled_epoch_ = manifest_.epoch;
   has_published_ = true;
+  durable_capacity_ = capacity;
+}
+
+uint64_t ManifestKeeper::capacity() const {
+  return std::min(edited_capacity(), durable_capacity_.value_or(UINT64_MAX));
+}
+
+uint64_t ManifestKeeper::edited_capacity() const {
+  if (!edited_capacity_) {
+    edited_capacity_ = parts_.space.capacity(manifest_.shape, manifest_.spare_room) /
+                       parts_.context.geometry().stripe_size();
+  }
+  return *edited_capacity_;
 }
 
 Task<> ManifestKeeper::begin_epoch() {

@@ -37,8 +37,8 @@ class ManifestKeeper {
   // Whether a manifest of its own has become durable.
   bool has_published() const { return has_published_; }
   bool unsaved() const { return unsaved_; }
-  // Rises with each edit.
-  uint64_t edits() const { return edits_; }
+  // In stripes, once the moves have ended. An edit that raises it counts only when it is durable.
+  uint64_t capacity() const;
 
   // Writes the manifest to every online member, in a new epoch when the members have changed, and
   // again for as long as some drop out meanwhile. Afterwards it is durable, or the store has
@@ -70,8 +70,9 @@ class ManifestKeeper {
 
   template <typename Edit>
   void take(const Edit& change) {
-    ++edits_;
+    if (!durable_capacity_) durable_capacity_ = edited_capacity();
     make(change);
+    edited_capacity_.reset();
   }
 
   void make(const edit::Reserve& change);
@@ -100,6 +101,7 @@ class ManifestKeeper {
   void make(const edit::EnterFormat2& change);
   void make(const edit::EnterFormat3& change);
   void make(const edit::BeginCatalog& change);
+  uint64_t edited_capacity() const;
   void fit_spare_room();
   SeatRecord& record_of(SeatId seat);
   Task<> begin_epoch();
@@ -110,7 +112,9 @@ class ManifestKeeper {
   // The highest epoch announced, and the ids of those that never began.
   EpochClaim epoch_claim_;
   uint64_t settled_epoch_;
-  uint64_t edits_ = 0;
+  // By the manifest in memory, and by the one on the members. Nothing until they are needed.
+  mutable std::optional<uint64_t> edited_capacity_;
+  std::optional<uint64_t> durable_capacity_;
   bool has_published_ = false;
   bool unsaved_ = false;
 };
