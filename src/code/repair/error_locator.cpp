@@ -104,6 +104,7 @@ class ReedSolomonLocator final : public ErrorLocator {
   const Matrix& checks() const override { return checks_; }
 
   std::vector<Error> locate(std::span<const uint8_t> syndrome) const override {
+    if (syndrome.size() < 2) return {};
     const std::vector<uint8_t> locator = shortest_recurrence(syndrome);
     const size_t count = locator.size() - 1;
     if (2 * count > syndrome.size()) return {};

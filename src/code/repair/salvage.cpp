@@ -9,6 +9,7 @@
 #include <utility>
 #include <vector>
 
+#include "code/algebra/field.h"
 #include "code/codes/plans.h"
 #include "code/repair/column_repair.h"
 
@@ -53,7 +54,7 @@ class Salvage {
   struct Sector {
     ElementSet present;
     std::shared_ptr<const ErrorLocator> locator;
-    std::vector<DoubtfulColumn> doubtful;
+    Syndromes doubtful;
   };
   struct Change {
     size_t offset;
@@ -162,16 +163,12 @@ std::vector<Salvage::Change> Salvage::possible_changes(unsigned element) const {
   std::vector<Change> by_byte;
   for (unsigned index = 0; index < kSalvageSectors; ++index) {
     const Sector& sector = sectors_[index];
-    Change change{index * sector_length_, {}};
-    for (const DoubtfulColumn& column : sector.doubtful) {
-      const uint8_t error = sole_error(*sector.locator, column, element);
-      if (error == 0) continue;
-      change.errors.resize(sector_length_);
-      change.errors[column.offset] = error;
-      if (by_byte.size() <= kMaxSingleBytes)
-        by_byte.push_back({change.offset + column.offset, {error}});
+    Change change{index * sector_length_, sole_errors(*sector.locator, sector.doubtful, element)};
+    if (field::weight(change.errors) == 0) continue;
+    for (size_t at = 0; at < sector_length_ && by_byte.size() <= kMaxSingleBytes; ++at) {
+      if (change.errors[at] != 0) by_byte.push_back({change.offset + at, {change.errors[at]}});
     }
-    if (!change.errors.empty()) by_sector.push_back(std::move(change));
+    by_sector.push_back(std::move(change));
   }
   return by_byte.size() <= kMaxSingleBytes ? by_byte : by_sector;
 }
