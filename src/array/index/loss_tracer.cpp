@@ -12,7 +12,7 @@ namespace {
 
 constexpr uint64_t kRecordsOfATraceStep = 4096;
 constexpr IndexKey kPastAllKeys{UINT64_MAX, UINT64_MAX};
-constexpr Duration kPauseBetweenTraces = std::chrono::seconds(1);
+constexpr Duration kLongestPauseOfTraces = std::chrono::seconds(1);
 
 // The lost blocks of these stripes, by their numbers among them.
 RangeSet lost_blocks_in(const VolumeSet& set, const StripeRuns& runs) {
@@ -150,12 +150,15 @@ Task<> trace_losses(VolumeTable& table) {
     traced = set;
     set->want_trace(false);
     known = session.lost().ranges();
+    const Duration began = pool.runtime().now();
     // The next loss or start tries again.
     if (session.writable()) static_cast<void>(co_await set->mend_catalog());
     for (const auto& [id, volume] : std::map(set->volumes())) {
       if (!pool.stopping() && !session.halted()) co_await trace_volume(*set, volume);
     }
-    if (!known.empty()) co_await pool.pause(kPauseBetweenTraces);
+    // While a scrub finds loss after loss, short traces must not follow without a break.
+    const Duration pause = std::min(pool.runtime().now() - began, kLongestPauseOfTraces);
+    if (!known.empty()) co_await pool.pause(pause);
   }
 }
 
