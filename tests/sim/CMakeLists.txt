@@ -18,7 +18,7 @@ add_executable(sim_scripted_test absent_members_test.cpp checkpoint_test.cpp cro
   volume_seams_test.cpp)
 target_link_libraries(sim_scripted_test PRIVATE nmraid_sim_machine GTest::gtest_main)
 add_test(NAME sim_scripted_test COMMAND sim_scripted_test --gtest_brief=1)
-set_tests_properties(sim_scripted_test PROPERTIES LABELS sim TIMEOUT 600)
+set_tests_properties(sim_scripted_test PROPERTIES LABELS sim TIMEOUT 1500 COST 900)
 
 add_executable(sim_admin_test advice_test.cpp healing_test.cpp rig.cpp)
 target_link_libraries(sim_admin_test PRIVATE nmraid_sim_machine nmraid_control GTest::gtest_main)

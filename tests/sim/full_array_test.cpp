@@ -165,8 +165,8 @@ TEST(FullArray, ARollbackEndsThoughItsKeptBlocksAreScattered) {
   EXPECT_TRUE(rig.holds(0, filled(1, blocks * kBlockSize)));
 }
 
-// Together they would take all slots that are in reserve, and leave none for the trimmed stripe.
-TEST(FullArray, ARollbackRewritesWholeStripesAFewAtATime) {
+// Together they could take all slots that are in reserve.
+TEST(FullArray, WholeStripesOfARollbackLeaveASlotForAFirstWrite) {
   Rig::Options options = array_for_main();
   options.memory = 64 * kMiB;
   options.member_size = 14 * kMiB;

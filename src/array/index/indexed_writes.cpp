@@ -332,8 +332,8 @@ Task<Result<Attempt>> IndexedWrites::try_fills(std::vector<uint64_t>& stripes, E
     const Ledger::Claim claim(set_->ledger(), *volume_, need);
     const Attempt attempt = co_await commit(batch);
     if (attempt.outcome.committed && last) stripes.resize(stripes.size() - count);
-    // A stripe that is rewritten whole has two slots until the commit.
-    const bool too_many = attempt.outcome.too_large || attempt.outcome.obstacle == Obstacle::room;
+    const bool too_many = attempt.outcome.too_large || attempt.outcome.obstacle == Obstacle::room ||
+                          attempt.outcome.obstacle == Obstacle::discard;
     if (!too_many || count == 1) co_return attempt;
     volume_->batch_blocks = count / 2 * span;
   }

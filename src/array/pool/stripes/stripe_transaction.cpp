@@ -168,7 +168,16 @@ Task<WriteOutcome> StripeTransaction::commit_steps(const std::function<void()>& 
     return step.route == Step::Route::patch && !step.patch;
   };
   const auto all = [](const Step&) { return true; };
-  Stop stop = co_await for_steps(undecided, &StripeTransaction::choose_route);
+  const auto needs_slot = [](const Step& step) { return step.needs_slot; };
+  Stop stop;
+  // These choose first, since whole stripes take free slots for as long as there are any.
+  if (steps_.size() > 1) {
+    for (Step& step : steps_)
+      step.needs_slot =
+          undecided(step) && (step.others_lost || !parts_.map.written().has(step.number));
+    stop = co_await for_steps(needs_slot, &StripeTransaction::choose_route);
+  }
+  if (!stop) stop = co_await for_steps(undecided, &StripeTransaction::choose_route);
   if (!stop && !job_memory_ && memory_needed() > 0)
     memory_ = co_await parts_.gate.memory(locks_.back().stripe(), memory_needed());
   if (!stop) stop = co_await for_steps(to_patch, &StripeTransaction::compute_patch);

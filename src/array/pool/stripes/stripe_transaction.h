@@ -77,6 +77,8 @@ class StripeTransaction final : public Transaction {
     std::optional<Space::Placing> placing{};
     std::optional<WritePressure::Placement> placement{};
     bool others_lost = false;
+    // It has no way to be a patch.
+    bool needs_slot = false;
     bool slot_written = false;
     StagedChange staged{};
   };
