@@ -1,5 +1,6 @@
 #include "sim/volume_endings.h"
 
+#include "array/pool/members/drive.h"
 #include "sim/disaster.h"
 #include "sim/report.h"
 
@@ -42,6 +43,9 @@ void recount(World& world, Tenants& volumes, VolumeAdmin& admin) {
 }
 
 void demand_all_room_back(Machine& machine) {
+  machine.clock.run_for(20s);
+  // The slots that a walk needs may be out of use until a discard has lapsed.
+  if (machine.engine().status().pending > 0) machine.clock.run_for(kLongestDiscard);
   const std::string figures = figures_at_rest(machine);
   const std::vector<VolumeInfo> left = machine.volumes().list(true);
   const SpaceInfo space = machine.volumes().space();
