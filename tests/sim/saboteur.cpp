@@ -265,10 +265,11 @@ void Saboteur::forget() {
 }
 
 // A member whose labels have all rotted is not known again once it has been closed.
-bool Saboteur::majority_has_labels() const {
+Saboteur::Labelled Saboteur::labelled_members() const {
   const Buffer page = Buffer::allocate(kBlockSize);
   const ArrayStatus status = machine_->engine().status();
   int lead = 0;
+  bool all = true;
   for (const MemberStatus& member : status.members) {
     const Disk* disk = machine_->find(member.path);
     if (member.reserve || std::ranges::count(in_use_, disk) == 0) continue;
@@ -276,9 +277,12 @@ bool Saboteur::majority_has_labels() const {
       return disk->medium.read(block * kBlockSize, page.span()) && decode_label(page);
     };
     const auto places = Geometry::label_blocks(disk->size, status.format);
-    lead += std::ranges::any_of(places, labelled) ? 1 : -1;
+    const bool known = std::ranges::any_of(places, labelled);
+    lead += known ? 1 : -1;
+    all = all && known;
   }
-  return lead > 0;
+  if (lead <= 0) return Labelled::too_few;
+  return all ? Labelled::all : Labelled::most;
 }
 
 void Saboteur::begin_outage() {
@@ -290,7 +294,8 @@ void Saboteur::begin_outage() {
   };
   if (in_outage() || in_use_.empty() || std::ranges::any_of(in_use_, unsteady) || !doomed_.empty())
     return;
-  if (std::ranges::any_of(machine_->disks(), spoiling) || !majority_has_labels()) return;
+  const Labelled labelled = labelled_members();
+  if (std::ranges::any_of(machine_->disks(), spoiling) || labelled == Labelled::too_few) return;
   outage_meets_damage_ = std::ranges::any_of(in_use_, spoilt);
   if (outage_meets_damage_) world_->count(Tally::outages_with_damage);
   world_->count(Tally::outages);
@@ -309,7 +314,9 @@ void Saboteur::begin_outage() {
       disk->plugged_in = false;
       disk->lose_power();
     }
-    if (random_.percent(30)) machine_->clock.run_steps(random_.skewed(100));
+    // A member that fell behind now could need one that will never come back.
+    if (random_.percent(30) && labelled == Labelled::all)
+      machine_->clock.run_steps(random_.skewed(100));
   }
 }
 

@@ -83,7 +83,8 @@ class Saboteur {
   bool suspect(const Disk& disk) const;
   bool unsteady(const Disk& disk) const;
   unsigned suspects() const;
-  bool majority_has_labels() const;
+  enum class Labelled : uint8_t { too_few, most, all };
+  Labelled labelled_members() const;
   bool may_harm(const Disk& disk) const;
   void shake(Disk& disk);
   void taint(Disk& disk);
