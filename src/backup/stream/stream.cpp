@@ -105,7 +105,8 @@ Frame encode_batch(const Batch& batch, bool compress) {
   const std::vector<uint8_t> list =
       to_wire(batch.extents, smaller.empty() ? Packing::plain : Packing::zstd);
   const Buffer payload = Buffer::allocate(list.size() + data.size());
-  std::ranges::copy(data, std::ranges::copy(list, payload.data()).out);
+  // GCC 12's ranges::copy would go byte by byte.
+  std::copy_n(data.data(), data.size(), std::copy_n(list.data(), list.size(), payload.data()));
   return make_frame(FrameType::changes, payload);
 }
 
