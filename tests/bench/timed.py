@@ -105,11 +105,12 @@ def measure_parts(rig: Rig, parts: Sequence[str]) -> None:
                 lambda _: timed_waits.restart_waits(array, SPAN, 3 * rig.share))
         section("Waits under scattered writes", timed_waits.HEADER, WAITS, parts,
                 lambda name: timed_waits.request_waits(array, WAITS[name], SPAN, 30 * rig.share))
+        section("A full send, and waits under scattered writes beside one", timed_send.HEADER,
+                ["send"], parts, lambda _: timed_send.send_figures(array, SPAN, 30 * rig.share))
+        # Last, since it leaves the array with clones and an unfinished rollback.
         if "snapshots" in parts:
             print_table("With snapshots", timed_snapshots.HEADER,
                         timed_snapshots.measure(array, SPAN, rig.share))
-        section("A full send, and waits under scattered writes beside one", timed_send.HEADER,
-                ["send"], parts, lambda _: timed_send.send_figures(array, SPAN, 30 * rig.share))
     section("Scattered 4 KiB overwrites on 6+2 members of 12 TiB", ["Overwrites", *COSTS],
             ["large-volume"], parts, lambda _: large_volume(rig))
     if "many-volumes" in parts:

@@ -35,5 +35,8 @@ def send_figures(array: TimedArray, span: int, seconds: float) -> list[str]:
         waits = [job["clat_ns"]["max"] / 1e9 for job in jobs]
         waits.insert(1, flush.result())
         sender.kill()
+    with array.running(), array.disks.instant():
+        subprocess.run([array.programs / "nmraid", "destroy", snapshot], env=array.env,
+                       stdout=subprocess.DEVNULL, check=True)
     return [f"{read['bw_bytes'] / MIB:.0f} MiB/s", f"{rate / MIB:.0f} MiB/s",
             *(f"{wait:.2f} s" for wait in waits)]
