@@ -151,6 +151,8 @@ class Volumes {
   virtual std::vector<VolumeInfo> list(bool with_marks) const = 0;
   virtual Result<VolumeInfo> find(const std::string& volume) const = 0;
   virtual SpaceInfo space() const = 0;
+  // For how long a client's write has been waiting for room in the cache; 0 if none is.
+  virtual Duration write_wait() const = 0;
   // A volume or a snapshot. While this is held, it follows renames, and destroy() and rollback()
   // are refused with `busy`. It must not outlive the engine.
   virtual Result<std::shared_ptr<Volume>> open(const VolumeName& name, Access access) = 0;

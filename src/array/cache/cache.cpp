@@ -67,7 +67,9 @@ Task<Result<uint64_t>> Cache::put(uint64_t first_block, uint64_t count, const ui
     const bool admitted =
         pool_.ready() ? write_back_.has_room(whole) : bytes == nullptr && write_back_.takes_zeros();
     if (!admitted) {
+      waiting_since_ = pool_.runtime().now();
       const Status status = co_await write_back_.wait_for_room(whole);
+      waiting_since_.reset();
       if (!status) co_return status.error();
     }
     const uint64_t stripe = first_block / span;

@@ -43,6 +43,10 @@ class Cache {
   // admit. Null bytes mean zeros that are not stored.
   Task<Result<uint64_t>> put(uint64_t first_block, uint64_t count, const uint8_t* bytes,
                              Writer& writer);
+  // For how long the first write in line has been waiting for room; 0 if none is.
+  Duration write_wait() const {
+    return waiting_since_ ? pool_.runtime().now() - *waiting_since_ : Duration();
+  }
   // All of a client's write is in the cache.
   void note_write() { write_back_.note_write(); }
   // Returns when that is committed.
@@ -78,6 +82,7 @@ class Cache {
   // Writes that wait for room get it in the order of their calls. Then none starves, and the
   // stripes of a stream get their slots in order.
   Semaphore admission_;
+  std::optional<Duration> waiting_since_;
 };
 
 }  // namespace nmraid

@@ -33,6 +33,7 @@ class VolumeCommands : public Volumes {
   std::vector<VolumeInfo> list(bool with_marks) const override;
   Result<VolumeInfo> find(const std::string& volume) const override;
   SpaceInfo space() const override;
+  Duration write_wait() const override { return table_.cache().write_wait(); }
   Result<std::shared_ptr<Volume>> open(const VolumeName& name, Access access) override;
 
   Task<Status> create(std::string name, uint64_t size, VolumeSettings settings) override;

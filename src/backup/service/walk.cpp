@@ -12,6 +12,7 @@ namespace {
 constexpr size_t kMaxPieces = 1024;
 // Reading so little costs no more than asking whether it is a hole.
 constexpr uint64_t kShortRange = 16 * kKiB;
+constexpr Duration kPauseForAWrite = std::chrono::milliseconds(20);
 
 Task<> read_into(Volume& contents, ByteRange range, uint8_t* target, Semaphore::Permit permit,
                  Status& outcome) {
@@ -22,6 +23,13 @@ Task<> read_into(Volume& contents, ByteRange range, uint8_t* target, Semaphore::
   } else {
     outcome = data.error();
   }
+}
+
+// Our reads go ahead of the sweep that a write waits for. A far longer wait has another cause.
+bool holds_up_a_write(const Site& site) {
+  using namespace std::chrono_literals;
+  const Duration wait = site.volumes->write_wait();
+  return wait > 400ms && wait < 3s;
 }
 
 }  // namespace
@@ -102,6 +110,7 @@ Task<Status> Walk::find_holes() {
 
 Task<Result<Buffer>> load(const Site& site, Volume& contents, const Extents& extents,
                           Semaphore& reads) {
+  while (holds_up_a_write(site)) co_await sleep_for(*site.loop, kPauseForAWrite);
   const Buffer data = Buffer::allocate(data_in(extents));
   uint8_t* target = data.data();
   Status outcome;
