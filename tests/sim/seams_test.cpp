@@ -68,6 +68,44 @@ TEST(Seams, WhatWasReadAheadIsNotServedAfterAHalt) {
   }
 }
 
+// The members stay readable, and one has the trim's commit, which the next store counts.
+TEST(Seams, WhatAHaltedStoreReadsAheadIsNotServedByTheNext) {
+  for (uint64_t steps = 0; steps < 40; ++steps) {
+    Rig rig(small_array(2, 1));
+    Clock& clock = rig.machine.clock;
+    rig.write(0, filled(1, 4 * kStripeOf2));
+    rig.rest();
+    std::optional<Status> trimmed;
+    Clock::launch(rig.machine.volume().zero({kStripeOf2, kStripeOf2}, Volume::Zeroing::release),
+                  trimmed);
+    clock.run_steps(steps);
+    for (const size_t member : {1, 2}) rig.disk(member).ailments.full_at_flush = true;
+    clock.run_for(20ms);
+    for (uint64_t block = 0; block < 4; ++block)
+      ASSERT_TRUE(rig.holds(block * kBlockSize, filled(1)));
+    clock.run_for(20ms);
+    for (const size_t member : {1, 2}) rig.disk(member).ailments.full_at_flush = false;
+    clock.run_until("a trim", [&] { return trimmed.has_value(); });
+    ASSERT_TRUE(*trimmed);
+    ASSERT_TRUE(rig.holds(kStripeOf2, filled(0, kStripeOf2))) << steps;
+  }
+}
+
+// The zeros for the rest of the last stripe lie past the end, where a start drops logged writes.
+TEST(Seams, WhatAShrinkHasCutOffComesBackAsZeros) {
+  for (const Crash how : {Crash::kill, Crash::power_cut}) {
+    Rig rig(small_array(2, 1));
+    Clock& clock = rig.machine.clock;
+    rig.write(0, filled(1, 2 * kStripeOf2));
+    rig.rest();
+    ASSERT_TRUE(clock.run("shrink", rig.engine().resize(kStripeOf2 + kBlockSize, true)));
+    rig.machine.crash(how);
+    ASSERT_TRUE(rig.machine.start());
+    ASSERT_TRUE(clock.run("grow", rig.engine().resize(kMiB, false)));
+    EXPECT_TRUE(rig.holds(kStripeOf2 + kBlockSize, filled(0, kStripeOf2)));
+  }
+}
+
 class LateDiscards : public testing::Test {
  protected:
   void SetUp() override {
