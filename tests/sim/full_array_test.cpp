@@ -144,7 +144,7 @@ TEST(FullArray, ADestroyedCloneLeavesAReservedVolumeItsRoom) {
   EXPECT_EQ(rig.get("main", blocks - 1), 3);
 }
 
-// Each pack has one block of many stripes, so none comes free before most stripes are back.
+// Each pack has blocks from all over the volume, so none comes free before most stripes are back.
 TEST(FullArray, ARollbackEndsThoughItsKeptBlocksAreScattered) {
   Rig::Options options = array_for_volumes();
   options.size = 4 * kMiB;
@@ -152,8 +152,9 @@ TEST(FullArray, ARollbackEndsThoughItsKeptBlocksAreScattered) {
   const uint64_t blocks = *options.size / kBlockSize;
   rig.put("main", 0, 1, blocks);
   rig.snapshot("main@a");
-  for (uint64_t column = 0; column < rig.stripe; ++column, rig.settle()) {
-    for (uint64_t block = column; block < blocks; block += rig.stripe) rig.put("main", block, 2);
+  const uint64_t packs = blocks / rig.stripe;
+  for (uint64_t pack = 0; pack < packs; ++pack, rig.rest()) {
+    for (uint64_t block = pack; block < blocks; block += packs) rig.put("main", block, 2);
   }
   rig.put("main", 0, 0, blocks);
   rig.settle();

@@ -91,6 +91,25 @@ TEST(Seams, WhatAHaltedStoreReadsAheadIsNotServedByTheNext) {
   }
 }
 
+TEST(Seams, AnOutageDoesNotEndOnOlderCopiesOfTheMembers) {
+  Rig rig(small_array(2, 1));
+  rig.write(0, filled(1, kStripeOf2));
+  rig.rest();
+  std::vector<Medium> older;
+  older.reserve(3);
+  for (size_t member = 0; member < 3; ++member) older.push_back(rig.disk(member).medium);
+  rig.write(0, filled(2, kStripeOf2));
+  rig.rest();
+  for (size_t member = 0; member < 3; ++member) {
+    rig.disk(member).drop_handle();
+    rig.disk(member).medium = older[member];
+  }
+  EXPECT_FALSE(rig.trim({kStripeOf2, kStripeOf2}) && rig.trim({0, kStripeOf2}));
+  rig.machine.clock.run_for(2min);
+  EXPECT_TRUE(rig.engine().status().halted);
+  rig.machine.crash(Crash::kill);
+}
+
 // The zeros for the rest of the last stripe lie past the end, where a start drops logged writes.
 TEST(Seams, WhatAShrinkHasCutOffComesBackAsZeros) {
   for (const Crash how : {Crash::kill, Crash::power_cut}) {
