@@ -63,7 +63,7 @@ Daemon::Daemon(EventLoop& loop, DaemonArguments arguments, DaemonOptions options
   }
 }
 
-Task<Status> Daemon::start(std::optional<Handover> inherited) {
+Task<Status> Daemon::start(std::optional<Inheritance> inherited) {
   if (inherited) unpack_listeners(*inherited);
   const bool last_daemon_killed = Endpoints::left_behind(arguments_.name);
   endpoints_.remove_local(arguments_.name);
@@ -177,7 +177,7 @@ void Daemon::note_unmet(const std::string& problem) {
   unmet_.push_back({problem, "nmraid restart " + arguments_.name});
 }
 
-Task<Status> Daemon::start_serving(std::optional<Handover> inherited) {
+Task<Status> Daemon::start_serving(std::optional<Inheritance> inherited) {
   const std::string& name = arguments_.name;
   if (Status opened = service_->open_server(); !opened) co_return opened;
   NbdServer& server = *service_->server();
@@ -207,7 +207,7 @@ Task<Status> Daemon::start_serving(std::optional<Handover> inherited) {
   follower_.start(follow_changes());
   co_await ends_within(*loop_, kCourtesy, follower_.join());
   commands_.emplace(*loop_, *engine_, opener_, options_);
-  volume_commands_.emplace(*loop_, *engine_, users(), name);
+  volume_requests_.emplace(*loop_, *engine_, users(), name);
   room_watch_.emplace(*loop_, *engine_, name, [this](const Event& event) { on_event(event); })
       .look();
   control_ = std::make_unique<ControlServer>(

@@ -15,11 +15,11 @@
 #include "daemon/cache_file.h"
 #include "daemon/endpoints.h"
 #include "daemon/guard_table_keeper.h"
-#include "daemon/handover.h"
+#include "daemon/inheritance.h"
 #include "daemon/member_watch.h"
 #include "daemon/record_keeper.h"
 #include "daemon/room_watch.h"
-#include "daemon/volume_commands.h"
+#include "daemon/volume_requests.h"
 #include "daemon/volume_service.h"
 #include "devices/member_opener.h"
 #include "host/member_checks.h"
@@ -38,7 +38,7 @@ class Daemon {
   struct Succession {
     DaemonArguments arguments;
     // Nothing for a release that cannot take sockets.
-    std::optional<Handover> handover;
+    std::optional<Inheritance> handover;
   };
 
   // `deadlock_warning` is given to whoever attaches the volume.
@@ -46,7 +46,7 @@ class Daemon {
          std::string deadlock_warning);
 
   // On failure, everything is let go again.
-  Task<Status> start(std::optional<Handover> inherited);
+  Task<Status> start(std::optional<Inheritance> inherited);
   // Ends when the daemon has stopped, and has said so to those who asked.
   Task<Status> serve();
 
@@ -63,7 +63,7 @@ class Daemon {
   Status open_cache();
   // For a setting that this run cannot follow: the log and the status say why.
   void note_unmet(const std::string& problem);
-  Task<Status> start_serving(std::optional<Handover> inherited);
+  Task<Status> start_serving(std::optional<Inheritance> inherited);
   Task<> bring_up_devices();
   Task<> stop_clients();
   void close_exports();
@@ -78,8 +78,8 @@ class Daemon {
   DaemonArguments successor_arguments() const;
   bool hands_over() const { return succession_ && succession_->handover; }
   void pack_handover();
-  void unpack_listeners(Handover& inherited);
-  void resume_clients(Handover inherited);
+  void unpack_listeners(Inheritance& inherited);
+  void resume_clients(Inheritance inherited);
   void warn_of_device_settings() const;
 
   // backups.cpp: sessions of `send`, `receive`, `sync` and `schedule`.
@@ -135,7 +135,7 @@ class Daemon {
   std::optional<GuardTableKeeper> guard_tables_;
   std::optional<RoomWatch> room_watch_;
   std::optional<Commands> commands_;
-  std::optional<VolumeCommands> volume_commands_;
+  std::optional<VolumeRequests> volume_requests_;
   std::optional<backup::Service> backups_;
   std::optional<Acceptor> metrics_;
   std::unique_ptr<ControlServer> control_;

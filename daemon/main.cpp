@@ -117,7 +117,7 @@ Result<DaemonOptions> resolve_for_service(DaemonArguments& arguments) {
 [[noreturn]] void run(DaemonArguments arguments) {
   const bool json = arguments.json;
   if (!arguments.check_restart.empty()) end_with(check_settings(arguments), json);
-  std::optional<Handover> inherited = Handover::receive();
+  std::optional<Inheritance> inherited = Inheritance::receive();
   if (const Status left = leave_working_directory(); !left) end_with(left, json);
   if (const Status made = make_run_directory(); !made) end_with(made, json);
   Result<NameLock> lock = NameLock::take(arguments.name);

@@ -26,7 +26,7 @@ constexpr std::chrono::seconds kLongestCheck{30};
 // Enough for a disk to spin up.
 constexpr Duration kLongestAnswer = std::chrono::seconds(10);
 
-Result<Successor> run_check(DaemonArguments arguments) {
+Result<NextDaemon> run_check(DaemonArguments arguments) {
   const Fd output(memfd_create("check", MFD_CLOEXEC));
   if (!output) return errno_error(errno, "cannot check the new daemon");
   arguments.json = true;
@@ -37,7 +37,7 @@ Result<Successor> run_check(DaemonArguments arguments) {
   if (!child) return child.error();
   int ending = 0;
   if (waitpid(*child, &ending, 0) < 0) return errno_error(errno, "cannot check the new daemon");
-  if (exit_status(ending) == 0) return Successor::takes_sockets;
+  if (exit_status(ending) == 0) return NextDaemon::takes_sockets;
 
   const Result<std::string> said = read_file(fmt::format("/proc/self/fd/{}", output.get()));
   const std::string text = said ? *said : "";
@@ -50,7 +50,7 @@ Result<Successor> run_check(DaemonArguments arguments) {
       return *error;
     const Status usable = check_settings(arguments);
     if (!usable) return usable.error();
-    return Successor::too_old_for_sockets;
+    return NextDaemon::too_old_for_sockets;
   }
   return fail(Errc::io, "{} ends with status {} ({}); install it again", words.front(),
               exit_status(ending), text.substr(0, text.find('\n')));
@@ -66,10 +66,10 @@ Status check_settings(const DaemonArguments& arguments) {
   return usable ? Endpoints::check(*options, split(arguments.check_restart, ',')) : usable;
 }
 
-Task<Result<Successor>> check_successor(EventLoop& loop, DaemonArguments arguments) {
+Task<Result<NextDaemon>> check_successor(EventLoop& loop, DaemonArguments arguments) {
   // The files may lie on this very volume, so the loop must go on meanwhile.
-  const std::function<Result<Successor>()> check = [arguments] { return run_check(arguments); };
-  const std::optional<Result<Successor>> verdict =
+  const std::function<Result<NextDaemon>()> check = [arguments] { return run_check(arguments); };
+  const std::optional<Result<NextDaemon>> verdict =
       co_await bounded_call(loop, kLongestCheck, check);
   if (verdict) co_return *verdict;
   co_return fail(Errc::timeout,

@@ -14,7 +14,7 @@ namespace nmraid {
 // What `nmraidd --check-restart` does: it checks all that a start needs besides the members.
 Status check_settings(const DaemonArguments& arguments);
 
-enum class Successor : uint8_t {
+enum class NextDaemon : uint8_t {
   takes_sockets,
   // Release 1.1 or earlier, which would leave them open and unserved.
   too_old_for_sockets,
@@ -22,7 +22,7 @@ enum class Successor : uint8_t {
 
 // Has the program that a restart would run make that check, since it may be another release.
 // `arguments` are the successor's, with `check_restart`.
-Task<Result<Successor>> check_successor(EventLoop& loop, DaemonArguments arguments);
+Task<Result<NextDaemon>> check_successor(EventLoop& loop, DaemonArguments arguments);
 
 // Whether the new daemon is given this member's path.
 bool restart_looks_for(const MemberStatus& member, const ArrayStatus& array);

@@ -91,7 +91,7 @@ std::string Daemon::status_line() const {
 
 template <VolumeRequest One>
 Task<std::string> Daemon::answer(One request) {
-  const Result<Json> reply = co_await volume_commands_->run(request);
+  const Result<Json> reply = co_await volume_requests_->run(request);
   co_return reply ? to_line(*reply) : error_line(reply.error());
 }
 

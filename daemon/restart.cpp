@@ -17,7 +17,7 @@ namespace nmraid {
 Task<Status> Daemon::restart() {
   DaemonArguments trial = successor_arguments();
   trial.check_restart = endpoints_.export_address + "," + endpoints_.metrics_address;
-  const Result<Successor> successor = co_await check_successor(*loop_, trial);
+  const Result<NextDaemon> successor = co_await check_successor(*loop_, trial);
   Status ready = successor ? Status() : successor.error();
   if (ready) ready = co_await check_enough_members(*loop_, engine_->status(), options_.tls);
   if (ready) ready = co_await check_none_hangs(opener_, options_.member_timeout);
@@ -28,7 +28,7 @@ Task<Status> Daemon::restart() {
                    ready.error().message, arguments_.name);
   }
   succession_ = Succession{successor_arguments(), {}};
-  if (*successor == Successor::takes_sockets) succession_->handover.emplace();
+  if (*successor == NextDaemon::takes_sockets) succession_->handover.emplace();
   // What a failed stop leaves in the cache, the successor takes over.
   static_cast<void>(co_await stopped());
   co_return Status();
@@ -53,22 +53,22 @@ DaemonArguments Daemon::successor_arguments() const {
 
 void Daemon::pack_handover() {
   Endpoints& own = endpoints_;
-  succession_->handover = Handover{engine_->status().uuid,
-                                   options_.listen,
-                                   std::move(own.local_export),
-                                   std::move(own.tcp_export),
-                                   service_->server()->take_paused(),
-                                   service_->group_sockets().hand_over()};
+  succession_->handover = Inheritance{engine_->status().uuid,
+                                      options_.listen,
+                                      std::move(own.local_export),
+                                      std::move(own.tcp_export),
+                                      service_->server()->take_paused(),
+                                      service_->group_sockets().hand_over()};
 }
 
-void Daemon::unpack_listeners(Handover& inherited) {
+void Daemon::unpack_listeners(Inheritance& inherited) {
   endpoints_.local_export = std::move(inherited.local_listener);
   if (inherited.listen == options_.listen)
     endpoints_.tcp_export = std::move(inherited.tcp_listener);
   inherited.tcp_listener.reset();
 }
 
-void Daemon::resume_clients(Handover inherited) {
+void Daemon::resume_clients(Inheritance inherited) {
   const bool same_array = inherited.array_uuid == engine_->status().uuid;
   const bool intact = same_array && !engine_->writes_may_be_lost();
   if (same_array) service_->group_sockets().inherit(std::move(inherited.group_sockets));

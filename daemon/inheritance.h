@@ -15,11 +15,11 @@ namespace nmraid {
 // They are described in an environment variable, as JSON, or if that is long, in a file that the
 // variable names. A daemon must go on reading what every earlier release has written there. One
 // that does not know the variable must not be given any.
-struct Handover {
+struct Inheritance {
   // Lets the sockets outlast execv(). Call it just before.
   void pass_on() const;
   // Nothing unless this process has been restarted. Call it before any thread starts.
-  static std::optional<Handover> receive();
+  static std::optional<Inheritance> receive();
 
   std::string array_uuid;
   // The --listen that `tcp_listener` was opened for.

@@ -1,4 +1,4 @@
-#include "daemon/handover.h"
+#include "daemon/inheritance.h"
 
 #include <fcntl.h>
 #include <sys/mman.h>
@@ -51,7 +51,7 @@ Result<Json> take_handover_variable() {
 
 }  // namespace
 
-void Handover::pass_on() const {
+void Inheritance::pass_on() const {
   Json list = Json::array();
   for (const auto& [socket, agreement, received, only_writer] : sessions) {
     list.push_back({{"socket", kept_open(socket)},
@@ -77,13 +77,13 @@ void Handover::pass_on() const {
   set_handover_variable(object);
 }
 
-std::optional<Handover> Handover::receive() {
+std::optional<Inheritance> Inheritance::receive() {
   const Result<Json> object = take_handover_variable();
   if (!object) return {};
-  Handover handover{.array_uuid = object->value("uuid", ""),
-                    .listen = object->value("listen", ""),
-                    .local_listener = inherited_socket(*object, "local_listener"),
-                    .tcp_listener = inherited_socket(*object, "tcp_listener")};
+  Inheritance handover{.array_uuid = object->value("uuid", ""),
+                       .listen = object->value("listen", ""),
+                       .local_listener = inherited_socket(*object, "local_listener"),
+                       .tcp_listener = inherited_socket(*object, "tcp_listener")};
   for (const Json& session : object->at("sessions")) {
     handover.sessions.push_back(
         {inherited_socket(session, "socket"),

@@ -11,11 +11,11 @@
 namespace nmraid {
 
 // The requests about volumes and snapshots. `resize` and `locate` are among Commands.
-class VolumeCommands {
+class VolumeRequests {
  public:
   using Reply = Task<Result<Json>>;
 
-  VolumeCommands(Runtime& runtime, Engine& engine, VolumeUsers& users, std::string array_name)
+  VolumeRequests(Runtime& runtime, Engine& engine, VolumeUsers& users, std::string array_name)
       : runtime_(&runtime), engine_(&engine), users_(&users), array_name_(std::move(array_name)) {}
 
   Reply run(ListRequest request);
@@ -59,6 +59,6 @@ bool is_being_received(const VolumeInfo& volume);
 Error half_received(const std::string& name);
 
 template <typename One>
-concept VolumeRequest = requires(VolumeCommands& commands, One request) { commands.run(request); };
+concept VolumeRequest = requires(VolumeRequests& commands, One request) { commands.run(request); };
 
 }  // namespace nmraid

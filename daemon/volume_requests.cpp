@@ -1,4 +1,4 @@
-#include "daemon/volume_commands.h"
+#include "daemon/volume_requests.h"
 
 #include <algorithm>
 #include <array>
@@ -83,11 +83,11 @@ Error half_received(const std::string& name) {
               name);
 }
 
-std::string VolumeCommands::whole(const VolumeName& name) const {
+std::string VolumeRequests::whole(const VolumeName& name) const {
   return whole_name(array_name_, name);
 }
 
-Result<VolumeName> VolumeCommands::name_in(const std::string& text, Kind kind) const {
+Result<VolumeName> VolumeRequests::name_in(const std::string& text, Kind kind) const {
   if (text.empty()) return fail(Errc::invalid, "the request names no volume");
   Result<VolumeName> name = parse_volume_name(text);
   if (!name) return name;
@@ -101,7 +101,7 @@ Result<VolumeName> VolumeCommands::name_in(const std::string& text, Kind kind) c
   return name;
 }
 
-Task<Result<VolumeChange>> VolumeCommands::change_for(SettingsWish wish) {
+Task<Result<VolumeChange>> VolumeRequests::change_for(SettingsWish wish) {
   const uint64_t sector_size = wish.sector_size.value_or(0);
   if (sector_size != 0 && sector_size != 512 && sector_size != kBlockSize) {
     co_return fail(Errc::invalid, "the sector size must be 512 or 4096, not {}", sector_size);
@@ -117,13 +117,13 @@ Task<Result<VolumeChange>> VolumeCommands::change_for(SettingsWish wish) {
   co_return change;
 }
 
-VolumeCommands::Reply VolumeCommands::followed(std::string volume, Json reply) {
+VolumeRequests::Reply VolumeRequests::followed(std::string volume, Json reply) {
   const std::vector<std::string> warnings = co_await users_->follow(volume);
   for (const std::string& warning : warnings) reply["warnings"].push_back(warning);
   co_return reply;
 }
 
-VolumeCommands::Reply VolumeCommands::outcome(Status done, std::string volume) {
+VolumeRequests::Reply VolumeRequests::outcome(Status done, std::string volume) {
   if (!done) co_return done.error();
   const std::vector<std::string> warnings = co_await users_->follow(volume);
   const Result<VolumeInfo> found = volumes().find(volume);
@@ -133,7 +133,7 @@ VolumeCommands::Reply VolumeCommands::outcome(Status done, std::string volume) {
   co_return reply;
 }
 
-VolumeCommands::Reply VolumeCommands::run(ListRequest request) {
+VolumeRequests::Reply VolumeRequests::run(ListRequest request) {
   std::vector<VolumeInfo> chosen;
   if (request.volume.empty()) {
     chosen = volumes().list(request.snapshots);
@@ -156,7 +156,7 @@ VolumeCommands::Reply VolumeCommands::run(ListRequest request) {
   co_return reply;
 }
 
-VolumeCommands::Reply VolumeCommands::run(CreateVolumeRequest request) {
+VolumeRequests::Reply VolumeRequests::run(CreateVolumeRequest request) {
   const Result<VolumeName> name = name_in(request.volume, Kind::volume);
   if (!name) co_return name.error();
   if (!request.size) co_return fail(Errc::invalid, "the request has no 'size'");
@@ -167,7 +167,7 @@ VolumeCommands::Reply VolumeCommands::run(CreateVolumeRequest request) {
   co_return co_await outcome(made, name->volume);
 }
 
-VolumeCommands::Reply VolumeCommands::run(SetRequest request) {
+VolumeRequests::Reply VolumeRequests::run(SetRequest request) {
   const Result<VolumeName> name = name_in(request.volume, Kind::volume);
   if (!name) co_return name.error();
   const Result<VolumeChange> change = co_await change_for(request.settings);
@@ -176,7 +176,7 @@ VolumeCommands::Reply VolumeCommands::run(SetRequest request) {
   co_return co_await outcome(changed, name->volume);
 }
 
-VolumeCommands::Reply VolumeCommands::run(RenameRequest request) {
+VolumeRequests::Reply VolumeRequests::run(RenameRequest request) {
   const Result<VolumeName> from = name_in(request.volume, Kind::either);
   if (!from) co_return from.error();
   const Result<VolumeName> to = name_in(request.to, from->mark.empty() ? Kind::volume : Kind::mark);
@@ -187,7 +187,7 @@ VolumeCommands::Reply VolumeCommands::run(RenameRequest request) {
   co_return co_await followed(to->volume, reply);
 }
 
-VolumeCommands::Reply VolumeCommands::run(DestroyRequest request) {
+VolumeRequests::Reply VolumeRequests::run(DestroyRequest request) {
   const Result<VolumeName> name = name_in(request.volume, Kind::either);
   if (!name) co_return name.error();
   if (name->text() == kMainVolume) {
@@ -213,7 +213,7 @@ VolumeCommands::Reply VolumeCommands::run(DestroyRequest request) {
   co_return co_await followed(name->volume, reply);
 }
 
-Result<std::vector<NewMark>> VolumeCommands::marks_for(const SnapshotRequest& request,
+Result<std::vector<NewMark>> VolumeRequests::marks_for(const SnapshotRequest& request,
                                                        Json& reply) const {
   if (request.names.empty()) return fail(Errc::invalid, "the request has no 'names'");
   const std::vector<VolumeInfo> all = volumes().list(false);
@@ -242,7 +242,7 @@ Result<std::vector<NewMark>> VolumeCommands::marks_for(const SnapshotRequest& re
   return marks;
 }
 
-VolumeCommands::Reply VolumeCommands::run(SnapshotRequest request) {
+VolumeRequests::Reply VolumeRequests::run(SnapshotRequest request) {
   Json reply;
   const Result<std::vector<NewMark>> marks = marks_for(request, reply);
   if (!marks) co_return marks.error();
@@ -252,7 +252,7 @@ VolumeCommands::Reply VolumeCommands::run(SnapshotRequest request) {
   co_return reply;
 }
 
-VolumeCommands::Reply VolumeCommands::hold(std::string snapshot, bool held) {
+VolumeRequests::Reply VolumeRequests::hold(std::string snapshot, bool held) {
   const Result<VolumeName> name = name_in(snapshot, Kind::mark);
   if (!name) co_return name.error();
   const MarkChange change{.held = held};
@@ -262,15 +262,15 @@ VolumeCommands::Reply VolumeCommands::hold(std::string snapshot, bool held) {
   co_return reply;
 }
 
-VolumeCommands::Reply VolumeCommands::run(HoldRequest request) {
+VolumeRequests::Reply VolumeRequests::run(HoldRequest request) {
   return hold(std::move(request.volume), true);
 }
 
-VolumeCommands::Reply VolumeCommands::run(ReleaseRequest request) {
+VolumeRequests::Reply VolumeRequests::run(ReleaseRequest request) {
   return hold(std::move(request.volume), false);
 }
 
-VolumeCommands::Reply VolumeCommands::run(RollbackRequest request) {
+VolumeRequests::Reply VolumeRequests::run(RollbackRequest request) {
   const Result<VolumeName> snapshot = name_in(request.volume, Kind::mark);
   if (!snapshot) co_return snapshot.error();
   const Result<VolumeInfo> volume = volumes().find(snapshot->volume);
@@ -286,7 +286,7 @@ VolumeCommands::Reply VolumeCommands::run(RollbackRequest request) {
   co_return reply;
 }
 
-VolumeCommands::Reply VolumeCommands::run(CloneRequest request) {
+VolumeRequests::Reply VolumeRequests::run(CloneRequest request) {
   const Result<VolumeName> snapshot = name_in(request.volume, Kind::mark);
   if (!snapshot) co_return snapshot.error();
   const Result<VolumeName> name = name_in(request.to, Kind::volume);
@@ -303,14 +303,14 @@ VolumeCommands::Reply VolumeCommands::run(CloneRequest request) {
   co_return co_await outcome(made, name->volume);
 }
 
-VolumeCommands::Reply VolumeCommands::run(FlattenRequest request) {
+VolumeRequests::Reply VolumeRequests::run(FlattenRequest request) {
   const Result<VolumeName> name = name_in(request.volume, Kind::volume);
   if (!name) co_return name.error();
   const Status begun = co_await volumes().flatten(name->volume);
   co_return co_await outcome(begun, name->volume);
 }
 
-VolumeCommands::Reply VolumeCommands::run(DiffRequest request) {
+VolumeRequests::Reply VolumeRequests::run(DiffRequest request) {
   const Result<VolumeName> since = name_in(request.volume, Kind::mark);
   if (!since) co_return since.error();
   const Result<VolumeInfo> volume = volumes().find(since->volume);
