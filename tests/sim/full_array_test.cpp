@@ -115,18 +115,13 @@ void expect_rollbacks_to_end(VolumeRig& rig) {
 TEST(FullArray, RoomThatAReshapeBringsIsFreeOnlyWhenThatIsDurable) {
   VolumeRig rig(array_for_volumes(2, 2));
   reserve_the_rest(rig);
-  const auto reshape = [&rig]() -> Task<Status> {
-    const Shape wider{CodeKind::rs, 3, 1};
-    const Result<ReshapeReport> report = co_await rig.engine().reshape(wider, false);
-    co_return report ? Status() : report.error();
-  };
-  std::optional<Status> outcome;
+  std::optional<Result<ReshapeReport>> outcome;
   for (Disk* disk : rig.machine.disks()) disk->hang();
-  rig.launch(reshape(), outcome);
+  Clock::launch(rig.engine().reshape(Shape{CodeKind::rs, 3, 1}, false), outcome);
   rig.machine.clock.run_for(1s);
   EXPECT_EQ(rig.volumes().space().free, 0U);
   for (Disk* disk : rig.machine.disks()) disk->wake();
-  rig.wait_for_calls();
+  rig.machine.clock.run_until("a reshape", [&outcome] { return outcome.has_value(); });
   EXPECT_GT(rig.volumes().space().free, 0U);
 }
 
