@@ -37,16 +37,21 @@ TEST(Seams, AFlushBetweenTwoReshapesOutlastsAPowerCut) {
   }
 }
 
+// Of four stripes of ones. It runs for so many events.
+void begin_to_trim_second_stripe(Rig& rig, std::optional<Status>& trimmed, uint64_t steps) {
+  rig.write(0, filled(1, 4 * kStripeOf2));
+  rig.rest();
+  Clock::launch(rig.machine.volume().zero({kStripeOf2, kStripeOf2}, Volume::Zeroing::release),
+                trimmed);
+  rig.machine.clock.run_steps(steps);
+}
+
 TEST(Seams, WhatWasReadAheadIsNotServedAfterAHalt) {
   for (uint64_t steps = 0; steps < 40; ++steps) {
     Rig rig(small_array(2, 1));
     Clock& clock = rig.machine.clock;
-    rig.write(0, filled(1, 4 * kStripeOf2));
-    rig.rest();
     std::optional<Status> trimmed;
-    Clock::launch(rig.machine.volume().zero({kStripeOf2, kStripeOf2}, Volume::Zeroing::release),
-                  trimmed);
-    clock.run_steps(steps);
+    begin_to_trim_second_stripe(rig, trimmed, steps);
     // The stream goes on while the two are silent, and they keep what they were given.
     rig.disk(1).hang();
     rig.disk(2).hang();
@@ -73,12 +78,8 @@ TEST(Seams, WhatAHaltedStoreReadsAheadIsNotServedByTheNext) {
   for (uint64_t steps = 0; steps < 40; ++steps) {
     Rig rig(small_array(2, 1));
     Clock& clock = rig.machine.clock;
-    rig.write(0, filled(1, 4 * kStripeOf2));
-    rig.rest();
     std::optional<Status> trimmed;
-    Clock::launch(rig.machine.volume().zero({kStripeOf2, kStripeOf2}, Volume::Zeroing::release),
-                  trimmed);
-    clock.run_steps(steps);
+    begin_to_trim_second_stripe(rig, trimmed, steps);
     for (const size_t member : {1, 2}) rig.disk(member).ailments.full_at_flush = true;
     clock.run_for(20ms);
     for (uint64_t block = 0; block < 4; ++block)
