@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from servers import MIB
 from timed_disks import TimedArray, fio
+from timed_snapshots import admin
 from timed_waits import flood, longest_flush
 
 HEADER = ["Sequential read", "Send", "Longest write", "Longest flush", "Longest read"]
@@ -19,8 +20,7 @@ def start_send(array: TimedArray, snapshot: str) -> "subprocess.Popen[bytes]":
 def send_figures(array: TimedArray, span: int, seconds: float) -> list[str]:
     with array.running():
         snapshot = f"{array.status()['name']}/main@sent"
-        subprocess.run([array.programs / "nmraid", "snapshot", snapshot], env=array.env,
-                       stdout=subprocess.DEVNULL, check=True)
+        admin(array, "snapshot", snapshot)
         read, = fio(array.uri, f"--rw=read --bs=1m --iodepth=8 --size={span}")
     with array.running():
         began = time.monotonic()
@@ -36,7 +36,6 @@ def send_figures(array: TimedArray, span: int, seconds: float) -> list[str]:
         waits.insert(1, flush.result())
         sender.kill()
     with array.running(), array.disks.instant():
-        subprocess.run([array.programs / "nmraid", "destroy", snapshot], env=array.env,
-                       stdout=subprocess.DEVNULL, check=True)
+        admin(array, "destroy", snapshot)
     return [f"{read['bw_bytes'] / MIB:.0f} MiB/s", f"{rate / MIB:.0f} MiB/s",
             *(f"{wait:.2f} s" for wait in waits)]
