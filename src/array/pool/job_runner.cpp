@@ -381,12 +381,13 @@ std::optional<JobStatus> JobRunner::job_status() const {
   status.total = store.space.used_slots() * stripe_size;
   if (!job_ || store_ != holder_.store()) return status;
   status.done = std::min(job_->progress().done * stripe_size, status.total);
-  if (bytes_worked_ == 0 || time_worked_ <= 0s) return status;
-  const double rate =
-      static_cast<double>(bytes_worked_) / std::chrono::duration<double>(time_worked_).count();
+  auto rate = static_cast<double>(store.manifest.jobs.rate);
+  // Until a step has been timed, the limit is the best guess.
+  if (bytes_worked_ > 0 && time_worked_ > 0s)
+    rate = static_cast<double>(bytes_worked_) / std::chrono::duration<double>(time_worked_).count();
   status.bytes_per_second = static_cast<uint64_t>(rate);
-  status.eta_seconds =
-      static_cast<uint64_t>(static_cast<double>(status.total - status.done) / rate);
+  if (status.bytes_per_second > 0)
+    status.eta_seconds = divide_up(status.total - status.done, status.bytes_per_second);
   return status;
 }
 
