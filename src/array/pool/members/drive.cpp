@@ -287,8 +287,8 @@ void Drive::draw_emergency_room() {
   if (!range) return;
   submit({IoKind::discard, range->offset, {}, range->length}, Patience::wait, [this](int error) {
     emergency_.end_draw(error == 0);
-    if (error == 0) return retry(true);
-    note_full();
+    // Even without it, there may be room by now.
+    retry(true);
   });
 }
 
