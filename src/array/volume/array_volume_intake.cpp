@@ -40,8 +40,9 @@ class ArrayVolume::Intake final : public Cache::Writer {
     if (!Ledger::claims_room(state_)) return true;
     if (!state_.record.bases.empty() && state_.head && state_.head->lost_pages) return false;
     const Ledger& ledger = set_->ledger();
-    return ledger.has_room_for(
-        state_, known_ ? known_->first : ledger.worst_need(state_, home, blocks, zeros));
+    // The worst case can be the smaller one, if another write has claimed the home meanwhile.
+    return ledger.has_room_for(state_, ledger.worst_need(state_, home, blocks, zeros)) ||
+           (known_ && ledger.has_room_for(state_, known_->first));
   }
   void took(uint64_t home) override {
     volume_.prefetcher_.forget(volume_.view(), home + shift_);
