@@ -380,6 +380,8 @@ void Saboteur::scatter_damage() {
   for (uint64_t rows = random_.skewed(40); rows > 0; --rows) {
     const uint64_t offset = random_.below(blocks) * kBlockSize;
     auto row = machine_->clock.run("locate", machine_->engine().locate(offset));
+    // A shrink may have been under way.
+    if (offset >= machine_->volume().size()) continue;
     demand_success(row, "locate");
     if (row->empty() || !seen.emplace(row->front().path, row->front().offset).second) continue;
     random_.shuffle(*row);
