@@ -46,9 +46,10 @@ bool Allocator::discarding(const Slot& slot) const {
 }
 
 std::optional<Slot> Allocator::take_next(Purpose purpose) {
-  if (purpose != Purpose::move && space_.free_slots() <= kept_room() &&
-      room(space_.free_regions(SeatUse::leaving)) <= kept_room()) {
-    return {};
+  if (purpose != Purpose::move && space_.free_slots() <= kLeastReserve * kept_room()) {
+    const uint64_t left = room(space_.free_regions(SeatUse::leaving));
+    if (left <= kept_room() || (left <= kLeastReserve * kept_room() && outgrown_old_shape()))
+      return {};
   }
   const auto current = space_.groups().find(current_group_);
   const Group* group = current == space_.groups().end() ? nullptr : current->second.get();
@@ -189,6 +190,15 @@ uint64_t Allocator::kept_room() const {
     most = std::max(most, space_.layout(shape)->slots_per_group);
   }
   return most;
+}
+
+// Room that only the new shape has must come from the move, and not from the mover's reserve.
+bool Allocator::outgrown_old_shape() const {
+  const uint64_t used = space_.used_slots() * context_.geometry().stripe_size();
+  return std::ranges::any_of(space_.shapes(), [&](const Shape& shape) {
+    const uint64_t held = space_.capacity(shape, 0);
+    return held <= used && held < space_.capacity(manifest_.shape, 0);
+  });
 }
 
 uint64_t Allocator::well_placed_room() const {

@@ -73,6 +73,7 @@ class Allocator {
   uint64_t slots_from(const RegionCounts& free, const Shape& shape) const;
   uint64_t room(const RegionCounts& free) const;
   uint64_t kept_room() const;
+  bool outgrown_old_shape() const;
   Outlook outlook() const;
   uint64_t shortfall(const Outlook& outlook, uint64_t slots) const;
 
