@@ -1,5 +1,7 @@
 #include "array/pool/api/write_pressure.h"
 
+#include <algorithm>
+
 namespace nmraid {
 
 WritePressure::Placement::Placement(WritePressure& pressure, bool vacates)
@@ -19,10 +21,14 @@ WritePressure::WaitingWrite::WaitingWrite(WritePressure& pressure, Duration now)
     : pressure_(pressure),
       without_room_since_(now),
       last_progress_(now),
+      last_try_(now),
       placed_(pressure.placed_) {}
 
 void WritePressure::WaitingWrite::blocked(Obstacle obstacle, Error refusal, Duration now,
                                           bool move_wanted) {
+  // A try that sleeping members have held up says nothing of what came closer meanwhile.
+  last_progress_ +=
+      std::max(now - std::exchange(last_try_, now) - 2 * kWaitBeforeMoving, Duration());
   if (obstacle != Obstacle::room) without_room_since_ = now;
   const bool slots_move =
       std::exchange(placed_, pressure_.placed_) != pressure_.placed_ || pressure_.placing_ > 0;
@@ -36,7 +42,7 @@ void WritePressure::WaitingWrite::blocked(Obstacle obstacle, Error refusal, Dura
 }
 
 void WritePressure::WaitingWrite::stand_aside(Duration now) {
-  without_room_since_ = last_progress_ = now;
+  without_room_since_ = last_progress_ = last_try_ = now;
   end();
 }
 

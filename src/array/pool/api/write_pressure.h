@@ -60,6 +60,7 @@ class WritePressure {
     WritePressure& pressure_;
     Duration without_room_since_;
     Duration last_progress_;
+    Duration last_try_;
     uint64_t placed_;
     bool wanting_ = false;
     bool starving_ = false;
