@@ -121,10 +121,11 @@ Task<Result<bool>> ArrayVolume::take_back_loan(SetRef set, StateRef volume) {
   };
   const auto progress = [&] { return std::pair(set->changes(), volume->version); };
   const auto before = progress();
-  const Duration end = pool_.runtime().now() + kPatienceWithAWalk;
+  Duration end = pool_.runtime().now() + kPatienceWithAWalk;
   // Walks come first, since bookmarks would lose what they have tracked.
   while (awaits_a_walk() && pool_.runtime().now() < end) {
     co_await pool_.pause(kPauseForAWalk);
+    if (set->session().waits_for_member()) end += kPauseForAWalk;
     const Status writable = co_await pool_.wait_until_writable();
     if (!writable) co_return writable.error();
     if (progress() != before || set->session().stopped()) co_return true;

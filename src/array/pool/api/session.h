@@ -104,6 +104,8 @@ class Session {
 
   // Whether the members keep their blocks in memory, and so never seek.
   virtual bool in_memory() const = 0;
+  // Whether a member is late with an answer, as one is that has to spin up.
+  virtual bool waits_for_member() const = 0;
   // Whether a move is under way, which frees slots.
   virtual bool moving() const = 0;
   // Rises whenever a member comes, goes or is given up.

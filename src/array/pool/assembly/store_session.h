@@ -66,6 +66,7 @@ class StoreSession final : public Session {
   Task<Status> checkpoint() override { return store_->journal.checkpoint(); }
 
   bool in_memory() const override { return store_->roster.in_memory(); }
+  bool waits_for_member() const override { return store_->roster.any_stuck(); }
   bool moving() const override { return store_->manifest.jobs.moving; }
   uint64_t member_changes() const override { return store_->roster.changes(); }
   void report(EventKind kind, std::string message, std::string volume) const override;
