@@ -53,6 +53,10 @@ class Device {
   virtual DiskIdentity identity() const { return {}; }
   // Whether a read takes no longer than a copy, so that reading ahead gains nothing.
   virtual bool in_memory() const { return false; }
+  // Whether it says that it is a hard disk. Virtual disks often do, whatever they lie on.
+  virtual bool rotational() const { return false; }
+  // The same for all partitions of one disk. Empty for a file or an export.
+  virtual std::string whole_disk() const { return {}; }
   // Whether it has lost its name: a file that will vanish when it is closed, or an unplugged disk.
   virtual bool deleted() const { return false; }
   // Whether one request can do the work of a write and a flush.

@@ -17,6 +17,11 @@ class LruCache {
 
   explicit LruCache(uint64_t budget) : budget_(budget) {}
 
+  void set_budget(uint64_t budget) {
+    budget_ = budget;
+    evict();
+  }
+
   Ref find(uint64_t key) {
     const auto found = index_.find(key);
     if (found == index_.end()) return nullptr;

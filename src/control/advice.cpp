@@ -62,13 +62,18 @@ class Adviser {
   bool paused() const { return array_.job && array_.job->paused; }
   static std::string id_of(const MemberStatus& member) { return std::to_string(member.id); }
 
+  static std::string role_of(const MemberStatus& member) {
+    return member.for_log ? "log member" : "spare";
+  }
+
   // "3 (MODEL, serial SERIAL, /dev/disk/by-id/...)", for sentences that send the admin to a disk.
   static std::string id_and_disk(const MemberStatus& member) {
     const std::string disk = to_string(member.disk);
     return disk.empty() ? id_of(member) : fmt::format("{} ({})", member.id, disk);
   }
 
-  static bool is_needed_back(const MemberStatus& member) {
+  bool is_needed_back(const MemberStatus& member) const {
+    if (member.for_log) return is_away(member.state) && array_.intent_log_incomplete;
     return is_away(member.state) && !member.reserve && !member.succeeded;
   }
 
@@ -88,7 +93,8 @@ class Adviser {
   void offer_extract(std::string_view condition) {
     std::string members;
     for (const MemberStatus& member : array_.members) {
-      if (!is_away(member.state) && !member.reserve) members += " " + shell_word(member.path);
+      if (!is_away(member.state) && member.state != MemberState::spare)
+        members += " " + shell_word(member.path);
     }
     advice_.push_back(
         {fmt::format("If {}, stop the array, and copy what is left to a place with room for {}:",
@@ -145,7 +151,8 @@ class Adviser {
                       member.kept_out ? "If you have mended the cause, take it back:"
                                       : "If it works again, it catches up with:"),
           "add", id_of(member));
-      if (member.reserve) add("Or do without this spare:", "remove", id_of(member));
+      if (member.reserve)
+        add("Or do without this " + role_of(member) + ":", "remove", id_of(member));
     }
   }
 
@@ -257,7 +264,8 @@ class Adviser {
 
   void advise_replacing(const MemberStatus& member, const std::string& problem) {
     const std::string path = shell_word(member.path);
-    if (member.reserve) return add(problem + " It is no use as a spare:", "remove", path);
+    if (member.reserve)
+      return add(problem + " It is no use as a " + role_of(member) + ":", "remove", path);
     if (array_.at_member_limit) {
       return add(problem + " The array can list no more members, so fail it, and add a new one:",
                  "fail", path);

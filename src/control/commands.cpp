@@ -15,12 +15,18 @@
 namespace nmraid {
 namespace {
 
-constexpr std::array kRoleNames = {"returned", "replacement", "room", "spare"};
+constexpr std::array kRoleNames = {"returned", "replacement", "room", "spare", "log"};
 
 Json member_reply(MemberId id, const std::string& path) {
   Json reply = {{"id", id}};
   put_path(reply, "path", path);
   return reply;
+}
+
+Json reshape_reply(const ReshapeReport& plan, bool dry_run) {
+  return {{"dry_run", dry_run},        {"code", shape_json(plan.shape)},
+          {"size", plan.size},         {"max_size", plan.max_size},
+          {"can_lose", plan.can_lose}, {"bytes_to_move", plan.bytes_to_move}};
 }
 
 MemberKey key_of(const MemberStatus& member) {
@@ -167,7 +173,9 @@ Task<Result<std::string>> Commands::path_of_absent(MemberStatus member) {
 }
 
 Commands::Reply Commands::run(AddRequest request) {
-  AddOptions options{.spare = request.spare, .force = request.force};
+  if (request.spare && request.log)
+    co_return fail(Errc::invalid, "a member is a spare or a log member, and not both");
+  AddOptions options{.spare = request.spare, .force = request.force, .log = request.log};
   if (request.path.empty()) {
     const Result<MemberStatus> member = co_await named_member(request.member);
     if (!member) co_return member.error();
@@ -196,7 +204,14 @@ Commands::Reply Commands::run(AddRequest request) {
   }
   Json reply = member_reply(added->id, request.path);
   reply["role"] = kRoleNames.at(static_cast<size_t>(added->role));
-  if (member.reserve) put_spare_coverage(reply, member);
+  reply["suits_log"] = added->suits_log;
+  if (member.reserve && !member.for_log) put_spare_coverage(reply, member);
+  if (member.for_log) {
+    const ArrayStatus array = engine_->status();
+    reply["log_members"] =
+        std::ranges::count(array.members, MemberState::log, &MemberStatus::state);
+    reply["log_parity"] = array.log_parity;
+  }
   put_capacity(reply, engine_->capacity());
   co_return with_state(std::move(reply));
 }
@@ -327,19 +342,27 @@ Commands::Reply Commands::run(ScrubRequest request) {
   co_return reply;
 }
 
+Commands::Reply Commands::change_log_parity(ReshapeRequest request) {
+  if (!request.shape.empty())
+    co_return fail(Errc::invalid, "change the log's parity and the array's shape in two commands");
+  const auto parity = static_cast<uint32_t>(std::min<uint64_t>(*request.log_parity, UINT32_MAX));
+  const Result<unsigned> can_lose = co_await engine_->set_log_parity(parity, request.dry_run);
+  if (!can_lose) co_return can_lose.error();
+  const ArrayStatus array = engine_->status();
+  Json reply =
+      reshape_reply({array.shape, array.volume.size, array.max_size, *can_lose}, request.dry_run);
+  reply["log_parity"] = parity;
+  co_return request.dry_run ? reply : with_state(std::move(reply));
+}
+
 Commands::Reply Commands::run(ReshapeRequest request) {
+  if (request.log_parity) co_return co_await change_log_parity(request);
   const ShapeChange change = [&](const Shape& present) {
     return request.shape.applied_to(present);
   };
   const Result<ReshapeReport> plan = co_await engine_->reshape(change, request.dry_run);
   if (!plan) co_return plan.error();
-  Json reply;
-  reply["dry_run"] = request.dry_run;
-  reply["code"] = shape_json(plan->shape);
-  reply["size"] = plan->size;
-  reply["max_size"] = plan->max_size;
-  reply["can_lose"] = plan->can_lose;
-  reply["bytes_to_move"] = plan->bytes_to_move;
+  Json reply = reshape_reply(*plan, request.dry_run);
   if (request.dry_run) co_return reply;
   if (!request.wait) co_return with_state(std::move(reply));
   // A later reshape that left alone what this one names has not undone it.

@@ -39,6 +39,7 @@ class Commands {
   Reply run(RebuildRequest request);
   Reply run(ScrubRequest request);
   Reply run(ReshapeRequest request);
+  Reply change_log_parity(ReshapeRequest request);
   Reply run(ResizeRequest request);
   Reply run(JobRequest request);
   Reply run(LocateRequest request);

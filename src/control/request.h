@@ -48,6 +48,7 @@ struct ShapeWish {
   std::string code;
   std::optional<uint64_t> data, parity, slack;
 
+  bool empty() const { return code.empty() && !data && !parity && !slack; }
   Result<Shape> applied_to(Shape shape) const;
 };
 
@@ -116,10 +117,10 @@ struct AddRequest {
   // The device; or else a member that is away, which the daemon looks for.
   std::string path;
   MemberName member;
-  bool spare = false, force = false, wait = false;
+  bool spare = false, log = false, force = false, wait = false;
   RequestFields fields() {
-    return {{"path", &path},   {"member", &member.path}, {"id", &member.id},
-            {"spare", &spare}, {"force", &force},        {"wait", &wait}};
+    return {{"path", &path}, {"member", &member.path}, {"id", &member.id}, {"spare", &spare},
+            {"log", &log},   {"force", &force},        {"wait", &wait}};
   }
 };
 
@@ -131,7 +132,7 @@ struct RejoinRequest {
 };
 
 struct ReplaceRequest {
-  static constexpr CommandTraits kCommand{"replace", kChanges, "spare size offset action rate"};
+  static constexpr CommandTraits kCommand{"replace", kChanges, "spare log size offset action rate"};
   MemberName member;
   std::string path;
   bool force = false, wait = false;
@@ -189,10 +190,12 @@ struct ScrubRequest {
 struct ReshapeRequest {
   static constexpr CommandTraits kCommand{"reshape", kChanges, "action rate"};
   ShapeWish shape;
+  std::optional<uint64_t> log_parity;
   bool dry_run = false, wait = false;
   RequestFields fields() {
-    return {{"data", &shape.data},   {"parity", &shape.parity}, {"code", &shape.code},
-            {"slack", &shape.slack}, {"dry_run", &dry_run},     {"wait", &wait}};
+    return {{"data", &shape.data},   {"parity", &shape.parity},   {"code", &shape.code},
+            {"slack", &shape.slack}, {"log_parity", &log_parity}, {"dry_run", &dry_run},
+            {"wait", &wait}};
   }
 };
 

@@ -34,6 +34,7 @@ Json member_json(const MemberStatus& member) {
   object["damage"] = member.damage == MemberDamage::none ? Json() : Json(name_of(member.damage));
   object["reason"] = text_or_null(member.reason);
   object["kept_out"] = member.kept_out;
+  object["log"] = member.for_log;
   if (member.state == MemberState::spare) put_spare_coverage(object, member);
   object["reads"] = traffic_json(member.reads);
   object["writes"] = traffic_json(member.writes);
@@ -104,6 +105,7 @@ Json status_json(const ArrayStatus& array, const ServiceStatus& service) {
   object["size"] = array.volume.size;
   object["used"] = array.volume.used;
   object["pending"] = array.pending;
+  object["backlog"] = array.backlog;
   object["format"] = array.format;
   object["upgrade"] = text_or_null(what_an_upgrade_brings(array));
   object["max_size"] = array.max_size;
@@ -111,6 +113,7 @@ Json status_json(const ArrayStatus& array, const ServiceStatus& service) {
   object["code"] = shape_json(array.shape);
   object["old_codes"] = old_codes_json(array.old_shapes);
   object["can_lose"] = array.can_lose;
+  object["log_parity"] = array.log_parity;
   Json& members = object["members"] = Json::array();
   for (const MemberStatus& member : array.members) members.push_back(member_json(member));
   Json& replaced = object["replaced"] = Json::array();

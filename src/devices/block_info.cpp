@@ -113,12 +113,15 @@ std::vector<BlockInfo> BlockInfo::slaves() const {
   return found;
 }
 
+BlockInfo BlockInfo::physical_disk() const {
+  const std::vector<BlockInfo> below = disk().slaves();
+  return below.size() == 1 ? below[0].physical_disk() : disk();
+}
+
 DiskIdentity identify_disk(const std::string& path) {
   const std::optional<dev_t> number = block_device_number(path);
   if (!number) return {};
-  // An encrypted device, for one, is pulled with the one disk beneath it.
-  BlockInfo disk = BlockInfo(*number).disk();
-  for (auto below = disk.slaves(); below.size() == 1; below = disk.slaves()) disk = below[0].disk();
+  const BlockInfo disk = BlockInfo(*number).physical_disk();
   std::string model = udev_property(disk, "ID_MODEL");
   if (model.empty()) model = disk.text("device/model");
   return {model, serial_number(disk), link_by_id(*number)};

@@ -28,6 +28,8 @@ class BlockInfo {
   bool is_partition() const { return number("partition") != 0; }
   // The disk of a partition; any other device itself.
   BlockInfo disk() const { return is_partition() ? BlockInfo(folder_ + "/..") : *this; }
+  // The same, and for one that lies on a single other, as an encrypted one does, the disk of that.
+  BlockInfo physical_disk() const;
   // What a device of the device mapper or of md is built on.
   std::vector<BlockInfo> slaves() const;
   // The kernel's name for it, such as sda1.

@@ -221,6 +221,7 @@ class ClaimedDevice final : public Device {
   uint64_t size() const override { return lease_->device().size(); }
   uint32_t sector_size() const override { return lease_->device().sector_size(); }
   bool remote() const override { return lease_->device().remote(); }
+  bool rotational() const override { return lease_->device().rotational(); }
   bool has_fua() const override { return lease_->device().has_fua(); }
   void submit(const IoRequest& request, Completion done) override {
     lease_->submit(request, std::move(done));

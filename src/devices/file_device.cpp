@@ -92,6 +92,8 @@ class FileDevice final : public LocalDevice {
   bool remote() const override { return false; }
   DiskIdentity identity() const override { return file_.identity; }
   bool in_memory() const override { return file_.in_memory; }
+  bool rotational() const override { return file_.rotational; }
+  std::string whole_disk() const override { return file_.whole_disk; }
   bool deleted() const override { return file_.lives_by_its_name && is_unlinked(file_.fd.get()); }
   bool has_fua() const override { return file_.block_device; }
 

@@ -123,7 +123,12 @@ Result<LocalFile> open_local_file(const std::string& path, bool read_only, bool 
   if (error != 0) return errno_error(error, what);
   if (!read_only && write_protected(file)) return errno_error(EROFS, what);
   choose_access(file);
-  if (exclusive && file.block_device) file.identity = identify_disk(path);
+  if (exclusive) {
+    const BlockInfo below(file.block_device ? status.st_rdev : status.st_dev);
+    file.rotational = below.disk().number("queue/rotational") != 0;
+    if (file.block_device) file.identity = identify_disk(path);
+    if (file.block_device) file.whole_disk = below.physical_disk().name();
+  }
   return file;
 }
 

@@ -26,8 +26,10 @@ struct LocalFile {
   bool in_memory = false;
   // On a network or FUSE file system, where even unlocking and closing can hang.
   bool has_server = false;
-  // Looked up only for an exclusive opening.
+  // These are looked up only for an exclusive opening. The last two are as in Device.
   DiskIdentity identity;
+  bool rotational = false;
+  std::string whole_disk;
 };
 
 // Blocks. Uses O_DIRECT where the file allows it.

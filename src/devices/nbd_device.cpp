@@ -238,6 +238,7 @@ class NbdDevice final : public Device {
   uint64_t size() const override { return session_->link().size; }
   uint32_t sector_size() const override { return session_->link().sector_size; }
   bool remote() const override { return true; }
+  bool rotational() const override { return session_->link().rotational; }
   bool has_fua() const override { return session_->link().can_fua; }
   void submit(const IoRequest& request, Completion done) override {
     session_->submit(request, std::move(done));

@@ -88,7 +88,8 @@ Result<NbdLink> describe(const Handle& handle, const std::string& uri, bool read
                  .read_only = read_only,
                  .can_flush = can_flush,
                  .can_fua = can_fua,
-                 .can_trim = nbd_can_trim(nbd) == 1};
+                 .can_trim = nbd_can_trim(nbd) == 1,
+                 .rotational = nbd_is_rotational(nbd) == 1};
 }
 
 }  // namespace

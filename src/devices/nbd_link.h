@@ -25,6 +25,7 @@ struct NbdLink {
   bool can_flush = false;
   bool can_fua = false;
   bool can_trim = false;
+  bool rotational = false;
 };
 
 // Refuses, unless `read_only`, a server that takes no writes or cannot make them durable.

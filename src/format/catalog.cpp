@@ -10,11 +10,6 @@
 namespace nmraid {
 
 template <typename Wire>
-void fields(Wire& wire, StripeRun& run) {
-  wire(run.first, run.count);
-}
-
-template <typename Wire>
 void fields(Wire& wire, BaseRecord& base) {
   wire(base.era, base.volume, base.snapshot);
 }

@@ -18,7 +18,13 @@ struct StripeRun {
   uint64_t count = 0;
 
   uint64_t end() const { return first + count; }
+  bool operator==(const StripeRun&) const = default;
 };
+
+template <typename Wire>
+void fields(Wire& wire, StripeRun& run) {
+  wire(run.first, run.count);
+}
 
 // Stripes of the pool that count as one sequence.
 using StripeRuns = std::vector<StripeRun>;

@@ -15,10 +15,12 @@ inline constexpr uint32_t kFirstFormat = 1;
 inline constexpr uint32_t kNewestFormat = 3;
 // The bits of Label::features that this release understands.
 inline constexpr uint64_t kFeatureVolumes = 1;
-inline constexpr uint64_t kKnownFeatures = kFeatureVolumes;
+inline constexpr uint64_t kFeatureBacklog = 2;
+inline constexpr uint64_t kFeatureLogMembers = 4;
+inline constexpr uint64_t kKnownFeatures = kFeatureVolumes | kFeatureBacklog | kFeatureLogMembers;
 // Those that an array gets with this format.
 constexpr uint64_t features_of(uint32_t format) {
-  return format >= 3 ? kFeatureVolumes : 0;
+  return format >= 3 ? kFeatureVolumes | kFeatureBacklog | kFeatureLogMembers : 0;
 }
 inline constexpr size_t kMaxNameLength = 255;
 

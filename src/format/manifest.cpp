@@ -69,6 +69,11 @@ void fields(Wire& wire, ByteRange& range) {
 }
 
 template <typename Wire>
+void fields(Wire& wire, BacklogStep& step) {
+  wire(step.first_stripe, step.revoked_before);
+}
+
+template <typename Wire>
 void fields(Wire& wire, Manifest& manifest) {
   wire(manifest.epoch, manifest.epoch_id, manifest.generation, manifest.ancestors,
        manifest.cache_id, manifest.size, manifest.shape, manifest.spare_room, manifest.checkpoint,
@@ -86,7 +91,9 @@ enum class SectionTag : uint16_t {
   rebuild_pause = 3,
   discards = 4,
   format_2 = 100,
-  format_3 = 101
+  format_3 = 101,
+  backlog = 102,
+  log_members = 103
 };
 
 // The fields of each section, for both directions.
@@ -105,6 +112,18 @@ void section_fields(Wire& wire, SectionTag tag, Manifest& manifest) {
       manifest.format_3 = true;
       wire(manifest.has_catalog);
       break;
+    case SectionTag::backlog: {
+      BacklogRecord& backlog = manifest.backlog;
+      wire(backlog.id, backlog.tail, backlog.steps, backlog.abandoned);
+      break;
+    }
+    case SectionTag::log_members: {
+      uint32_t parity = manifest.log_parity.value_or(UINT32_MAX);
+      wire(parity, manifest.intents.log_members, manifest.intents.copies);
+      if (parity != UINT32_MAX) manifest.log_parity = parity;
+      for (MemberRecord& member : manifest.members) wire(member.for_log);
+      break;
+    }
     case SectionTag::member_health:
       for (MemberRecord& member : manifest.members) wire(member.health);
       break;
@@ -132,6 +151,10 @@ std::vector<SectionTag> sections_to_write(const Manifest& manifest, Hints hints)
   if (std::ranges::any_of(manifest.members, discarding)) tags.push_back(SectionTag::discards);
   if (manifest.division) tags.push_back(SectionTag::format_2);
   if (manifest.format_3) tags.push_back(SectionTag::format_3);
+  if (manifest.backlog.open()) tags.push_back(SectionTag::backlog);
+  if (manifest.intents.log_members > 0 ||
+      std::ranges::any_of(manifest.members, &MemberRecord::for_log))
+    tags.push_back(SectionTag::log_members);
   return tags;
 }
 
@@ -186,6 +209,7 @@ bool members_make_sense(const Geometry& geometry, const Manifest& manifest) {
   std::set<SeatId> taken;
   for (const MemberRecord& member : manifest.members) {
     if (member.seat != kNoSeat) taken.insert(member.seat);
+    if (member.for_log && (member.seat != kNoSeat || !manifest.format_3)) return false;
     if (member.presence > Presence::ejected || member.health.damage > MemberDamage::unrepairable ||
         member.health.verdict > ScrubVerdict::damaged || !ids.insert(member.id).second ||
         !uuids.insert(member.uuid).second) {
@@ -200,7 +224,8 @@ bool format_2_makes_sense(const Geometry& geometry, const Manifest& manifest) {
   if (!manifest.division) return !manifest.format_3;
   const IntentLogRecord& log = manifest.intents;
   const bool log_fits = log.holders.size() <= IntentLogRecord::kMostHolders &&
-                        log.parity < log.holders.size() &&
+                        log.log_members < log.holders.size() && log.parity < log.seated() &&
+                        log.log_members <= log.copies && log.copies <= log.holders.size() &&
                         log.data() <= IntentLogRecord::kMostDataPieces;
   const MapHomes& homes = manifest.map_homes;
   const auto exists = [](SeatId seat) { return seat < Manifest::kMaxMembers; };
@@ -215,7 +240,11 @@ bool makes_sense(const Geometry& geometry, const Manifest& manifest) {
   const auto root_fits = [&](const MapRoot& root) {
     return root.directory <= leaves_that_fit(geometry.map_blocks) / kDirectoryEntries;
   };
-  const uint64_t end = manifest.has_catalog ? geometry.max_size() : manifest.size;
+  const BacklogRecord& backlog = manifest.backlog;
+  if (backlog.open() && (!manifest.format_3 || !backlog.plausible(geometry) ||
+                         manifest.size > BacklogArea(geometry).addresses().offset))
+    return false;
+  const uint64_t end = manifest.has_catalog || backlog.open() ? geometry.max_size() : manifest.size;
   const auto range_fits = [&](const ByteRange& range) {
     return range.offset <= end && range.length <= end - range.offset &&
            (range.offset | range.length) % kBlockSize == 0;
@@ -241,6 +270,17 @@ bool MapHomes::has(SeatId seat, uint64_t block, unsigned area) const {
   // All that lies below a directory depends on it.
   if (page % (kDirectoryEntries + 1) == 0) return true;
   return (page + static_cast<uint64_t>(found - seats.begin())) % seats.size() < copies;
+}
+
+int IntentLogRecord::margin(const std::vector<bool>& gone) const {
+  const auto seated_gone =
+      static_cast<int>(std::count(gone.begin(), gone.begin() + seated(), true));
+  const int of_coded = static_cast<int>(parity) - seated_gone;
+  if (log_members == 0) return of_coded;
+  const auto on_log_members =
+      static_cast<int>(std::count(gone.begin() + seated(), gone.end(), false));
+  const int on_others = std::max(0, static_cast<int>(copies - log_members) - seated_gone);
+  return std::min(of_coded, on_log_members + on_others - 1);
 }
 
 const MemberRecord* Manifest::find_member(const Uuid& uuid) const {

@@ -1,10 +1,12 @@
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <optional>
 #include <string>
 #include <vector>
 
+#include "format/backlog_ring.h"
 #include "format/geometry.h"
 #include "format/group.h"
 #include "format/log_areas.h"
@@ -63,7 +65,7 @@ struct MemberRecord {
   static constexpr size_t kMaxPathLength = 4096;
 
   uint16_t id = 0;
-  // kNoSeat for a spare. A seat has two members while one replaces the other.
+  // kNoSeat for a spare or a log member. A seat has two members while one replaces the other.
   SeatId seat = kNoSeat;
   Uuid uuid{};
   Presence presence = Presence::active;
@@ -80,6 +82,8 @@ struct MemberRecord {
   Succession succession{};
   // Bytes for which a discard has been sent and not answered, or is about to be sent.
   std::vector<ByteRange> discarding{};
+  // It holds copies of the intent log's small records, and nothing else.
+  bool for_log = false;
 };
 
 enum class SeatUse : uint8_t {
@@ -143,9 +147,16 @@ struct IntentLogRecord {
   // The parity pieces of each record, and so how many holders it can do without.
   uint32_t parity = 0;
   std::vector<Uuid> holders;
+  // So many of the holders, the last, are log members. Each gets a copy of every small record, and
+  // other holders get the rest of its `copies`.
+  uint32_t log_members = 0;
+  uint32_t copies = 0;
 
   bool open() const { return !holders.empty(); }
-  uint32_t data() const { return static_cast<uint32_t>(holders.size()) - parity; }
+  uint32_t seated() const { return static_cast<uint32_t>(holders.size()) - log_members; }
+  uint32_t data() const { return seated() - parity; }
+  // How many more holders can go, when those at these places in the list have.
+  int margin(const std::vector<bool>& gone) const;
 };
 
 // Which seats have which leaves of the map: `copies` of them in turn. With no seats, every member
@@ -197,7 +208,13 @@ struct Manifest {
   bool format_3 = false;
   // The catalog may have been written. Then `size` is only what the first volume began with.
   bool has_catalog = false;
+  BacklogRecord backlog;
+  // If the admin lets log members alone answer a flush: how many of them it has to outlast.
+  std::optional<uint32_t> log_parity;
 
+  uint32_t parity_of_log() const {
+    return std::min(log_parity.value_or(UINT32_MAX), shape.tolerance());
+  }
   uint32_t format() const { return format_3 ? 3 : division ? 2 : 1; }
   LogAreas log_areas(const Geometry& geometry) const {
     return {geometry, division ? &*division : nullptr};

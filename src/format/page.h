@@ -27,7 +27,8 @@ enum class PageKind : uint32_t {
   table,
   intent,
   catalog,
-  index
+  index,
+  backlog
 };
 
 inline constexpr size_t kPageHeaderSize = 48;

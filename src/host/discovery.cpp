@@ -56,7 +56,7 @@ bool complete(const std::vector<Sighting>& sightings, const std::string& uuid) {
   for (const Sighting& sighting : sightings) {
     if (!belongs(sighting, uuid)) continue;
     const auto& view = sighting.report->view;
-    if (view && view->id && view->state != MemberState::spare) {
+    if (view && view->id && view->state != MemberState::spare && view->state != MemberState::log) {
       present.insert(sighting.report->member_uuid);
     }
   }

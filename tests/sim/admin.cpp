@@ -34,6 +34,9 @@ Admin::Admin(World& world, Clients& clients, Saboteur& saboteur, uint64_t member
     if (random_.percent(share)) repertoire_.push_back(static_cast<Command>(command));
   }
   if (random_.percent(40)) repertoire_.push_back(Command::reshape);
+  if (random_.percent(20))
+    repertoire_.insert(repertoire_.end(),
+                       {Command::add_log, Command::add_log, Command::log_parity});
 }
 
 Disk& Admin::new_disk(uint64_t size) {
@@ -108,9 +111,14 @@ Task<Status> Admin::perform(Command command, ArrayStatus status) {
   switch (command) {
     case Command::take_back:
       co_return co_await take_back(status);
-    case Command::add: {
-      if (crowded) co_return skipped;
-      const AddOptions options{.spare = random_.percent(30)};
+    case Command::add:
+    case Command::add_log: {
+      const bool log = command == Command::add_log;
+      if (crowded ||
+          (log && (status.format < 3 ||
+                   std::ranges::count(status.members, true, &MemberStatus::for_log) >= 3)))
+        co_return skipped;
+      const AddOptions options{.spare = !log && random_.percent(30), .log = log};
       co_return co_await add(&blank_disk(), options);
     }
     case Command::replace:
@@ -134,13 +142,17 @@ Task<Status> Admin::perform(Command command, ArrayStatus status) {
       trace("scrub");
       co_return co_await engine().scrub(random_.percent(20));
     case Command::reshape: {
-      const auto seated = std::ranges::count_if(
-          status.members, [](const MemberStatus& it) { return it.state != MemberState::spare; });
+      const auto seated = std::ranges::count_if(status.members, [](const MemberStatus& it) {
+        return it.state != MemberState::spare && !it.for_log;
+      });
       co_return co_await reshape(random_shape(random_, static_cast<unsigned>(seated)));
     }
     case Command::resize:
       if (world_->many_volumes) co_return skipped;
       co_return co_await resize(status);
+    case Command::log_parity:
+      co_return co_await set_log_parity(
+          static_cast<unsigned>(random_.between(0, status.shape.tolerance())));
     case Command::steer_job:
       co_return co_await steer_job();
   }
@@ -160,7 +172,7 @@ Task<Status> Admin::take_back(ArrayStatus status) {
 }
 
 Task<Status> Admin::add(Disk* disk, AddOptions options) {
-  trace("add {}{}", disk->path, options.spare ? " as a spare" : "");
+  trace("add {}{}", disk->path, options.spare ? " as a spare" : options.log ? " for the log" : "");
   const auto device = disk->open();
   if (!device) co_return device.error();
   const Candidate candidate{disk->path, *device};
@@ -197,13 +209,22 @@ Task<Status> Admin::dismiss(Command command, Disk* disk, MemberKey member) {
 }
 
 Task<Status> Admin::reshape(Shape shape) {
-  if (!saboteur_->reserve_for(shape)) co_return fail(Errc::refused, "it is not given");
+  if (!saboteur_->reserve_for(shape.tolerance())) co_return fail(Errc::refused, "it is not given");
   trace("reshape to {}", to_string(shape));
   const bool dry_run = random_.percent(10);
   const auto report = co_await engine().reshape(shape, dry_run);
-  if (!machine_->going_down()) saboteur_->release_reserve(shape);
+  if (!machine_->going_down()) saboteur_->release_reserve(shape.tolerance());
   if (!report) co_return report.error();
   if (!dry_run) world_->count(Tally::reshapes);
+  co_return Status();
+}
+
+Task<Status> Admin::set_log_parity(unsigned parity) {
+  if (!saboteur_->reserve_for(parity)) co_return fail(Errc::refused, "it is not given");
+  trace("log parity {}", parity);
+  const Result<unsigned> can_lose = co_await engine().set_log_parity(parity, false);
+  if (!machine_->going_down()) saboteur_->release_reserve(parity);
+  if (!can_lose) co_return can_lose.error();
   co_return Status();
 }
 
@@ -299,7 +320,8 @@ void Admin::finish_reshape() {
   const ArrayStatus status = engine().status();
   demand_success(moved, "a reshape");
   const unsigned can_lose = status.can_lose;
-  demand(can_lose == shape.tolerance(), "a sound {} can lose {}", to_string(shape), can_lose);
+  demand(can_lose == std::min(shape.tolerance(), status.log_parity), "a sound {} can lose {}",
+         to_string(shape), can_lose);
 }
 
 void Admin::restore_members() {

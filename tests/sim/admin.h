@@ -40,6 +40,8 @@ class Admin {
     scrub,
     reshape,
     resize,
+    add_log,
+    log_parity,
     steer_job,
   };
 
@@ -52,6 +54,7 @@ class Admin {
   Task<> give_reshape(Shape shape);
   Task<Status> dismiss(Command command, Disk* disk, MemberKey member);
   Task<Status> resize(ArrayStatus status);
+  Task<Status> set_log_parity(unsigned parity);
   Task<Status> steer_job();
 
   void restore_members();

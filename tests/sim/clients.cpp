@@ -37,6 +37,20 @@ void Clients::launch() {
   for (uint64_t count = random_.between(1, 4); count > 0; --count) {
     machine_->spawn_caller(client(random_.skewed(24) + 1));
   }
+  if (world_->floods && random_.percent(60)) machine_->spawn_caller(flood(random_.between(8, 80)));
+}
+
+Task<> Clients::flood(uint64_t calls) {
+  ++running_;
+  for (; calls > 0 && active(); --calls) {
+    const ByteRange range{random_.below(limit() / kBlockSize) * kBlockSize, kBlockSize};
+    const auto reach = reaches_.insert(range.end());
+    const Duration began = machine_->clock.now();
+    const Buffer data = random_.percent(5) ? Buffer() : random_data(range.length);
+    judge_write(co_await write(range, data), began, range.length);
+    reaches_.erase(reach);
+  }
+  --running_;
 }
 
 void Clients::let_finish() {

@@ -65,6 +65,7 @@ class Clients {
   bool active() const { return !machine_->going_down() && !shut_out_; }
   Task<> client(uint64_t calls);
   Task<> fill();
+  Task<> flood(uint64_t calls);
   Task<> random_call();
   Task<> stream_through(ByteRange window);
   Task<> read_once(ByteRange range);

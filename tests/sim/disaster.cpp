@@ -146,6 +146,23 @@ void rot_all_members(World& world, bool only_garbage) {
   }
 }
 
+bool lost_a_list_of_the_backlog(World& world) {
+  Machine& machine = world.machine;
+  machine.options.read_only = true;
+  const bool started = static_cast<bool>(machine.start());
+  const bool lost = started && machine.engine().status().intent_log_incomplete;
+  if (started) static_cast<void>(machine.stop());
+  machine.options.read_only = false;
+  if (!lost) return false;
+  for (const bool forced : {false, true}) {
+    machine.options.force = forced;
+    demand_success(machine.start(), "a start without a list of the backlog");
+    demand(machine.engine().status().read_only != forced, "only --force gives a list up");
+    machine.crash(Crash::power_cut);
+  }
+  return true;
+}
+
 Result<ExtractReport> extract(World& world, const VolumeName& name, Model& model) {
   Machine& machine = world.machine;
   trace("extract {}", name.text());
@@ -213,6 +230,7 @@ void suffer_disaster(World& world, Clients& clients) {
       disk.plugged_in = false;
     }
     if (!only_garbage) extract(world);
+    if (world.floods && lost_a_list_of_the_backlog(world)) return;
     live_with_losses(world, clients, beyond_all);
   }
   demand_success(machine.stop(), "stop");

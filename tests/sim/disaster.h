@@ -14,6 +14,11 @@ ExtractReport extract(World& world);
 Result<ExtractReport> extract(World& world, const VolumeName& name, Model& model);
 
 // Of garbage, nothing can be salvaged.
+// With damage beyond the parity, a list of the backlog may be unreadable. Then nobody can tell
+// which blocks it had, and the array must say so and take no writes until it is forced. Returns
+// whether that is the case; the array has then stopped.
+bool lost_a_list_of_the_backlog(World& world);
+
 void rot_all_members(World& world, bool only_garbage);
 
 // Cuts the power to a sound array, and harms it beyond what it can bear. Demands right bytes or an

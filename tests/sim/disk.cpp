@@ -20,6 +20,7 @@ class Disk::Handle : public Device {
   uint64_t size() const override { return disk_->size; }
   uint32_t sector_size() const override { return disk_->sector_size; }
   bool remote() const override { return disk_->remote; }
+  std::string whole_disk() const override { return disk_->whole_disk; }
   bool has_fua() const override { return disk_->has_fua_; }
 
   void submit(const IoRequest& request, Completion done) override {

@@ -79,6 +79,8 @@ class Disk {
   uint64_t size;
   uint32_t sector_size = 512;
   bool remote = false;
+  // As in Device.
+  std::string whole_disk;
   bool spinning = false;
   Duration discard_latency{};
   bool plugged_in = true;

@@ -23,6 +23,7 @@ struct Blueprint {
   std::vector<uint64_t> member_sizes;
   uint64_t memory = 0;
   bool many_volumes = false;
+  bool floods = false;
 };
 
 // Often the members are the smallest that will do, so that the volume fills them.
@@ -47,6 +48,7 @@ Blueprint random_blueprint(Random& random, bool many_volumes) {
   const auto members = wide ? 17 : random.pick<unsigned>({2, 3, 3, 4, 4, 4, 5, 5, 6, 6, 7, 9});
   options.name = "sim";
   options.format = random.percent(many_volumes ? 75 : 50) ? 3 : random.pick<uint32_t>({1, 2});
+  blueprint.floods = options.format == 3 && random.percent(60);
   options.shape = random_shape(random, members);
   options.strip_size = kKiB * random.pick<uint64_t>({4, 4, 8, 8, 16, 32});
   options.log_size = kKiB * random.pick<uint64_t>({128, 128, 256, 1024});
@@ -71,9 +73,10 @@ Blueprint random_blueprint(Random& random, bool many_volumes) {
   CreateOptions filling = options;
   filling.size.reset();
   const uint64_t capacity = plan_array(filling, blueprint.member_sizes)->size;
-  const bool fills = !many_volumes || random.percent(20);
+  const bool fills = (!many_volumes && !blueprint.floods) || random.percent(20);
   if (fills && capacity <= 3 * *options.size && capacity <= kLargestVolume) options.size = capacity;
   blueprint.memory = kKiB * random.pick<uint64_t>({512, 512, 1024, 2048, 8192});
+  if (blueprint.floods) blueprint.memory = kKiB * random.pick<uint64_t>({128, 192, 256, 512});
   return blueprint;
 }
 
@@ -91,6 +94,7 @@ class Life {
   void begin_outage();
   void cut_a_trim_short();
   Task<> upgrade();
+  void count_what_is_cut();
   void go_down();
   void come_up();
   bool try_start();
@@ -129,6 +133,8 @@ Life::Life(Random random, const Blueprint& blueprint)
   world_.stripe_size = report.stripe_size;
   world_.model.resize(report.size);
   world_.many_volumes = blueprint.many_volumes;
+  world_.floods = blueprint.floods;
+  if (blueprint.floods) machine_.options.backlog = {0s, random_.pick<size_t>({2, 8, 1024})};
   volumes_.begin();
   machine_.options.member_timeout = random_.percent(50) ? 30s : 5s;
   if (random_.percent(25)) machine_.options.longest_wait = machine_.options.member_timeout;
@@ -265,7 +271,7 @@ Task<> Life::upgrade() {
 
 void Life::crashed(Crash how) {
   if (how == Crash::power_cut) {
-    cache_percent_ = random_.pick<unsigned>({10, 100, 100});
+    cache_percent_ = random_.pick<unsigned>({world_.floods ? 40U : 10U, 100, 100});
     machine_.use_part_of_cache(cache_percent_);
   }
   world_.count(how == Crash::kill ? Tally::kills : Tally::power_cuts);
@@ -273,6 +279,14 @@ void Life::crashed(Crash how) {
   if (saboteur_.strike_in_the_dark() && how == Crash::power_cut) {
     world_.count(Tally::cuts_with_losses);
   }
+}
+
+void Life::count_what_is_cut() {
+  const ArrayStatus status = machine_.engine().status();
+  if (status.job) world_.count(Tally::cuts_in_jobs);
+  if (status.backlog > 0) world_.count(Tally::cuts_with_a_backlog);
+  if (std::ranges::any_of(status.members, &MemberStatus::for_log))
+    world_.count(Tally::cuts_with_log_members);
 }
 
 void Life::go_down() {
@@ -283,8 +297,7 @@ void Life::go_down() {
   writes_may_be_lost_.reset();
   if (world_.written || !machine_.engine().writes_may_be_lost()) writes_may_be_lost_ = false;
   if (!random_.percent(12)) {
-    if (how == Crash::power_cut && machine_.engine().status().job)
-      world_.count(Tally::cuts_in_jobs);
+    if (how == Crash::power_cut) count_what_is_cut();
     machine_.crash(how);
     if (how == Crash::power_cut) writes_may_be_lost_ = true;
     return crashed(how);

@@ -117,9 +117,9 @@ int run(const Settings& settings) {
     if (progress.next_seed < progress.end_seed) workers[start_worker(progress, slot)] = slot;
   }
   for (size_t index = 0; index < kTallyNames.size(); ++index) {
-    fmt::print("{:<20} {:>10}\n", kTallyNames[index], progress.tallies[index].load());
+    fmt::print("{:<24} {:>10}\n", kTallyNames[index], progress.tallies[index].load());
   }
-  fmt::print("{:<20} {:>10}\n", "failed seeds", failures);
+  fmt::print("{:<24} {:>10}\n", "failed seeds", failures);
   return failures == 0 ? 0 : 1;
 }
 

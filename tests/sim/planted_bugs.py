@@ -2,7 +2,8 @@
 
 # The scripted tests that get a chance at each bug, besides the simulator.
 SCRIPTS = ("IntentLog.*:Checkpoint.*:Regression.*TurnsOut*:Seams.*:AbsentMembers.*:Pool.*:"
-           "Mirror.*:Snapshots.*:Rollbacks.*:Clones.*:ManyVolumes.*:FullArray.*")
+           "Mirror.*:Snapshots.*:Rollbacks.*:Clones.*:ManyVolumes.*:FullArray.*:Backlog.*:"
+           "LogMembers.*")
 
 # The bug, its file in src/array, the right code, and the wrong code.
 BUGS = [
@@ -86,10 +87,10 @@ BUGS = [
     ("a renewal overwrites the log that it replaces", "intent_log.cpp",
      "published_.half ^ 1", "published_.half"),
     ("an append that finds the log full counts", "intent_log.cpp",
-     "write_records(std::move(batch)); if (!fits) stale_ = true;",
-     "write_records(std::move(batch)); static_cast<void>(fits);"),
+     "std::move(batch), form); if (!fits) stale_ = true;",
+     "std::move(batch), form); static_cast<void>(fits);"),
     ("a read-only start ignores the intent log", "recovered_read.cpp",
-     "if (session.recovered().next_stripe(stripe) == stripe)", "if (false)"),
+     "session.recovered().next_stripe(stripe) == stripe ||", ""),
     ("resize takes a flush for a commit", "array_volume_write.cpp",
      "const Status status = co_await cache_.drain(run.first, run.end());", "const Status status;"),
     ("an rw array logs plain data", "intent_log.cpp",
@@ -106,8 +107,8 @@ BUGS = [
           static_cast<void>(co_await parts_.journal.commit(part));
         }
         const Status status = co_await parts_.journal.commit(staged);"""),
-    ("a write goes home in a session that has halted", "write_back.cpp",
-     "if (!session.stopped()) writes = cache_.freeze(stripe);", "writes = cache_.freeze(stripe);"),
+    ("a write goes home in a session that has halted", "delivery.cpp",
+     "if (!session->stopped() && !homing_.indexed(stripe) &&", "if (!homing_.indexed(stripe) &&"),
     ("a seat's heir keeps it when another comes", "seat_role.cpp",
      "/* incoming */ {incoming, outgoing,", "{incoming, incoming,"),
     ("the host's record vouches for any old member", "election.cpp",
@@ -137,4 +138,30 @@ BUGS = [
      "next->era < first_after(live_marks, base.era)", "true"),
     ("a rollback on a full array leaves its kept blocks scattered", "pack_compaction.cpp",
      "packs_.insert(pack);", "{}"),
+    ("a write counts before the backlog's older one is revoked", "parcel.cpp",
+     "if (!owes_revocation() && cache_.frozen(stripe_))", "if (cache_.frozen(stripe_))"),
+    ("a trim leaves the backlog's writes", "write_back.cpp",
+     "if (done && session->backlog().has(stripe))", "if (false)"),
+    ("a revocation is left out of the manifest", "backlog.cpp",
+     "steps[from] = head_;", ""),
+    ("a run of the backlog counts although it was cut short", "load_backlog.cpp",
+     "complete = written(position);", "{}"),
+    ("a reader trusts a stripe of the ring that was freed", "spilled_read.cpp",
+     "return entry.position < backlog.tail();", "return entry.position < backlog.tail() * 0;"),
+    ("a spilled block that is lost gets its old contents", "delivery.cpp",
+     "if (!step.lost.contains(block) &&", "if ("),
+    ("a spilled block is given up while a member is away", "parcel.cpp",
+     "if (members.empty()) co_return std::nullopt;", "co_return std::nullopt;"),
+    ("a list that cannot be read is given up in silence", "load_backlog.cpp",
+     "backlog.abandon(!given_up);", "backlog.abandon(false);"),
+    ("a spill replaces a write of an earlier era", "backlog.cpp",
+     "runs_[run_of(*next)].era == runs_[run_of(*place)].era", "true"),
+    ("changed blocks leave out the backlog", "pending_writes.h",
+     "blocks.push_back(entry.block);", "static_cast<void>(entry);"),
+    ("a write gets no room that the backlog has borrowed", "array_volume_intake.cpp",
+     "const Status returned = co_await cache_.close_backlog();", "const Status returned;"),
+    ("log members on one disk count as two", "intent_log.cpp",
+     "if (disk.empty() ||", "if (true ||"),
+    ("a stop leaves the log on the log members", "cache_recovery.cpp",
+     "session.intents().leave_log_members();", ""),
 ]

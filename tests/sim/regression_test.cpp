@@ -452,19 +452,22 @@ class BlockedWrite : public testing::Test {
   MemberId away_id = 0;
 };
 
-TEST_F(BlockedWrite, ACacheThatHasShrunkAsksForItsMemoryAndLosesNothing) {
-  constexpr uint64_t kStripe = 8 * kKiB;
-  for (uint8_t stripe = 1; stripe < 20; ++stripe) rig.write(stripe * kStripe, filled(stripe));
+TEST_F(BlockedWrite, ACacheThatHasShrunkAsksForItsMemoryOnlyIfNothingCanGoHome) {
+  constexpr uint64_t kStripe = 16 * kKiB;
+  rig.write(2 * kBlockSize, new_bytes);
+  for (uint8_t stripe = 1; stripe < 16; ++stripe) rig.write(stripe * kStripe, filled(stripe));
   rig.flush();
   rig.machine.crash(Crash::power_cut);
-  rig.machine.use_part_of_cache(10);
+  // Room for two blocks.
+  rig.machine.use_part_of_cache(3);
   ASSERT_TRUE(rig.machine.start());
   EXPECT_NE(rig.engine().status().write_problem.find("--memory"), std::string::npos);
   ASSERT_TRUE(rig.machine.stop());
-  rig.machine.use_part_of_cache(100);
+  rig.machine.use_part_of_cache(10);
   ASSERT_TRUE(rig.machine.start());
+  EXPECT_EQ(rig.engine().status().write_problem, "");
   EXPECT_TRUE(holds({0, kBlockSize}, new_bytes));
-  for (uint8_t stripe = 1; stripe < 20; ++stripe) {
+  for (uint8_t stripe = 1; stripe < 16; ++stripe) {
     EXPECT_TRUE(rig.holds(stripe * kStripe, filled(stripe)));
   }
 }

@@ -31,6 +31,7 @@ void Saboteur::survey() {
   can_lose_ = in_outage() ? 0 : status.can_lose;
   incomplete_members_ = 0;
   in_use_.clear();
+  for_log_.clear();
   for (const MemberStatus& member : status.members) {
     Disk* disk = machine_->find(member.path);
     demand(disk != nullptr, "member {} has the unknown path '{}'", member.id, member.path);
@@ -40,8 +41,10 @@ void Saboteur::survey() {
              "{} is out of the array, though nothing happened to it", disk->path);
     } else {
       in_use_.push_back(disk);
+      if (member.for_log) for_log_.push_back(disk);
     }
-    if (member.state != MemberState::active && member.state != MemberState::spare) {
+    if (member.state != MemberState::active && member.state != MemberState::spare &&
+        member.state != MemberState::log) {
       ++incomplete_members_;
     }
   }
@@ -95,15 +98,15 @@ bool Saboteur::spend(Disk& disk, bool engine_checks) {
   return true;
 }
 
-bool Saboteur::reserve_for(const Shape& shape) {
+bool Saboteur::reserve_for(unsigned tolerance) {
   survey();
-  if (suspects() + incomplete_members_ > shape.tolerance()) return false;
-  reserved_tolerances_.insert(shape.tolerance());
+  if (suspects() + incomplete_members_ > tolerance) return false;
+  reserved_tolerances_.insert(tolerance);
   return true;
 }
 
-void Saboteur::release_reserve(const Shape& shape) {
-  reserved_tolerances_.erase(reserved_tolerances_.find(shape.tolerance()));
+void Saboteur::release_reserve(unsigned tolerance) {
+  reserved_tolerances_.erase(reserved_tolerances_.find(tolerance));
 }
 
 void Saboteur::begin_dismissal(Disk& disk, bool doomed) {
@@ -125,6 +128,9 @@ void Saboteur::strike() {
       (fault == Fault::lies || fault == Fault::late_writes || fault == Fault::snapshot))
     return;
   if (fault == Fault::no_space && named_.contains(&disk)) return;
+  // A log member that is full is dropped.
+  if (fault == Fault::no_space && std::ranges::count(for_log_, &disk) != 0 && !spend(disk, false))
+    return;
   if (fault == Fault::metadata_sector) {
     damage_metadata(disk);
   } else if (fault == Fault::wiped_ends) {

@@ -46,8 +46,8 @@ class Saboteur {
   // For the admin, whose commands spend redundancy too. When the engine knows all the harm
   // there is, it is left to refuse what it checks.
   bool spend(Disk& disk, bool engine_checks);
-  bool reserve_for(const Shape& shape);
-  void release_reserve(const Shape& shape);
+  bool reserve_for(unsigned tolerance);
+  void release_reserve(unsigned tolerance);
   // From a command that names the disk until its end. A `doomed` one may be dropped at any moment;
   // any other must not fill up meanwhile, which would doom it.
   void begin_dismissal(Disk& disk, bool doomed);
@@ -111,6 +111,7 @@ class Saboteur {
   unsigned can_lose_ = 0;
   unsigned incomplete_members_ = 0;
   std::vector<Disk*> in_use_;
+  std::vector<Disk*> for_log_;
   std::multiset<unsigned> reserved_tolerances_;
   std::multiset<const Disk*> named_;
   std::multiset<const Disk*> doomed_;

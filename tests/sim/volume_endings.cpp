@@ -87,6 +87,7 @@ void rot_volumes(World& world, Tenants& volumes) {
   volumes.restart(false);
   rot_all_members(world, world.random.percent(50));
   static_cast<void>(volumes.extract_any());
+  if (world.floods && lost_a_list_of_the_backlog(world)) return;
   machine.options.force = true;
   const Status started = machine.start();
   if (!started && started.error().message.starts_with("the list of volumes cannot be read")) return;

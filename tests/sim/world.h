@@ -38,9 +38,11 @@ enum class Tally : uint8_t {
   changed_lists,
   calls_without_room,
   recounts,
+  cuts_with_a_backlog,
+  cuts_with_log_members,
 };
 
-inline constexpr std::array<std::string_view, 27> kTallyNames = {"power cuts",
+inline constexpr std::array<std::string_view, 29> kTallyNames = {"power cuts",
                                                                  "  in a start",
                                                                  "  in a job",
                                                                  "  with members lost",
@@ -66,7 +68,9 @@ inline constexpr std::array<std::string_view, 27> kTallyNames = {"power cuts",
                                                                  "snapshot reads",
                                                                  "changed lists",
                                                                  "calls without room",
-                                                                 "recounts"};
+                                                                 "recounts",
+                                                                 "cuts with a backlog",
+                                                                 "cuts with a log member"};
 
 using Tallies = std::array<uint64_t, kTallyNames.size()>;
 
@@ -99,6 +103,8 @@ struct World {
   bool twins = false;
   // There are other volumes and marks, and VolumeAdmin has the sizes in its care.
   bool many_volumes = false;
+  // Clients flood the cache with scattered writes, and those are spilled at once.
+  bool floods = false;
   // Whether this engine has acknowledged any data.
   bool written = false;
   // Calls that began by these times may fail: any, or those that write.

@@ -94,6 +94,12 @@ std::string describe_facts(const Json& status) {
     rows.push_back({"cache", fmt::format("{} of {} used", format_size(cache.at("used")),
                                          format_size(cache.at("size")))});
   }
+  if (const uint64_t backlog = status.value("backlog", uint64_t{0}); backlog > 0)
+    rows.push_back(
+        {"backlog", format_size(backlog) + " of scattered writes, safe and on their way"});
+  const unsigned tolerance = shape_in(status.at("code")).tolerance();
+  if (const unsigned parity = status.value("log_parity", tolerance); parity < tolerance)
+    rows.push_back({"log parity", fmt::format("lowered to {}", parity)});
   for (const char* key : {"device", "uri", "listen", "metrics"}) {
     if (status.at(key).is_string()) rows.push_back({key, status.at(key)});
   }

@@ -18,7 +18,21 @@ std::string describe_upgrade(const RequestCall<UpgradeRequest>& call, const Json
                      changed ? "now" : "already");
 }
 
+std::string describe_log_parity(const RequestCall<ReshapeRequest>& call, const Json& reply) {
+  const unsigned parity = reply.at("log_parity");
+  std::string text = fmt::format("With a log parity of {}, {} {}.\n", parity, call.name,
+                                 describe_protection(reply.at("can_lose")));
+  if (parity < shape_in(reply.at("code")).tolerance()) {
+    text += fmt::format(
+        "If {} in a crash, the flushed writes of about the last minute are lost.\nAll older data "
+        "keeps the array's parity.\n",
+        parity == 0 ? "the log member dies" : fmt::format("{} log members die", parity + 1));
+  }
+  return text + (call.request.dry_run ? "Nothing has changed (dry run).\n" : "");
+}
+
 std::string describe_reshape(const RequestCall<ReshapeRequest>& call, const Json& reply) {
+  if (call.request.log_parity) return describe_log_parity(call, reply);
   const std::string shape = to_string(shape_in(reply.at("code")));
   const std::string moved = format_size(reply.at("bytes_to_move"));
   const std::string most = format_size(reply.at("max_size"));
@@ -91,11 +105,13 @@ Action reshape_command(Arguments& arguments) {
       .count("--data", "N", shape.data, "Data strips")
       .count("--parity", "M", shape.parity, "Parity strips")
       .code(shape, "The code")
+      .count("--log-parity", "P", call->request.log_parity,
+             "How many lost members a flush outlasts")
       .flag("--dry-run", call->request.dry_run, "Only say what would come of it")
       .job(call->request.wait)
-      .check([&shape] {
-        if (shape.data || shape.parity || shape.slack || !shape.code.empty()) return;
-        Arguments::refuse("One of --data, --parity, --code and --slack is required");
+      .check([&request = call->request] {
+        if (!request.shape.empty() || request.log_parity) return;
+        Arguments::refuse("One of --data, --parity, --code, --slack and --log-parity is required");
       });
   return submitting(call, describe_reshape);
 }

@@ -43,11 +43,24 @@ std::string describe_clear(const Json& reply) {
   return fmt::format("The error counts of member {} are reset.\n", to_line(id));
 }
 
+std::string describe_log_choice(const std::string& name, const Json& reply) {
+  const unsigned members = reply.at("log_members");
+  const unsigned parity = reply.at("log_parity");
+  if (members > parity) return "The log members alone now answer a small flush.\n";
+  return fmt::format(
+      "A flush still waits for {}, so that {} loses nothing when all its log members die.\n"
+      "Without that wait, flushes are several times as fast, but the last flushed writes are lost "
+      "if\n{} in a crash. To choose that: nmraid reshape {} --log-parity {}\n",
+      counted(parity + 1 - members, "other member"), name,
+      members == 1 ? "the log member dies" : "all log members die", name, members - 1);
+}
+
 std::string describe_add(const Json& reply) {
   const std::string member = member_in(reply);
   const Json& role = reply.at("role");
   if (role == "returned") return member + " is back, and gets what it missed.\n";
   if (role == "replacement") return member + " takes a lost member's place.\n";
+  if (role == "log") return member + " is a log member.\n";
   if (role == "spare") {
     const bool known = reply.contains("stands_in_for");
     return member + " is held in reserve." +
@@ -101,6 +114,13 @@ Outcome run_add(const AddCall& call) {
   }
   last["added"] = added;
   if (last.at("role") == "room") text += describe_room(call.name, last);
+  if (last.at("role") == "log") text += describe_log_choice(call.name, last);
+  if (last.value("suits_log", false)) {
+    text += fmt::format(
+        "It is an SSD beside hard disks, and makes nothing faster in this role. To speed up "
+        "flushes,\nremove it, and run: nmraid add {} MEMBER --log\n",
+        call.name);
+  }
   return report_reply(call.name, call.request, last, text);
 }
 
@@ -119,6 +139,7 @@ Action add_command(Arguments& arguments) {
       .values("MEMBER", "", store, "Files, block devices or NBD URIs")
       .required()
       .flag("--spare", call->request.spare, "Hold them in reserve")
+      .flag("--log", call->request.log, "Use them, as SSDs, to make flushes faster")
       .member_size(call->member_size)
       .flag("--force", call->request.force, kOverwriteHelp)
       .flag("--background", call->background, "Accepted; add never waits");

@@ -51,12 +51,16 @@ struct AddOptions {
   std::string expected_uuid{};
   // Another program has written to it. If it is a member that returns, all of it is checked.
   bool overwritten = false;
+  // It becomes a log member.
+  bool log = false;
 };
 
 struct AddReport {
-  enum class Role : uint8_t { returned, replacement, room, spare };
+  enum class Role : uint8_t { returned, replacement, room, spare, log };
   MemberId id = 0;
   Role role = Role::room;
+  // It is no hard disk, and the other members are.
+  bool suits_log = false;
 };
 
 struct ReshapeReport {
@@ -162,6 +166,9 @@ class Engine {
   Task<Result<ReshapeReport>> reshape(Shape shape, bool dry_run) {
     return reshape([shape](const Shape&) { return Result<Shape>(shape); }, dry_run);
   }
+  // Below the array's parity, `parity` + 1 log members alone answer a flush. Returns `can_lose` as
+  // it is then.
+  virtual Task<Result<unsigned>> set_log_parity(uint32_t parity, bool dry_run) = 0;
   // No size means the most that fits. When stripes must move first, a job does the rest.
   virtual Task<Status> resize(std::optional<uint64_t> size, bool force, ShrinkCheck check) = 0;
   Task<Status> resize(std::optional<uint64_t> size, bool force) { return resize(size, force, {}); }

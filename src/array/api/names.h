@@ -12,7 +12,7 @@ namespace nmraid {
 inline constexpr auto kArrayStateNames =
     std::to_array<std::string_view>({"healthy", "degraded", "failed"});
 inline constexpr auto kMemberStateNames = std::to_array<std::string_view>(
-    {"active", "stale", "rebuilding", "spare", "failed", "missing"});
+    {"active", "stale", "rebuilding", "spare", "failed", "missing", "log"});
 inline constexpr auto kJobKindNames =
     std::to_array<std::string_view>({"rebuild", "scrub", "reshape"});
 inline constexpr auto kMemberDamageNames =

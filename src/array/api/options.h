@@ -34,7 +34,8 @@ struct MemoryPlan {
         working(total / 8),
         metadata(total / 8),
         read_ahead(total / 32),
-        index(total / 32) {}
+        index(total / 32),
+        backlog(total / 16) {}
 
   uint64_t write_cache;
   // Payloads that the NBD server holds.
@@ -46,6 +47,8 @@ struct MemoryPlan {
   uint64_t read_ahead;
   // Pages of the volumes' indexes. The old blocks on their way to a pack take twice as much.
   uint64_t index;
+  // The most that the backlog's entries borrow from the tables.
+  uint64_t backlog;
 };
 
 // Which members take the array's writes. Members that it went on without cannot tell by
@@ -79,6 +82,14 @@ using RememberRun = std::function<Task<Status>(RunRecord run)>;
 // members only.
 inline constexpr uint64_t kLeavesOfASmallMap = 1024;
 
+struct BacklogOptions {
+  // Scattered writes are spilled if sweeps would take longer than this to empty the cache.
+  // With 0 they always are.
+  Duration slow_drain = std::chrono::seconds(1);
+  // With more steps of revocations than this in the manifest, the backlog is swept.
+  size_t most_steps = 1024;
+};
+
 struct ArrayOptions {
   // The array to look for among the candidates. Empty: whichever most of them belong to.
   std::string name;
@@ -106,6 +117,7 @@ struct ArrayOptions {
   RecallArray recall;
   RememberRun remember;
   uint64_t leaves_of_a_small_map = kLeavesOfASmallMap;
+  BacklogOptions backlog{};
 };
 
 }  // namespace nmraid

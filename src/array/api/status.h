@@ -21,7 +21,7 @@ namespace nmraid {
 using MemberId = uint16_t;
 
 enum class ArrayState : uint8_t { healthy, degraded, failed };
-enum class MemberState : uint8_t { active, stale, rebuilding, spare, failed, missing };
+enum class MemberState : uint8_t { active, stale, rebuilding, spare, failed, missing, log };
 enum class JobKind : uint8_t { rebuild, scrub, reshape };
 
 struct ErrorCounts {
@@ -62,8 +62,9 @@ struct MemberStatus {
   // It is away, and another member has its place.
   bool succeeded = false;
 
-  // It is a spare, or was one when it went away.
+  // It holds no stripes: it is a spare or a log member, or was one when it went away.
   bool reserve = false;
+  bool for_log = false;
   // The members that a spare is large enough for, and the others.
   std::vector<MemberId> stands_in_for{};
   std::vector<MemberId> too_small_for{};
@@ -184,7 +185,11 @@ struct ArrayStatus {
   uint32_t format = 0;
   // Bytes of data, tables and map that are not in their final place yet.
   uint64_t pending = 0;
-  // Flushed writes may be missing, because part of the intent log cannot be read.
+  // The part of that which lies in the backlog.
+  uint64_t backlog = 0;
+  // How many members can go without the loss of a flushed write.
+  unsigned log_parity = 0;
+  // Flushed writes may be missing, because part of the intent log or the backlog cannot be read.
   bool intent_log_incomplete = false;
   std::vector<HeldWrites> held_writes{};
 };

@@ -1,6 +1,7 @@
-// A block moves from the write cache to its stripe, and after a power cut from the intent log to
-// the write cache. A read looks in the cache, and then in the stripe. Until a start has taken in
-// the whole log, it looks there in place of the cache, which may have only a block's older eras.
+// A block moves from the write cache to its stripe, perhaps by way of the backlog, and after a
+// power cut from the intent log to the write cache. A read looks in the cache, the backlog and the
+// stripe. Until a start has taken in the whole log, it looks there in place of the cache, which may
+// have only a block's older eras.
 //
 // Invariant: a block leaves the cache only after its commit. So what a read does not find here, the
 // session has, or something newer.
@@ -21,12 +22,12 @@ constexpr size_t kDiscardsAtOnce = 256;
 
 }  // namespace
 
-Cache::Cache(Pool& pool, std::span<uint8_t> memory, Homing& homing)
+Cache::Cache(Pool& pool, std::span<uint8_t> memory, Homing& homing, const BacklogOptions& options)
     : pool_(pool),
       blocks_(memory.empty() ? Buffer::allocate(pool.memory().write_cache)
                              : Buffer::borrow(memory.data(), memory.size()),
               pool.geometry().stripe_blocks),
-      write_back_(pool, blocks_, homing),
+      write_back_(pool, blocks_, homing, options),
       recovery_(pool, blocks_, write_back_, !memory.empty()),
       admission_(pool.runtime(), 1) {}
 
@@ -45,7 +46,7 @@ Task<> Cache::read_stripe(uint64_t first_block, Buffers& contents) {
     }
     if (blocks.empty()) co_return;
 
-    Buffers found = co_await read_uncached(*session, stripe, blocks);
+    Buffers found = co_await read_uncached(pool_.runtime(), *session, stripe, blocks);
     const bool complete = std::ranges::none_of(found, &Buffer::empty);
     for (size_t i = 0; i < blocks.size(); ++i) contents[blocks[i] - first] = std::move(found[i]);
     // The log may have been overwritten since the cache took it in.
@@ -107,23 +108,18 @@ Task<Status> Cache::discard(uint64_t first_stripe, uint64_t end_stripe, const St
   co_return status;
 }
 
-// Cached blocks go only after the commit: a kill in between must not bring older ones back.
 Task<> Cache::discard_stripe(SessionRef session, uint64_t stripe, const StripeNews& changed) {
-  const std::unique_ptr<Transaction> change = session->begin();
-  co_await change->add(stripe);
-  if (pool_.stopping()) co_return;
-  change->discard(stripe);
-  const WriteOutcome outcome = co_await change->commit(nullptr);
-  if (outcome.committed) write_back_.note_discarded(*session, stripe);
+  co_await write_back_.discard(std::move(session), stripe);
   changed(stripe);
 }
 
-// The cache comes first, since what leaves it meanwhile turns up in the map.
+// The cache and the backlog come first, since what leaves them meanwhile turns up in the map.
 Task<Status> Cache::discard_in(SessionRef session, uint64_t first, uint64_t end,
                                const StripeNews& changed) {
   TaskGroup group(pool_.runtime());
-  for (uint64_t stripe = blocks_.next_stripe(first); stripe < end && session->writable();
-       stripe = blocks_.next_stripe(stripe + 1)) {
+  const PendingWrites pending(blocks_, session->backlog());
+  for (uint64_t stripe = pending.next_stripe(first); stripe < end && session->writable();
+       stripe = pending.next_stripe(stripe + 1)) {
     group.start(discard_stripe(session, stripe, changed));
     co_await group.join(kDiscardsAtOnce);
   }
@@ -144,20 +140,29 @@ Task<Status> Cache::discard_in(SessionRef session, uint64_t first, uint64_t end,
 
 void Cache::describe(ArrayStatus& status) const {
   const Session& session = *pool_.session();
-  status.pending += (blocks_.blocks() + session.recovered().count()) * kBlockSize;
+  const Backlog& backlog = session.backlog();
+  status.backlog = backlog.count() * kBlockSize;
+  status.pending += (blocks_.blocks() + session.recovered().count()) * kBlockSize +
+                    std::max(status.backlog, backlog.open() ? kBlockSize : 0);
   status.cache_size = blocks_.capacity() * kBlockSize;
   status.cache_used = blocks_.blocks() * kBlockSize;
-  status.intent_log_incomplete = session.recovered().incomplete();
+  status.intent_log_incomplete = session.recovered().incomplete() || backlog.incomplete();
 }
 
 RangeSet Cache::lost() const {
   const Session& session = *pool_.session();
   RangeSet lost = session.lost();
-  for (uint64_t stripe = blocks_.next_stripe(0); stripe != kAllStripes && !lost.empty();
-       stripe = blocks_.next_stripe(stripe + 1)) {
+  const PendingWrites writes = pending();
+  for (uint64_t stripe = 0; !lost.empty() && (stripe = writes.next_stripe(stripe)) != kAllStripes;
+       ++stripe) {
     if (!lost.overlaps(session.reservations().range_of(stripe))) continue;
-    for (const uint64_t block : blocks_.blocks_of(stripe))
+    for (const uint64_t block : writes.blocks_of(stripe))
       lost.erase({block * kBlockSize, kBlockSize});
+  }
+  const uint64_t span = pool_.geometry().stripe_blocks;
+  for (const uint64_t block : session.backlog().blocks_at(session.lost())) {
+    if (!blocks_.holds_any(block / span, static_cast<uint32_t>(block % span), 1))
+      lost.insert({block * kBlockSize, kBlockSize});
   }
   return lost;
 }

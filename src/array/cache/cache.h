@@ -3,6 +3,7 @@
 #include <functional>
 
 #include "array/cache/cache_recovery.h"
+#include "array/cache/pending_writes.h"
 #include "format/catalog.h"
 
 namespace nmraid {
@@ -23,20 +24,23 @@ class Cache {
   };
 
   // `memory` may hold what an earlier daemon has left. If it is empty, the cache has its own.
-  Cache(Pool& pool, std::span<uint8_t> memory, Homing& homing);
+  Cache(Pool& pool, std::span<uint8_t> memory, Homing& homing, const BacklogOptions& options);
 
   // Until the pool stops.
   Task<> run() { return write_back_.run(); }
   WriteCache& blocks() { return blocks_; }
+  PendingWrites pending() const { return {blocks_, pool_.session()->backlog()}; }
   CacheRecovery& recovery() { return recovery_; }
   const CacheRecovery& recovery() const { return recovery_; }
 
   // Fills the empty entries of `contents`, within one stripe, and leaves those of lost blocks
   // empty.
   Task<> read_stripe(uint64_t first_block, Buffers& contents);
-  // Whether the session has the newest contents of all these blocks.
+  // Whether their home has the newest contents of all these blocks.
   bool is_committed(uint64_t stripe, uint32_t first, uint32_t count) const {
-    return !blocks_.holds_any(stripe, first, count) && pool_.session()->recovered().empty();
+    const Session& session = *pool_.session();
+    return !blocks_.holds_any(stripe, first, count) && session.recovered().empty() &&
+           !session.backlog().holds_any(stripe, first, count);
   }
 
   // Returns how many blocks are in the cache: all, or those before the first that `writer` does not
@@ -59,6 +63,8 @@ class Cache {
     return write_back_.drain(first_stripe, end_stripe);
   }
   Task<> drain_within(Duration limit) { return write_back_.drain_within(limit); }
+  Task<Status> close_backlog() { return write_back_.close_backlog(); }
+  Spiller& spiller() { return write_back_.spiller(); }
   void hold_from(Era era) { write_back_.hold_from(era); }
   // Drains these stripes, and returns when none of those writes can come back from the intent log.
   Task<Status> settle(const StripeRuns& runs);

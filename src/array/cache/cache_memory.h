@@ -42,7 +42,7 @@ class CacheMemory {
 
   uint32_t capacity() const { return capacity_; }
   bool full() const { return free_.empty() && untouched_ == capacity_; }
-  // Null bytes mean zeros.
+  // Null bytes mean zeros. With a ticket of 0, the next process takes the cell for a free one.
   Cell store(uint64_t block, uint64_t ticket, const uint8_t* bytes);
   void release(Cell cell);
 

@@ -89,6 +89,7 @@ Task<> CacheRecovery::read_log(SessionRef session) {
 }
 
 Task<> CacheRecovery::take_in(SessionRef session) {
+  cache_.set_aside(0);
   if (!has_all_writes()) co_await read_log(session);
   while (cache_.kept_in_intent_log() > session->intents().most_it_can_keep() &&
          !session->stopped()) {
@@ -104,6 +105,7 @@ Task<> CacheRecovery::take_in(SessionRef session) {
 }
 
 bool CacheRecovery::let_go(Session& session) {
+  session.intents().leave_log_members();
   if (cache_.kept_in_intent_log() == 0) session.intents().request_renewal();
   if (!cache_.durable_through(cache_.last_ticket())) return false;
   cache_.memory().declare_logged();

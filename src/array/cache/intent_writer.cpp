@@ -55,9 +55,9 @@ Task<bool> IntentWriter::round(Session& session) {
       overflowing_ = !cache_.take_unlogged(ticket, session.intents().capacity(),
                                            session.intents().blocks_at_once(), batch);
       if (overflowing_) on_change_();
-      if (first && (tidying || !batch.entries.empty() || cache_.owes_revocations(ticket))) {
+      // With each new write go the revocations so far, so that the log fits the cache at a start.
+      if (!batch.entries.empty() || (first && (tidying || cache_.owes_revocations(ticket))))
         batch.revocations = cache_.take_revocations();
-      }
       if (batch.entries.empty() && batch.revocations.empty()) break;
       co_await session.intents().append(std::move(batch));
     }

@@ -11,42 +11,61 @@ namespace {
 constexpr Duration kShortestBatch = std::chrono::milliseconds(10);
 constexpr Duration kLongestBatch = std::chrono::milliseconds(300);
 constexpr int kBatchTimeInCommits = 64;
+// A batch of the backlog also costs a read in each run, and a manifest.
+constexpr int kBatchesInOneOfTheBacklog = 3;
 constexpr uint64_t kLeastBlocksOfABatch = 64;
 constexpr uint64_t kLeastStripesOfABatch = 16;
 constexpr uint64_t kMostStripesOfABatch = 512;
+// Each second. On faster members, a spill would cost more than denser sweeps gain.
+constexpr uint64_t kMostStripesThatSeek = 2000;
 // Scattered blocks that the log has no room for must be able to go home in this time.
 constexpr Duration kLongestDrain = std::chrono::milliseconds(2500);
 
 }  // namespace
 
-void SweepPace::record(Batch batch, Duration took) {
-  stripes_.record(batch.stripes, took);
-  blocks_.record(batch.blocks, took);
+void SweepPace::record(Sweep sweep, Batch batch, Duration took) {
+  Paces& paces = sweep == Sweep::cache ? of_cache_ : of_backlog_;
+  paces.stripes.record(batch.stripes, took);
+  paces.blocks.record(batch.blocks, took);
+  paces.measured = true;
 }
 
-SweepPace::Batch SweepPace::next_batch() const {
-  const Duration span = std::clamp(pool_.session()->commit_overhead() * kBatchTimeInCommits,
-                                   kShortestBatch, kLongestBatch);
-  return {std::clamp(stripes_.work_in(span), kLeastStripesOfABatch, kMostStripesOfABatch),
-          std::max(kLeastBlocksOfABatch, blocks_.work_in(span))};
+SweepPace::Batch SweepPace::next_batch(Sweep sweep) const {
+  const Paces& paces = sweep == Sweep::cache ? of_cache_ : of_backlog_;
+  Duration span = std::clamp(pool_.session()->commit_overhead() * kBatchTimeInCommits,
+                             kShortestBatch, kLongestBatch);
+  if (sweep == Sweep::backlog) span *= kBatchesInOneOfTheBacklog;
+  return {std::clamp(paces.stripes.work_in(span), kLeastStripesOfABatch, kMostStripesOfABatch),
+          std::max(kLeastBlocksOfABatch, paces.blocks.work_in(span))};
+}
+
+bool SweepPace::slower_than(Duration drain) const {
+  if (drain == Duration::zero()) return true;
+  const Session& session = *pool_.session();
+  // While there is a backlog, the cache is hardly ever swept alone.
+  const Paces& paces = !session.backlog().empty() && of_backlog_.measured ? of_backlog_ : of_cache_;
+  const bool seeks = paces.measured || !session.backlog().empty()
+                         ? paces.stripes.work_in(std::chrono::seconds(1)) < kMostStripesThatSeek
+                         : session.on_hard_disks();
+  return seeks && !session.in_memory() && cache_.scattered_stripes() > paces.stripes.work_in(drain);
 }
 
 // With a full log, each flush would have to wait for a commit.
-bool SweepPace::sweep_due() const {
-  return fuller_than(0.75) ||
+bool SweepPace::nears_limits(double share) const {
+  return fuller_than(share) ||
          cache_.kept_in_intent_log() > pool_.session()->intents().capacity() / 4 * 3;
 }
 
 bool SweepPace::fuller_than(double share) const {
   const auto above = [&](uint64_t count, uint64_t limit) {
     return static_cast<double>(count) >=
-           share * static_cast<double>(std::min(limit, cache_.capacity()));
+           share * static_cast<double>(std::min(limit, cache_.room()));
   };
   const uint64_t blocks = cache_.scattered_blocks();
   const bool too_slow =
-      above(blocks, std::max(4 * stripe_blocks(), blocks_.work_in(kLongestDrain))) ||
+      above(blocks, std::max(4 * stripe_blocks(), of_cache_.blocks.work_in(kLongestDrain))) ||
       above(cache_.scattered_stripes(),
-            std::max(4 * kLeastStripesOfABatch, stripes_.work_in(kLongestDrain)));
+            std::max(4 * kLeastStripesOfABatch, of_cache_.stripes.work_in(kLongestDrain)));
   if (!too_slow) return false;
   const uint64_t log = pool_.session()->intents().capacity();
   return above(blocks, log - std::min(log, stripe_blocks()));

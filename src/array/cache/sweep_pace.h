@@ -23,23 +23,37 @@ class SweepPace {
 
   SweepPace(const Pool& pool, const WriteCache& cache) : pool_(pool), cache_(cache) {}
 
-  void record(Batch batch, Duration took);
-  Batch next_batch() const;
+  // Whether a sweep takes the cache alone, or the backlog too.
+  enum class Sweep : uint8_t { cache, backlog };
+
+  void record(Sweep sweep, Batch batch, Duration took);
+  Batch next_batch(Sweep sweep) const;
   // Whether the scattered blocks have reached their limit.
   bool at_limit() const { return fuller_than(1); }
-  bool sweep_due() const;
+  bool sweep_due() const { return nears_limits(0.75); }
+  // Once there is a backlog, half of the cache fills while the other half is spilled.
+  bool spill_due() const { return nears_limits(pool_.session()->backlog().empty() ? 0.75 : 0.5); }
+  // Whether the scattered blocks would take longer than this to go home, on members that seek. With
+  // 0, any members count.
+  bool slower_than(Duration drain) const;
   bool could_empty_cache_in(Duration span) const {
-    return cache_.scattered_stripes() <= stripes_.work_in(span);
+    return cache_.scattered_stripes() <= of_cache_.stripes.work_in(span);
   }
 
  private:
+  bool nears_limits(double share) const;
   bool fuller_than(double share) const;
   uint64_t stripe_blocks() const { return pool_.geometry().stripe_blocks; }
 
   const Pool& pool_;
   const WriteCache& cache_;
-  Pace stripes_{150};
-  Pace blocks_{2400};
+  struct Paces {
+    Pace stripes{150};
+    Pace blocks{2400};
+    bool measured = false;
+  };
+  Paces of_cache_;
+  Paces of_backlog_;
 };
 
 }  // namespace nmraid

@@ -4,14 +4,15 @@
 //   - while clients are idle,
 //   - for writes that are half a minute old, or that somebody drains,
 //   - and for writes that a flush covers and the intent log cannot take.
-//
-// Invariants: a claimed stripe has exactly one task. Blocks are frozen only in the session that is
-// in use, and under the lock of the stripe or of its volume's index.
+// Where sweeps are slow, the first and the last of these spill to the backlog instead. That is
+// swept along with the cache while clients are idle, or when the Spiller or the Revoker asks for
+// it.
 
 #include "array/cache/write_back.h"
 
-#include <fmt/ranges.h>
 #include <algorithm>
+
+#include "array/cache/pending_writes.h"
 
 namespace nmraid {
 
@@ -27,114 +28,168 @@ constexpr unsigned kTicksToLog = 4;
 constexpr unsigned kTicksToHome = 60;
 constexpr uint64_t kLoneWritesOfAHabit = 4;
 
-constexpr Duration kRetryOfAHeldWrite = 1min;
-
-Error refusal_for(const Session& session, Obstacle obstacle, uint64_t stripe) {
-  if (obstacle == Obstacle::room) {
-    return fail(Errc::no_space, "no slot is free until stripes have moved");
-  }
-  if (obstacle == Obstacle::discard) {
-    return fail(
-        Errc::no_space,
-        "the free slots wait for discards that were never answered; try again in ten minutes");
-  }
-  if (obstacle != Obstacle::member) return fail(Errc::busy, "slots are about to come free");
-  const std::vector<MemberId>& members = session.pressure().held().at(stripe);
-  const uint64_t address = session.reservations().range_of(stripe).offset;
-  const std::string place = address < session.reservations().first_length()
-                                ? fmt::format("near volume offset {}", address)
-                                : "to a volume";
-  return fail(
-      Errc::io,
-      "a write {} would destroy data that only an absent member can give; "
-      "bring back member {}, or give that data up for good with 'nmraid fail {} {} --force'",
-      place, fmt::join(members, " or "), session.label().name, members.front());
-}
-
 }  // namespace
 
-WriteBack::WriteBack(Pool& pool, WriteCache& cache, Homing& homing)
+WriteBack::WriteBack(Pool& pool, WriteCache& cache, Homing& homing, const BacklogOptions& options)
     : pool_(pool),
       cache_(cache),
       homing_(homing),
+      slow_drain_(options.slow_drain),
+      tasks_(pool.runtime()),
+      work_(pool.runtime()),
+      progress_(pool.runtime()),
       intent_writer_(pool, cache,
                      [this] {
                        progress_.notify();
                        if (intent_writer_.overflowing()) look_again();
                      }),
-      work_(pool.runtime()),
-      progress_(pool.runtime()),
-      pace_(pool, cache),
-      scout_(pool.runtime(), 1) {}
+      revoker_(pool, options.most_steps, [this] { look_again(); }),
+      spiller_(pool, cache, homing,
+               [this] {
+                 progress_.notify();
+                 intent_writer_.wake();
+                 look_again();
+               }),
+      delivery_(pool, cache, homing, revoker_, tasks_, listen_to_delivery()),
+      pace_(pool, cache) {}
+
+Delivery::Listener WriteBack::listen_to_delivery() {
+  return {[this](const Session& session) { note_progress_of(session); },
+          [this](bool more) {
+            if (more) look_again();
+            progress_.notify();
+          },
+          [this] { work_.notify(); },
+          [this](uint64_t stripe, bool others_commit) {
+            return cache_.unlogged_since(stripe) <= intent_writer_.demanded() ||
+                   (!has_room(false) && !others_commit);
+          }};
+}
 
 void WriteBack::look_again() {
   worth_looking_ = true;
+  spill_ticket_ = 0;
   work_.notify();
 }
 
 Task<> WriteBack::run() {
-  TaskGroup tasks(pool_.runtime());
-  tasks.start(relay_changes());
-  tasks.start(intent_writer_.run());
+  tasks_.start(relay_changes());
+  tasks_.start(intent_writer_.run());
   while (!pool_.stopping()) {
-    if (pool_.session()->writable()) start_work(tasks);
+    if (pool_.session()->writable()) start_work();
     gather_streams();
     co_await work_.wait();
   }
   pool_.session()->expect_transactions(0);
-  co_await tasks.join();
+  co_await tasks_.join();
 }
 
-void WriteBack::start_work(TaskGroup& tasks) {
+void WriteBack::start_work() {
   const SessionRef session = pool_.session();
-  while (whole_running_ + blocked_for_a_while() < kMaxWriteBacks && session->writable()) {
+  while (delivery_.whole_running() + delivery_.blocked_for_a_while() < kMaxWriteBacks &&
+         session->writable()) {
     const auto stripe = cache_.claim_whole();
     if (!stripe) break;
-    tasks.start(write_whole(session, *stripe));
+    tasks_.start(delivery_.send_whole(session, *stripe));
   }
-  if (!cache_.empty() && !ageing_) tasks.start(age_writes());
-  if (sweeping_ || blocked_for_a_while() >= kMaxWriteBacks) return;
-  WriteCache::Claim batch = claim_sweep();
-  if (!batch.stripes.empty()) tasks.start(sweep(session, std::move(batch), tasks));
+  if ((!cache_.empty() || !backlog().empty()) && !ageing_) tasks_.start(age_writes());
+  consider_spilling();
+  if (!sweeping_ && delivery_.blocked_for_a_while() < kMaxWriteBacks) start_sweep();
 }
 
-WriteCache::Claim WriteBack::claim_sweep() {
-  const uint64_t demanded = intent_writer_.demanded();
-  const bool flush_waits =
-      worth_looking_ && intent_writer_.overflowing() && !cache_.durable_through(demanded);
-  const bool all_due = !flush_waits && (idle() || pace_.sweep_due());
+void WriteBack::consider_spilling() {
+  if (cache_.last_ticket() < spill_ticket_) return;
+  const bool for_a_flush = flush_waits();
+  const bool pressed = for_a_flush || (!winding_down_ && pace_.spill_due());
+  if (pressed && pace_.slower_than(slow_drain_)) {
+    spill_ticket_ = cache_.last_ticket() + cache_.capacity() / 32;
+    // The newest stay, since they are the likeliest to be written or read again.
+    const uint64_t blocks = cache_.scattered_blocks();
+    spiller_.try_spill(tasks_, for_a_flush ? blocks : blocks - blocks / 8);
+  }
+  spiller_.tidy_up(tasks_);
+}
+
+bool WriteBack::backlog_due() const {
+  return revoker_.stuck() ||
+         (!backlog().empty() && !winding_down_ && (idle() || spiller_.wants_sweep()));
+}
+
+void WriteBack::start_sweep() {
+  const bool with_backlog = backlog_due();
+  const uint64_t room = cache_.room();
+  cache_.set_aside(with_backlog ? cache_.room_for_recalls() : 0);
+  if (cache_.room() > room) progress_.notify();
+  if (spiller_.spilling() && !with_backlog) return;
+  const bool for_a_flush = flush_waits();
+  const bool all_due = !for_a_flush && (idle() || pace_.sweep_due());
   const bool some_due = all_due || (worth_looking_ && home_through_ != 0);
-  if (!flush_waits && (winding_down_ || !some_due)) return {};
+  if (!for_a_flush && !with_backlog && (winding_down_ || !some_due)) return;
   WriteCache::Claim batch;
-  if (flush_waits) batch = claim({.unlogged_through = demanded});
-  // A flush that waits only for stripes under way must not hold up the others.
-  if (batch.stripes.empty())
-    batch = claim({.written_through = all_due ? cache_.last_ticket() : home_through_});
+  if (for_a_flush) batch = claim({.unlogged_through = intent_writer_.demanded()});
+  const auto kind =
+      batch.stripes.empty() && with_backlog ? SweepPace::Sweep::backlog : SweepPace::Sweep::cache;
+  if (kind == SweepPace::Sweep::backlog) batch = claim_with_backlog();
+  // A flush that waits only for stripes under way must not hold up the others. Those of the backlog
+  // come last, since each costs the manifest a step.
+  const uint64_t due = all_due ? cache_.last_ticket() : home_through_;
+  if (batch.stripes.empty()) batch = claim({.written_through = due, .not_in = &backlog()});
+  if (batch.stripes.empty() && all_due && !backlog().empty())
+    batch = claim({.written_through = due});
   worth_looking_ = !batch.stripes.empty();
-  return batch;
+  if (worth_looking_) tasks_.start(sweep(pool_.session(), kind, std::move(batch)));
 }
 
 WriteCache::Claim WriteBack::claim(WriteCache::Choice choice) {
-  const SweepPace::Batch most = pace_.next_batch();
+  const SweepPace::Batch most = pace_.next_batch(SweepPace::Sweep::cache);
   return cache_.claim_scattered(choice, cursor_, most.stripes, most.blocks);
+}
+
+// Every stripe that has writes, from the cursor on, which goes round.
+WriteCache::Claim WriteBack::claim_with_backlog() {
+  const SweepPace::Batch most = pace_.next_batch(SweepPace::Sweep::backlog);
+  const PendingWrites pending(cache_, backlog());
+  WriteCache::Claim batch;
+  // Each batch reads in every run, so it takes as many blocks as there are cells for.
+  const uint64_t cells =
+      std::max(cache_.room_for_recalls(), idle() ? cache_.capacity() - cache_.blocks() : 0);
+  uint64_t spilled = 0;
+  const uint64_t start = cursor_;
+  for (const auto& [from, end] : {std::pair(start, kAllStripes), std::pair(uint64_t{0}, start)}) {
+    for (uint64_t stripe = from; (stripe = pending.next_stripe(stripe)) < end; ++stripe) {
+      if (batch.stripes.size() >= most.stripes || batch.blocks >= most.blocks) return batch;
+      const uint64_t count = backlog().count_of(stripe);
+      if (spilled > 0 && spilled + count > cells) return batch;
+      if ((count == 0 && !cache_.may_claim(stripe)) || !cache_.claim(stripe)) continue;
+      batch.stripes.push_back(stripe);
+      batch.blocks += count + cache_.count_of(stripe);
+      spilled += count;
+      cursor_ = stripe + 1;
+    }
+  }
+  return batch;
 }
 
 // Each commit sends the heads to the header area and back. While nobody waits for one, a stream
 // fills most of the cache between two, and a commit waits for the stripes that are on their way.
 void WriteBack::gather_streams() {
   Session& session = *pool_.session();
-  const bool patient = waiting_ + blocked_for_a_while() + indexed_running_ == 0 && !sweeping_ &&
-                       session.commit_overhead() > 2ms && !session.in_memory();
-  const bool room = whole_running_ > 0 && cache_.blocks() < cache_.capacity() / 8 * 7;
-  session.expect_transactions(!patient ? 0 : room ? kMaxWriteBacks : whole_running_);
+  const size_t others = waiting_ + delivery_.blocked_for_a_while() + delivery_.indexed_running();
+  const bool seeks = session.commit_overhead() > 2ms && !session.in_memory();
+  const size_t whole = delivery_.whole_running();
+  const bool room = whole > 0 && cache_.blocks() < cache_.capacity() / 8 * 7;
+  const size_t streams = others > 0 || sweeping_ ? 0 : room ? kMaxWriteBacks : whole;
+  session.expect_transactions(!seeks ? 0 : spiller_.spilling() ? spiller_.underway() : streams);
 }
 
 Task<> WriteBack::relay_changes() {
   while (!pool_.stopping()) {
     co_await pool_.wait_for_news();
+    spill_ticket_ = 0;
     work_.notify();
     progress_.notify();
     intent_writer_.wake();
+    revoker_.wake();
   }
 }
 
@@ -143,7 +198,8 @@ Task<> WriteBack::age_writes() {
   uint64_t to_log = cache_.last_ticket();
   uint64_t to_home = to_log;
   unsigned quiet = 0;
-  for (unsigned tick = 1; !cache_.empty() && !pool_.stopping() && pool_.session()->writable();
+  for (unsigned tick = 1;
+       (!cache_.empty() || !backlog().empty()) && !pool_.stopping() && pool_.session()->writable();
        ++tick) {
     const uint64_t before = cache_.last_ticket();
     co_await pool_.pause(kAgeTick);
@@ -158,19 +214,17 @@ Task<> WriteBack::age_writes() {
       home_through_ = std::max(home_through_, std::exchange(to_home, ticket));
       worth_looking_ = true;
     }
+    spill_ticket_ = 0;
     work_.notify();
   }
   ageing_ = false;
   work_.notify();
 }
 
-Task<> WriteBack::sweep(SessionRef session, WriteCache::Claim claim, TaskGroup& tasks) {
+Task<> WriteBack::sweep(SessionRef session, SweepPace::Sweep kind, WriteCache::Claim claim) {
   sweeping_ = true;
-  const Duration began = pool_.runtime().now();
-  TaskGroup batch(pool_.runtime());
-  for (const uint64_t stripe : claim.stripes) batch.start(try_in_sweep(session, stripe, tasks));
-  co_await batch.join();
-  pace_.record({claim.stripes.size(), claim.blocks}, pool_.runtime().now() - began);
+  const Duration took = co_await delivery_.send_batch(session, claim.stripes);
+  pace_.record(kind, {claim.stripes.size(), claim.blocks}, took);
   if (cache_.empty() && idle()) {
     intent_writer_.tidy_up();
     // A failure has halted the session.
@@ -183,19 +237,6 @@ Task<> WriteBack::sweep(SessionRef session, WriteCache::Claim claim, TaskGroup& 
   look_again();
 }
 
-Task<> WriteBack::try_in_sweep(SessionRef session, uint64_t stripe, TaskGroup& tasks) {
-  const std::optional<Obstacle> obstacle = co_await try_write_back(*session, stripe);
-  if (obstacle) tasks.start(wait_and_retry(session, stripe, *obstacle));
-}
-
-Task<> WriteBack::write_whole(SessionRef session, uint64_t stripe) {
-  ++whole_running_;
-  const std::optional<Obstacle> obstacle = co_await try_write_back(*session, stripe);
-  --whole_running_;
-  work_.notify();
-  if (obstacle) co_await wait_and_retry(session, stripe, *obstacle);
-}
-
 void WriteBack::note_progress_of(const Session& session) {
   cache_.note_progress_of(session);
   progress_.notify();
@@ -204,143 +245,46 @@ void WriteBack::note_progress_of(const Session& session) {
   }
 }
 
-void WriteBack::note_discarded(const Session& session, uint64_t stripe) {
-  cache_.discard(stripe);
-  homing_.note_departure(stripe);
-  note_progress_of(session);
+Task<bool> WriteBack::commit_discard(Session& session, uint64_t stripe) {
+  const std::unique_ptr<Transaction> change = session.begin();
+  co_await change->add(stripe);
+  if (pool_.stopping()) co_return false;
+  change->discard(stripe);
+  const WriteOutcome outcome = co_await change->commit(nullptr);
+  co_return outcome.committed;
 }
 
-Task<std::optional<WriteOutcome>> WriteBack::send_indexed(const Homing::Parcel& parcel) {
-  if (indexed_running_++ == 0) work_.notify();
-  const std::optional<WriteOutcome> outcome = co_await homing_.send_home(parcel);
-  --indexed_running_;
-  co_return outcome;
-}
-
-// Returns what the stripe has to wait for. Otherwise its claim has ended.
-Task<std::optional<Obstacle>> WriteBack::try_write_back(Session& session, uint64_t stripe) {
-  const Homing::Parcel parcel{stripe, [&] {
-                                cache_.mark_committed(stripe);
-                                note_progress_of(session);
-                              }};
-  const auto indexed = [&] { return !session.stopped() && homing_.indexed(stripe); };
-  std::unique_ptr<Transaction> change;
-  std::optional<WriteOutcome> sent;
-  while (!sent) {
-    change.reset();
-    if (indexed()) {
-      sent = co_await send_indexed(parcel);
-      continue;
-    }
-    change = session.begin();
-    co_await change->add(stripe);
-    if (indexed()) continue;
-    // The next session may be in use by now, and this lock does not keep its discards away.
-    std::vector<BlockWrite> writes;
-    if (!session.stopped()) writes = cache_.freeze(stripe);
-    sent = WriteOutcome{.committed = !session.stopped()};
-    if (writes.empty()) break;
-    change->write(stripe, std::move(writes));
-    sent = co_await change->commit(parcel.on_durable);
+// Cached blocks go last: a kill in between must not bring older ones back.
+Task<> WriteBack::discard(SessionRef session, uint64_t stripe) {
+  cache_.begin_trim(stripe);
+  while (cache_.frozen(stripe)) co_await progress_.wait();
+  bool done = co_await commit_discard(*session, stripe);
+  if (done && session->backlog().has(stripe)) {
+    done = co_await revoker_.revoke(session, stripe);
+    done = done && !session->stopped();
   }
-  const WriteOutcome outcome = *sent;
-  if (outcome.obstacle != Obstacle::member || session.stopped() || pool_.stopping())
-    session.pressure().release(stripe);
-  if (outcome.obstacle && !session.stopped() && !pool_.stopping()) {
-    cache_.thaw(stripe);
-    co_return outcome.obstacle;
+  if (done) {
+    cache_.discard(stripe);
+    homing_.note_departure(stripe);
+    note_progress_of(*session);
   }
-  if (cache_.finish(stripe, outcome.committed)) look_again();
-  homing_.note_departure(stripe);
-  // Not every change makes a commit, and so a call of `on_durable`.
-  if (outcome.committed && !session.stopped()) note_progress_of(session);
-  progress_.notify();
-  co_return std::nullopt;
-}
-
-// Slots come free with commits. When none does, a job has to move stripes, and needs their locks.
-Task<> WriteBack::wait_and_retry(SessionRef session, uint64_t stripe, Obstacle obstacle) {
-  ++blocked_;
-  work_.notify();
-  WritePressure::WaitingWrite waiting(session->pressure(), pool_.runtime().now());
-  for (std::optional<Obstacle> next = obstacle; next;) {
-    const Duration now = pool_.runtime().now();
-    const bool passes = next == Obstacle::space || next == Obstacle::departure ||
-                        (next == Obstacle::discard && !winding_down_);
-    if (passes) {
-      waiting.stand_aside(now);
-    } else if (next != Obstacle::member) {
-      waiting.blocked(*next, refusal_for(*session, *next, stripe), now, session->moving());
-    }
-    if (next == Obstacle::space) {
-      next = co_await retry_without_space(*session, stripe);
-      continue;
-    }
-    if (next == Obstacle::member) {
-      co_await wait_for_members(*session, stripe, waiting);
-    } else if (next != Obstacle::departure) {
-      co_await session->wait_for_commit(WritePressure::kWaitBeforeMoving);
-    }
-    next = co_await try_write_back(*session, stripe);
-  }
-  waiting.end();
-  --blocked_;
-  work_.notify();
-}
-
-// A held write is safe in the intent log, and others go on beside it. It starves only if a flush
-// needs its commit, or if such writes fill the cache. Returns when it is worth another try.
-Task<> WriteBack::wait_for_members(Session& session, uint64_t stripe,
-                                   WritePressure::WaitingWrite& waiting) {
-  const auto situation = [&] {
-    return std::pair(session.member_changes(), cache_.last_ticket_of(stripe));
-  };
-  const auto before = situation();
-  const Duration end = pool_.runtime().now() + kRetryOfAHeldWrite;
-  progress_.notify();
-
-  while (situation() == before && pool_.runtime().now() < end && !session.stopped() &&
-         !pool_.stopping()) {
-    const uint64_t commit = session.progress().commit;
-    co_await pool_.pause(kAgeTick);
-    const bool in_the_way = cache_.unlogged_since(stripe) <= intent_writer_.demanded() ||
-                            (!has_room(false) && commit == session.progress().commit);
-    if (in_the_way) {
-      waiting.blocked(Obstacle::member, refusal_for(session, Obstacle::member, stripe),
-                      pool_.runtime().now(), false);
-    } else {
-      waiting.stand_aside(pool_.runtime().now());
-    }
-  }
-}
-
-Task<std::optional<Obstacle>> WriteBack::retry_without_space(Session& session, uint64_t stripe) {
-  const auto turn = co_await scout_.acquire();
-  if (scout_failed_ && !session.stopped()) co_await pool_.pause(WritePressure::kWaitBeforeMoving);
-  const std::optional<Obstacle> obstacle = co_await try_write_back(session, stripe);
-  scout_failed_ = obstacle == Obstacle::space;
-  co_return obstacle;
-}
-
-Task<> WriteBack::write_or_halt(SessionRef session, uint64_t stripe) {
-  const std::optional<Obstacle> obstacle = co_await try_write_back(*session, stripe);
-  if (!obstacle) co_return;
-  cache_.finish(stripe, false);
-  session->pressure().release(stripe);
-  if (obstacle == Obstacle::commit || obstacle == Obstacle::departure) co_return;
-  if (obstacle == Obstacle::space) co_return co_await sleep_for(pool_.runtime(), kAgeTick);
-  session->halt(
-      "the intent log holds writes that fit neither the write cache nor their stripes yet; "
-      "start with all members, and with as much --memory as before");
+  cache_.end_trim(stripe);
+  if (!done) look_again();
 }
 
 Task<> WriteBack::make_room(SessionRef session) {
-  const std::vector<uint64_t> stripes = claim({.written_through = cache_.last_ticket()}).stripes;
-  TaskGroup batch(pool_.runtime());
-  for (const uint64_t stripe : stripes) batch.start(write_or_halt(session, stripe));
-  co_await batch.join();
-  // Those of the last session may not have let go of their claims yet.
-  if (stripes.empty()) co_await sleep_for(pool_.runtime(), kAgeTick);
+  for (size_t tried = 0; tried < std::max<size_t>(cache_.stripes(), 1) && !session->stopped();) {
+    const WriteCache::Claim batch =
+        revoker_.stuck() ? claim_with_backlog() : claim({.written_through = cache_.last_ticket()});
+    // Those of the last session may not have let go of their claims yet.
+    if (batch.stripes.empty()) co_return co_await progress_.wait_for(kAgeTick);
+    const size_t stuck = co_await delivery_.send_batch_once(session, batch.stripes);
+    if (stuck < batch.stripes.size()) co_return co_await revoker_.wait_for_round();
+    tried += stuck;
+  }
+  session->halt(
+      "the intent log holds writes that fit neither the write cache nor their stripes yet; "
+      "start with all members, and with as much --memory as before");
 }
 
 Task<Status> WriteBack::wait_for_room(bool whole) {
@@ -365,7 +309,7 @@ Task<Status> WriteBack::flush() {
   intent_writer_.demand(ticket);
   Status status;
   ++waiting_;
-  if (whole_running_ > 0) work_.notify();
+  if (delivery_.whole_running() > 0) work_.notify();
   while (status && !cache_.durable_through(ticket)) {
     if (!pool_.ready()) status = co_await pool_.wait_until_ready();
     if (status && !cache_.durable_through(ticket)) co_await progress_.wait();
@@ -374,10 +318,18 @@ Task<Status> WriteBack::flush() {
   co_return cache_.durable_through(ticket) ? Status() : status;
 }
 
+// With spills paused, all that the backlog has is from before the call.
 Task<Status> WriteBack::drain(uint64_t first_stripe, uint64_t end_stripe) {
   const uint64_t ticket = cache_.last_ticket();
-  uint64_t next = cache_.next_stripe_through(first_stripe, ticket);
+  const auto next_from = [&](uint64_t stripe) {
+    return std::min(cache_.next_stripe_through(stripe, ticket), backlog().next_stripe(stripe));
+  };
+  const auto held = [&](uint64_t stripe) {
+    return pool_.session()->pressure().held().contains(stripe);
+  };
+  uint64_t next = next_from(first_stripe);
   if (next >= end_stripe) co_return Status();
+  const Spiller::Pause pause(spiller_);
   home_through_ = ticket;
   cursor_ = next;
   ++waiting_;
@@ -385,27 +337,44 @@ Task<Status> WriteBack::drain(uint64_t first_stripe, uint64_t end_stripe) {
   Status status;
   Status passed;
   while (status && next < end_stripe) {
-    if (pool_.session()->pressure().held().contains(next)) {
-      passed = Error{Errc::refused, refusal_for(*pool_.session(), Obstacle::member, next).message};
-      next = cache_.next_stripe_through(next + 1, ticket);
+    if (held(next)) {
+      passed = Error{Errc::refused, delivery_.refusal_of_held(next).message};
+      next = next_from(next + 1);
       continue;
     }
+    // Going round the whole backlog could take minutes.
+    if (!backlog().empty()) cursor_ = next;
     status = co_await pool_.wait_until_ready();
-    const bool waits = cache_.next_stripe_through(next, ticket) == next &&
-                       !pool_.session()->pressure().held().contains(next);
-    if (status && waits) co_await progress_.wait();
-    next = cache_.next_stripe_through(next, ticket);
+    if (status && next_from(next) == next && !held(next)) co_await progress_.wait();
+    next = next_from(next);
   }
   --waiting_;
   co_return next >= end_stripe ? passed : status;
 }
 
+Task<Status> WriteBack::close_backlog() {
+  const Spiller::Pause pause(spiller_);
+  look_again();
+  Status status;
+  while (status && (backlog().open() || spiller_.spilling())) {
+    status = co_await pool_.wait_until_ready();
+    if (status && !backlog().empty()) {
+      const uint64_t stripe = backlog().next_stripe(0);
+      status = co_await drain(stripe, stripe + 1);
+    } else if (status && (backlog().open() || spiller_.spilling())) {
+      co_await progress_.wait();
+    }
+  }
+  co_return status;
+}
+
+// A backlog stays, and takes what the log has no room for.
 Task<> WriteBack::drain_within(Duration limit) {
   const Duration began = pool_.runtime().now();
   home_through_ = cache_.last_ticket();
   ++waiting_;
   look_again();
-  while (!cache_.empty() && pool_.ready() && blocked_ == 0) {
+  while (!cache_.empty() && backlog().empty() && pool_.ready() && delivery_.blocked() == 0) {
     const Duration spent = pool_.runtime().now() - began;
     // The pace is only a guess until some batches have run.
     const bool hopeless =

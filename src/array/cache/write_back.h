@@ -3,19 +3,17 @@
 #include <optional>
 #include <vector>
 
-#include "array/cache/homing.h"
+#include "array/cache/delivery.h"
 #include "array/cache/intent_writer.h"
+#include "array/cache/spiller.h"
 #include "array/cache/sweep_pace.h"
-#include "array/cache/write_cache.h"
-#include "array/pool/api/pool.h"
-#include "async/sync.h"
 
 namespace nmraid {
 
-// Decides when the write cache's blocks are logged, and when they go home.
+// Decides when the write cache's blocks are logged, when they are spilled, and when they go home.
 class WriteBack {
  public:
-  WriteBack(Pool& pool, WriteCache& cache, Homing& homing);
+  WriteBack(Pool& pool, WriteCache& cache, Homing& homing, const BacklogOptions& options);
 
   // Until the array stops.
   Task<> run();
@@ -23,8 +21,9 @@ class WriteBack {
   void wake() { work_.notify(); }
   // All of a client's write is in the cache.
   void note_write();
-  // A commit of this session has discarded the stripe.
-  void note_discarded(const Session& session, uint64_t stripe);
+  // Frees the stripe's slot, and then takes its writes out of the backlog and the cache. It does
+  // not get that far if the session or the pool stops.
+  Task<> discard(SessionRef session, uint64_t stripe);
 
   // Whether the cache takes a whole stripe now, or a part of one.
   bool has_room(bool whole) const { return !cache_.full() && (whole || !pace_.at_limit()); }
@@ -41,53 +40,62 @@ class WriteBack {
   Task<Status> drain(uint64_t first_stripe = 0, uint64_t end_stripe = kAllStripes);
   // Commits writes for as long as there is hope of emptying the cache within `limit`.
   Task<> drain_within(Duration limit);
+  Spiller& spiller() { return spiller_; }
+  // Drains the backlog, and returns when the ring has given up its slots and its stripe numbers.
+  Task<Status> close_backlog();
   // As in WriteCache.
   void hold_from(Era era) {
     cache_.hold_from(era);
     look_again();
   }
   // From now on, only what a flush needs is swept.
-  void wind_down() { winding_down_ = true; }
-  // Commits one batch to a session that is starting. What has to wait for anything halts it.
+  void wind_down() {
+    winding_down_ = true;
+    delivery_.wind_down();
+  }
+  // Commits one batch to a session that is starting. If all writes have to wait, that halts it.
   Task<> make_room(SessionRef session);
 
  private:
+  const Backlog& backlog() const { return pool_.session()->backlog(); }
   bool idle() const { return idle_ticket_ == cache_.last_ticket(); }
+  bool flush_waits() const {
+    return worth_looking_ && intent_writer_.overflowing() &&
+           !cache_.durable_through(intent_writer_.demanded());
+  }
+  bool backlog_due() const;
+  Delivery::Listener listen_to_delivery();
   void look_again();
   void note_progress_of(const Session& session);
-  WriteCache::Claim claim_sweep();
+  void start_work();
+  void consider_spilling();
+  void start_sweep();
   WriteCache::Claim claim(WriteCache::Choice choice);
-  void start_work(TaskGroup& tasks);
+  WriteCache::Claim claim_with_backlog();
   void gather_streams();
+  Task<bool> commit_discard(Session& session, uint64_t stripe);
   Task<> relay_changes();
   Task<> age_writes();
-  Task<> sweep(SessionRef session, WriteCache::Claim claim, TaskGroup& tasks);
-  Task<> try_in_sweep(SessionRef session, uint64_t stripe, TaskGroup& tasks);
-  Task<> write_whole(SessionRef session, uint64_t stripe);
-  Task<> write_or_halt(SessionRef session, uint64_t stripe);
-  Task<std::optional<Obstacle>> try_write_back(Session& session, uint64_t stripe);
-  Task<std::optional<WriteOutcome>> send_indexed(const Homing::Parcel& parcel);
-  Task<> wait_and_retry(SessionRef session, uint64_t stripe, Obstacle obstacle);
-  Task<> wait_for_members(Session& session, uint64_t stripe, WritePressure::WaitingWrite& waiting);
-  Task<std::optional<Obstacle>> retry_without_space(Session& session, uint64_t stripe);
-  size_t blocked_for_a_while() const {
-    return blocked_ - std::min(blocked_, pool_.session()->pressure().held().size());
-  }
+  Task<> sweep(SessionRef session, SweepPace::Sweep kind, WriteCache::Claim claim);
 
   Pool& pool_;
   WriteCache& cache_;
   Homing& homing_;
-  IntentWriter intent_writer_;
+  Duration slow_drain_;
+  TaskGroup tasks_;
   Signal work_;
   Signal progress_;
+  IntentWriter intent_writer_;
+  Revoker revoker_;
+  Spiller spiller_;
+  Delivery delivery_;
   SweepPace pace_;
-  // While a member is full, one stripe at a time tries for room.
-  Semaphore scout_;
-  bool scout_failed_ = false;
   // Writes up to this ticket are to go home now.
   uint64_t home_through_ = 0;
   // The last ticket, once it has been the last for a while.
   uint64_t idle_ticket_ = UINT64_MAX;
+  // Looking for a spill costs time, so the next look waits for this ticket.
+  uint64_t spill_ticket_ = 0;
   // The stripe at which the next sweep begins.
   uint64_t cursor_ = 0;
   // A stripe may have become due since a sweep last found none.
@@ -95,11 +103,7 @@ class WriteBack {
   bool sweeping_ = false;
   bool winding_down_ = false;
   bool ageing_ = false;
-  size_t whole_running_ = 0;
-  // Those that share a transaction, so that the journal must not wait for each.
-  size_t indexed_running_ = 0;
-  // Stripes that wait for a slot or a member, and callers that wait for commits.
-  size_t blocked_ = 0;
+  // Callers that wait for commits.
   size_t waiting_ = 0;
   // Writes since the last flush, and how many flushes in a row have followed a single write.
   uint64_t unflushed_writes_ = 0;

@@ -31,7 +31,7 @@ void WriteCache::format(const Uuid& array, uint64_t cache_id, bool sign_late) {
   memory_.format(array, cache_id, sign_late);
   stripes_.clear();
   unlogged_.clear();
-  blocks_ = whole_count_ = kept_in_intent_log_ = 0;
+  blocks_ = set_aside_ = whole_count_ = kept_in_intent_log_ = 0;
   taken_since_ = kNever;
 }
 
@@ -62,6 +62,11 @@ void WriteCache::put_logged(uint64_t block, uint64_t ticket, const uint8_t* byte
   ++kept_in_intent_log_;
   add(stripe, generation_for(stripes_[stripe], ticket),
       {static_cast<uint32_t>(block % stripe_blocks_), cell, true, true}, ticket);
+}
+
+std::optional<CacheMemory::Cell> WriteCache::lend(const uint8_t* bytes) {
+  if (memory_.full()) return {};
+  return memory_.store(0, 0, bytes);
 }
 
 WriteCache::Generation& WriteCache::generation_for(Entry& entry, uint64_t ticket) {
@@ -163,8 +168,10 @@ bool WriteCache::holds_data(uint64_t stripe) const {
 }
 
 std::vector<uint64_t> WriteCache::blocks_of(uint64_t stripe, Eras eras) const {
+  const auto found = stripes_.find(stripe);
   std::vector<uint64_t> blocks;
-  for (const Generation& generation : stripes_.at(stripe).generations) {
+  if (found == stripes_.end()) return blocks;
+  for (const Generation& generation : found->second.generations) {
     if (!eras.has(era_of(generation.first))) continue;
     for (const Block& block : generation.blocks)
       blocks.push_back(stripe * stripe_blocks_ + block.index);
@@ -198,11 +205,39 @@ bool WriteCache::durable_through(uint64_t ticket) const {
          (unlogged_.empty() || unlogged_.begin()->first > ticket);
 }
 
+bool WriteCache::frozen(uint64_t stripe) const {
+  const auto found = stripes_.find(stripe);
+  return found != stripes_.end() && found->second.frozen;
+}
+
+bool WriteCache::begins_whole(uint64_t stripe) const {
+  const Entry& entry = stripes_.at(stripe);
+  return !entry.generations.empty() && era_of(entry.first()) < held_from_ &&
+         entry.generations.front().blocks.size() == stripe_blocks_;
+}
+
+std::vector<WriteCache::Oldest> WriteCache::oldest_writes() const {
+  std::vector<Oldest> all;
+  all.reserve(stripes_.size());
+  for (const auto& [stripe, entry] : stripes_) {
+    if (!may_claim(stripe, entry) || has_whole(entry)) continue;
+    Oldest& oldest = all.emplace_back(stripe, era_of(entry.first()));
+    for (const Generation& generation : entry.generations) {
+      if (era_of(generation.first) > oldest.era) break;
+      oldest.blocks += generation.blocks.size();
+      oldest.last_ticket = generation.last;
+    }
+  }
+  return all;
+}
+
 std::optional<uint64_t> WriteCache::claim_whole() {
   while (!whole_.empty()) {
     const auto found = stripes_.find(whole_.front());
     whole_.pop_front();
-    if (found == stripes_.end() || !may_claim(found->second) || !has_whole(found->second)) continue;
+    if (found == stripes_.end() || !may_claim(found->first, found->second) ||
+        !has_whole(found->second))
+      continue;
     found->second.claimed = true;
     return found->first;
   }
@@ -218,10 +253,11 @@ WriteCache::Claim WriteCache::claim_scattered(Choice choice, uint64_t& cursor, s
        --left, ++next) {
     if (next == stripes_.end()) next = stripes_.begin();
     Entry& entry = next->second;
-    if (!may_claim(entry) || (entry.unlogged_since() > choice.unlogged_through &&
-                              entry.first() > choice.written_through)) {
+    if (!may_claim(next->first, entry) || (entry.unlogged_since() > choice.unlogged_through &&
+                                           entry.first() > choice.written_through)) {
       continue;
     }
+    if (choice.not_in != nullptr && choice.not_in->has(next->first)) continue;
     entry.claimed = true;
     claim.stripes.push_back(next->first);
     claim.blocks += entry.generations.front().blocks.size();
@@ -313,6 +349,11 @@ bool WriteCache::finish(uint64_t stripe, bool committed) {
   if (!entry.generations.empty()) return true;
   stripes_.erase(stripe);
   return false;
+}
+
+void WriteCache::end_trim(uint64_t stripe) {
+  trims_.erase(trims_.find(stripe));
+  if (stripes_.contains(stripe)) whole_.push_back(stripe);
 }
 
 // The discard counts as one more write that the log lacks.

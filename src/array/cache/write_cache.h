@@ -4,6 +4,8 @@
 #include <deque>
 #include <map>
 #include <optional>
+#include <set>
+#include <utility>
 #include <vector>
 
 #include "array/cache/cache_memory.h"
@@ -29,11 +31,21 @@ class WriteCache final : public IntentSource {
   struct Choice {
     uint64_t unlogged_through = 0;
     uint64_t written_through = 0;
+    // It passes over the stripes that this has.
+    const Backlog* not_in = nullptr;
   };
 
   struct Claim {
     std::vector<uint64_t> stripes;
     uint64_t blocks = 0;
+  };
+
+  // A stripe's writes of its earliest era.
+  struct Oldest {
+    uint64_t stripe = 0;
+    Era era = 0;
+    uint64_t blocks = 0;
+    uint64_t last_ticket = 0;
   };
 
   WriteCache(Buffer memory, uint32_t stripe_blocks)
@@ -47,10 +59,18 @@ class WriteCache final : public IntentSource {
   // Empties it. No stripe is claimed.
   void format(const Uuid& array, uint64_t cache_id, bool sign_late);
 
-  bool full() const { return memory_.full(); }
+  bool full() const { return memory_.full() || blocks_ >= room(); }
   bool empty() const { return stripes_.empty(); }
   uint64_t capacity() const { return memory_.capacity(); }
+  // For writes, which is less while cells are set aside for blocks that come from the backlog.
+  uint64_t room() const { return capacity() - set_aside_; }
+  uint64_t room_for_recalls() const { return capacity() / 4; }
+  void set_aside(uint64_t cells) { set_aside_ = cells; }
+  // Copies a block into a free cell, if there is one. The cache does not know it as a write.
+  std::optional<CacheMemory::Cell> lend(const uint8_t* bytes);
+  void take_back(CacheMemory::Cell cell) { memory_.release(cell); }
   uint64_t blocks() const { return blocks_; }
+  size_t stripes() const { return stripes_.size(); }
   // Those that are no part of a whole stripe, and so cost reads and seeks on their way home.
   uint64_t scattered_blocks() const { return blocks_ - whole_count_ * stripe_blocks_; }
   uint64_t scattered_stripes() const {
@@ -87,18 +107,33 @@ class WriteCache final : public IntentSource {
   uint64_t last_ticket_of(uint64_t stripe) const;
   uint64_t unlogged_since(uint64_t stripe) const { return stripes_.at(stripe).unlogged_since(); }
 
+  // Whether its oldest writes may go home, and cover it.
+  bool begins_whole(uint64_t stripe) const;
+  // Of the stripes that a spill may claim.
+  std::vector<Oldest> oldest_writes() const;
+
   // Claims stripes to write back. A claim ends with finish().
+  bool may_claim(uint64_t stripe) const { return may_claim(stripe, stripes_.at(stripe)); }
+  // Also one that has no writes here which may go. False if it is claimed, or being trimmed.
+  bool claim(uint64_t stripe) {
+    return !trimming(stripe) && !std::exchange(stripes_[stripe].claimed, true);
+  }
   std::optional<uint64_t> claim_whole();
   // In order from `cursor`, which goes round, until one of the limits is reached.
   Claim claim_scattered(Choice choice, uint64_t& cursor, size_t most_stripes, uint64_t most_blocks);
   // Takes the writes from before this era as one generation. There may be none.
   std::vector<BlockWrite> freeze(uint64_t stripe, Era before = kPresent);
-  bool frozen(uint64_t stripe) const { return stripes_.at(stripe).frozen; }
+  bool frozen(uint64_t stripe) const;
   void mark_committed(uint64_t stripe);
   // Undoes freeze(), and keeps the claim.
   void thaw(uint64_t stripe);
   // Returns whether the stripe still has blocks here.
   bool finish(uint64_t stripe, bool committed);
+  // From the one to the other, a trim of the stripe is under way, and its writes stay where they
+  // are.
+  void begin_trim(uint64_t stripe) { trims_.insert(stripe); }
+  void end_trim(uint64_t stripe);
+  bool trimming(uint64_t stripe) const { return trims_.contains(stripe); }
   // A commit has discarded the stripe, which has no frozen blocks.
   void discard(uint64_t stripe);
 
@@ -158,8 +193,8 @@ class WriteCache final : public IntentSource {
 
   static Generation& generation_for(Entry& entry, uint64_t ticket);
   bool has_whole(const Entry& entry) const;
-  bool may_claim(const Entry& entry) const {
-    return !entry.claimed && era_of(entry.first()) < held_from_;
+  bool may_claim(uint64_t stripe, const Entry& entry) const {
+    return !entry.claimed && era_of(entry.first()) < held_from_ && !trimming(stripe);
   }
   void merge_second(uint64_t stripe, Entry& entry);
   void add(uint64_t stripe, Generation& generation, Block block, uint64_t ticket);
@@ -174,9 +209,11 @@ class WriteCache final : public IntentSource {
   uint64_t last_ticket_ = 0;
   Era held_from_ = kPresent;
   uint64_t blocks_ = 0;
+  uint64_t set_aside_ = 0;
   size_t whole_count_ = 0;
   // Stripes that have become whole. Some may have been claimed since.
   std::deque<uint64_t> whole_;
+  std::multiset<uint64_t> trims_;
 
   // The stripe of each generation that is not durable, by its `unlogged_since`.
   std::map<uint64_t, uint64_t> unlogged_;

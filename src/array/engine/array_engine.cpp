@@ -20,7 +20,7 @@ constexpr Duration kLongestDrainAtAStop = std::chrono::seconds(4);
 Task<Status> ArrayEngine::open(std::vector<Candidate> candidates) {
   const Status loaded = co_await pool_.load(std::move(candidates));
   if (!loaded) co_return loaded;
-  table_.use(cache_.emplace(pool_, cache_memory_, table_));
+  table_.use(cache_.emplace(pool_, cache_memory_, table_, backlog_options_));
   table_.meet();
   volumes_.emplace(table_, std::bind_front(&ArrayEngine::resize_alone, this));
   background_.start(cache_->run());
@@ -77,8 +77,10 @@ Task<Status> ArrayEngine::drain_unless_held(uint64_t first_stripe, uint64_t end_
   co_return !status && status.error().code == Errc::refused ? Status() : status;
 }
 
+// A backlog could take minutes to go home, and its stripes are checked like any others.
 Task<Status> ArrayEngine::scrub(bool dry_run) {
-  const Status drained = co_await drain_unless_held(0, kAllStripes);
+  Status drained;
+  if (pool_.session()->backlog().empty()) drained = co_await drain_unless_held(0, kAllStripes);
   if (!drained) co_return drained;
   co_return co_await pool_.scrub(dry_run);
 }

@@ -13,6 +13,7 @@ class ArrayEngine final : public Engine, private PoolUser {
  public:
   ArrayEngine(Runtime& runtime, DeviceOpener& opener, const ArrayOptions& options)
       : cache_memory_(options.cache_memory),
+        backlog_options_(options.backlog),
         pool_(runtime, opener, options, *this),
         table_(pool_),
         background_(runtime) {}
@@ -58,6 +59,9 @@ class ArrayEngine final : public Engine, private PoolUser {
   }
   Task<Status> use_grown_members() override { return pool_.use_grown_members(); }
   Task<Status> upgrade(uint32_t format) override { return pool_.upgrade(format); }
+  Task<Result<unsigned>> set_log_parity(uint32_t parity, bool dry_run) override {
+    return pool_.set_log_parity(parity, dry_run);
+  }
   Task<Status> rebuild() override { return pool_.rebuild(); }
   Task<Status> pause_jobs(bool paused) override { return pool_.pause_jobs(paused); }
   Task<Status> cancel_job() override { return pool_.cancel_job(); }
@@ -78,6 +82,7 @@ class ArrayEngine final : public Engine, private PoolUser {
   Task<Status> drain_unless_held(uint64_t first_stripe, uint64_t end_stripe);
 
   std::span<uint8_t> cache_memory_;
+  BacklogOptions backlog_options_;
   RunningPool pool_;
   std::optional<Cache> cache_;
   VolumeTable table_;

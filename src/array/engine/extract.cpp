@@ -112,7 +112,8 @@ Task<Result<ExtractReport>> extract_array(Runtime& runtime, std::vector<Candidat
   const auto loaded = co_await load_store(runtime, wake, options, drives);
   Result<ExtractReport> result = ExtractReport();
   if (loaded) {
-    const bool incomplete = loaded->replayed.broken || loaded->store->recovered.incomplete();
+    const bool incomplete = loaded->replayed.broken || loaded->store->recovered.incomplete() ||
+                            loaded->store->backlog.incomplete();
     if (incomplete)
       log_warning("part of the log is unreadable, so the latest writes may be missing");
     result =

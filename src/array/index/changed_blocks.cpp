@@ -2,8 +2,8 @@
 
 #include "array/index/view_reader.h"
 
-// The changed blocks are those of the cached writes, and then those of the `changed` records: a
-// write that leaves the cache meanwhile turns up in the index.
+// The changed blocks are those of the pending writes, and then those of the `changed` records: a
+// write that goes home meanwhile turns up in the index.
 
 namespace nmraid {
 
@@ -44,16 +44,16 @@ struct ChangedChunks {
 // Those in the intent log of a read-only array count whatever their era.
 void add_uncommitted(VolumeSet& set, const VolumeState& volume, Eras eras, ChangedChunks& chunks) {
   const uint64_t span = set.stripe_blocks();
+  const PendingWrites pending = set.pending();
   const RecoveredWrites& recovered = set.session().recovered();
   for (uint64_t first = chunks.first / span; first * span < chunks.end;) {
     const StripeRun run = run_from(volume.record.homes, first);
     if (run.count == 0) break;
     const uint64_t shift = (first - run.first) * span;
-    for (uint64_t stripe = set.cache().next_stripe(run.first);
+    for (uint64_t stripe = pending.next_stripe(run.first);
          stripe < run.end() && stripe * span + shift < chunks.end;
-         stripe = set.cache().next_stripe(stripe + 1)) {
-      for (const uint64_t block : set.cache().blocks_of(stripe, eras))
-        chunks.add_block(block + shift);
+         stripe = pending.next_stripe(stripe + 1)) {
+      for (const uint64_t block : pending.blocks_of(stripe, eras)) chunks.add_block(block + shift);
     }
     for (uint64_t block = recovered.next_block(run.first * span); block < run.end() * span;
          block = recovered.next_block(block + 1)) {

@@ -41,31 +41,33 @@ std::optional<BaseRecord> StepPlanner::next_base(Era filled, Era through) const 
 Task<> StepPlanner::plan_fill(HomeStep& step, Era through) const {
   const Era last = co_await filled(step.stripe);
   const std::optional<BaseRecord> base = next_base(last, through);
-  if (base) co_await complete(step, base->era, base);
+  const std::set<uint32_t> none_lost;
+  if (base) co_await complete(step, base->era, base, none_lost);
 }
 
-Task<> StepPlanner::plan_write(HomeStep& step) const {
+Task<> StepPlanner::plan_write(HomeStep& step, Parcel& parcel) const {
   const Era last = co_await filled(step.stripe);
-  WriteCache& cache = set_.cache();
   if (set_.session().stopped()) co_return;
-  const Era era = cache.oldest_era(step.home);
+  const Era era = parcel.oldest_era();
   const std::optional<BaseRecord> base = next_base(last, era);
   step.takes_writes = !base || volume_.next_boundary(base->era) > era;
+  Parcel::Step taken;
   if (step.takes_writes) {
-    std::vector<BlockWrite> writes = cache.freeze(step.home, volume_.next_boundary(era));
-    // The intent log has brought back writes that were committed before a fill.
+    taken = parcel.freeze(volume_.next_boundary(era));
+    // The intent log or the backlog has brought back writes that were committed before a fill.
     if (last != kFillUnknown && era < last) co_return;
-    for (BlockWrite& write : writes)
+    for (BlockWrite& write : taken.writes)
       step.writes.emplace_hint(step.writes.end(), write.block, std::move(write.bytes));
   }
   const Era changes_at = base ? base->era : era;
-  co_await complete(step, changes_at, base);
+  co_await complete(step, changes_at, base, std::move(taken.lost));
 }
 
 // A rollback rewrites the blocks that its snapshot does not read from the home.
 Task<> StepPlanner::add_fill(HomeStep& step, BaseRecord base, std::set<uint32_t>& lost) const {
   step.fills = base.era;
   std::vector<uint32_t> blocks = all_blocks_but(set_.stripe_blocks(), step.writes);
+  std::erase_if(blocks, [&](uint32_t block) { return lost.contains(block); });
   if (blocks.empty()) co_return;
   Buffers contents;
   if (volume_.is_rollback(base)) {
@@ -91,8 +93,8 @@ Task<> StepPlanner::add_fill(HomeStep& step, BaseRecord base, std::set<uint32_t>
   }
 }
 
-Task<> StepPlanner::complete(HomeStep& step, Era era, std::optional<BaseRecord> base) const {
-  std::set<uint32_t> lost;
+Task<> StepPlanner::complete(HomeStep& step, Era era, std::optional<BaseRecord> base,
+                             std::set<uint32_t> lost) const {
   if (base) co_await add_fill(step, *base, lost);
   step.changed.assign(lost.begin(), lost.end());
   for (const auto& [block, bytes] : step.writes) step.changed.push_back(block);

@@ -1,11 +1,12 @@
 #pragma once
 
+#include "array/cache/parcel.h"
 #include "array/index/index_draft.h"
 
 namespace nmraid {
 
-// One change to a home of an indexed volume, with all that has to be kept first. It is a fill, the
-// cache's oldest writes, or both if no mark lies between them.
+// One change to a home of an indexed volume, with all that has to be kept first. It is a fill, a
+// parcel's oldest writes, or both if no mark lies between them.
 struct HomeStep {
   // In the volume, and in the pool.
   uint64_t stripe = 0;
@@ -13,7 +14,7 @@ struct HomeStep {
 
   // The base that it fills in, or 0.
   Era fills = 0;
-  // Whether it has frozen the cache's writes.
+  // Whether it has frozen the parcel's writes.
   bool takes_writes = false;
   // Empty bytes are zeros.
   std::map<uint32_t, Buffer> writes{};
@@ -26,7 +27,7 @@ struct HomeStep {
   std::vector<IndexDraft::OldBlock> to_keep{};
 };
 
-// Works out a stripe's next step, and reads what that needs. It changes nothing but the cache, in
+// Works out a stripe's next step, and reads what that needs. It changes nothing but a parcel, in
 // which it may freeze writes. The caller holds the volume's lock.
 class StepPlanner {
  public:
@@ -34,18 +35,19 @@ class StepPlanner {
               std::set<uint64_t>& unreadable)
       : set_(set), volume_(volume), index_(index), unreadable_(unreadable) {}
 
-  // Toward committing the oldest writes that the cache has for the stripe, which is claimed.
-  Task<> plan_write(HomeStep& step) const;
+  // Toward committing the parcel's oldest writes.
+  Task<> plan_write(HomeStep& step, Parcel& parcel) const;
   // Toward filling in the bases up to this era.
   Task<> plan_fill(HomeStep& step, Era through) const;
-  // What a write to these blocks would take now, with nothing cached for their stripe.
+  // What a write to these blocks would take now, with nothing pending for their stripe.
   Task<Need> true_need(HomeStep step, std::vector<uint32_t> blocks, bool zeros) const;
 
  private:
   Task<Era> filled(uint64_t stripe) const;
   std::optional<BaseRecord> next_base(Era filled, Era through) const;
   Task<> add_fill(HomeStep& step, BaseRecord base, std::set<uint32_t>& lost) const;
-  Task<> complete(HomeStep& step, Era era, std::optional<BaseRecord> base) const;
+  Task<> complete(HomeStep& step, Era era, std::optional<BaseRecord> base,
+                  std::set<uint32_t> lost) const;
   Task<> find_what_to_keep(HomeStep& step, Era snapshot) const;
   Task<> rewrite_others(HomeStep& step, const std::set<uint32_t>& lost) const;
 

@@ -15,7 +15,7 @@
 namespace nmraid {
 
 struct VolumeState::Waiting {
-  const Homing::Parcel& parcel;
+  Parcel& parcel;
   bool done = false;
   std::optional<WriteOutcome> outcome{};
 };
@@ -45,7 +45,7 @@ uint64_t chunks_of(const HomeStep& step) {
 
 }  // namespace
 
-Task<std::optional<WriteOutcome>> IndexedWrites::send_home(const Homing::Parcel& parcel) const {
+Task<std::optional<WriteOutcome>> IndexedWrites::send_home(Parcel& parcel) const {
   VolumeState::Waiting own{parcel};
   volume_->waiting.push_back(&own);
   while (!own.done) {
@@ -73,8 +73,7 @@ Task<> IndexedWrites::run_batch() const {
   };
 
   const auto blocks_of = [&](size_t index) {
-    return volume_->record.bases.empty() ? set_->cache().count_of(waiting[index]->parcel.stripe)
-                                         : set_->stripe_blocks();
+    return volume_->record.bases.empty() ? waiting[index]->parcel.count() : set_->stripe_blocks();
   };
   volume_->batch_blocks =
       std::min(volume_->batch_blocks + volume_->batch_blocks / 16 + 1, set_->batch_blocks());
@@ -97,7 +96,7 @@ Task<> IndexedWrites::run_batch() const {
     if (count > 1 && !of_all && !session.stopped()) continue;
     if (outcome.too_large) session.halt("a change to a volume's index does not fit the log");
     if (outcome.obstacle == Obstacle::member)
-      session.pressure().hold(waiting.front()->parcel.stripe, attempt.awaited);
+      session.pressure().hold(waiting.front()->parcel.stripe(), attempt.awaited);
     co_return end_first(count, WriteOutcome{.obstacle = outcome.obstacle});
   }
 }
@@ -106,29 +105,27 @@ Task<> IndexedWrites::run_batch() const {
 Task<Attempt> IndexedWrites::try_parcels(size_t count) const {
   const std::vector<VolumeState::Waiting*> taken(volume_->waiting.begin(),
                                                  volume_->waiting.begin() + count);
-  WriteCache& cache = set_->cache();
   Batch batch(*set_, *volume_);
   co_await batch.planning.open();
   batch.steps.resize(count);
   TaskGroup plans(set_->runtime());
   for (size_t i = 0; i < count; ++i) {
     HomeStep& step = batch.steps[i];
-    step.home = taken[i]->parcel.stripe;
+    step.home = taken[i]->parcel.stripe();
     step.stripe = set_->owners().find(step.home).index;
     // A trim has taken its writes, before the volume had an index.
-    step.takes_writes = cache.count_of(step.home) == 0;
-    if (!step.takes_writes) plans.start(batch.planner.plan_write(step));
+    step.takes_writes = taken[i]->parcel.count() == 0;
+    if (!step.takes_writes) plans.start(batch.planner.plan_write(step, taken[i]->parcel));
   }
   co_await plans.join();
   batch.on_durable = [&] {
     for (size_t i = 0; i < count; ++i) {
-      if (batch.steps[i].takes_writes && cache.frozen(batch.steps[i].home))
-        taken[i]->parcel.on_durable();
+      if (batch.steps[i].takes_writes) taken[i]->parcel.note_durable();
     }
   };
   const Attempt attempt = co_await commit(batch);
   for (size_t i = 0; i < count; ++i) {
-    if (!attempt.outcome.committed) cache.thaw(batch.steps[i].home);
+    if (!attempt.outcome.committed) taken[i]->parcel.thaw();
     if (!attempt.outcome.committed || !batch.steps[i].takes_writes) continue;
     taken[i]->done = true;
     taken[i]->outcome = attempt.outcome;

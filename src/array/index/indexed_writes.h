@@ -11,7 +11,7 @@ class IndexedWrites {
   IndexedWrites(SetRef set, StateRef volume) : set_(std::move(set)), volume_(std::move(volume)) {}
 
   // As Homing::send_home().
-  Task<std::optional<WriteOutcome>> send_home(const Homing::Parcel& parcel) const;
+  Task<std::optional<WriteOutcome>> send_home(Parcel& parcel) const;
   // Fills the bases up to this era into stripes of the volume. The cache has no older writes.
   // With `passed`, it may take a few slots that nobody has, and counts the stripes that need more.
   Task<Status> fill(std::vector<uint64_t> stripes, Era through, uint64_t* passed) const;

@@ -83,14 +83,17 @@ void Ledger::tell_pool() {
 // A rollback's fill may keep every block of the stripe, before the write keeps its own.
 Need Ledger::need_of(const VolumeState& volume, uint64_t stripe, uint64_t blocks, bool data) const {
   const std::vector<BaseRecord>& bases = volume.record.bases;
-  if (!claims_room(volume) || blocks + cache_.count_of(stripe) == 0) return {};
+  if (!claims_room(volume) || (!volume.indexed() && session_.written().has(stripe)) ||
+      blocks + pending_.count_of(stripe) == 0) {
+    return {};
+  }
   Need need;
-  if (!session_.written().has(stripe) && (data || !bases.empty() || cache_.holds_data(stripe)))
+  if (!session_.written().has(stripe) && (data || !bases.empty() || pending_.holds_data(stripe)))
     need.homes = 1;
   const Era keeps_from = std::min(first_after(volume.snapshots, 0), volume.coming_snapshot);
-  if (keeps_from != kPresent) need.kept_blocks = blocks + cache_.count_of(stripe, {keeps_from});
+  if (keeps_from != kPresent) need.kept_blocks = blocks + pending_.count_of(stripe, {keeps_from});
   for (const BaseRecord& base : bases) {
-    if (volume.is_rollback(base) && blocks + cache_.count_of(stripe, {base.era}) > 0)
+    if (volume.is_rollback(base) && blocks + pending_.count_of(stripe, {base.era}) > 0)
       need.kept_blocks += stripe_blocks_;
   }
   need.records =
@@ -106,6 +109,7 @@ void Ledger::renew_claim(VolumeState& volume, uint64_t stripe) {
   const Need before = std::exchange(claim->second, now);
   if (now == Need()) account.claims.erase(claim);
   if (now == before) return;
+  claims_ += (now == Need() ? 0 : 1) - (before == Need() ? 0 : 1);
   account.claimed = account.claimed - before + now;
   estimated_records_ += now.records - before.records;
   update(volume);
@@ -117,8 +121,8 @@ void Ledger::recount(VolumeState& volume) {
   stripes.reserve(account.claims.size());
   for (const auto& [stripe, need] : account.claims) stripes.push_back(stripe);
   for (const StripeRun run : volume.record.homes) {
-    for (uint64_t stripe = cache_.next_stripe(run.first); stripe < run.end();
-         stripe = cache_.next_stripe(stripe + 1)) {
+    for (uint64_t stripe = pending_.next_stripe(run.first); stripe < run.end();
+         stripe = pending_.next_stripe(stripe + 1)) {
       stripes.push_back(stripe);
     }
   }
@@ -145,7 +149,9 @@ bool Ledger::has_room_for(const VolumeState& volume, Need more) const {
   // Claims that were taken without a check may have left less than nothing.
   const bool sound =
       more.records == 0 || (keep <= stripes_in(volume.record.keep) && overdraft() == 0);
-  return sound && more.homes + more_hidden <= available(volume);
+  const uint64_t slots = more.homes + more_hidden;
+  return sound && slots <= available(volume) &&
+         (slots == 0 || slots <= beyond(untaken(), borrowed()));
 }
 
 // The records of fills take far less than the reserve.
@@ -153,7 +159,18 @@ bool Ledger::may_overdraw(const VolumeState& volume, Need more) const {
   const uint64_t slots = more.homes + divide_up(more.kept_blocks, stripe_blocks_);
   const uint64_t limit = std::max(kLeastOverdraft, session_.capacity() / kSlotsPerOverdrawn);
   return keep_needed(volume, more) <= stripes_in(volume.record.keep) &&
-         (slots == 0 || overdraft() + slots <= limit);
+         (slots == 0 || (overdraft() + slots <= limit && borrowed() == 0));
+}
+
+uint64_t Ledger::untaken() const {
+  return beyond(session_.capacity(), total_.taken);
+}
+
+uint64_t Ledger::borrowed() const {
+  const Backlog& backlog = session_.backlog();
+  if (!backlog.open()) return 0;
+  const StripeRun ring = backlog.area().stripes;
+  return session_.written().count(ring.first, ring.end()) + backlog.slots_under_way;
 }
 
 uint64_t Ledger::excess() const {

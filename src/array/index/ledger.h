@@ -1,6 +1,6 @@
 #pragma once
 
-#include "array/cache/write_cache.h"
+#include "array/cache/pending_writes.h"
 #include "array/index/volume_state.h"
 #include "array/pool/api/session.h"
 
@@ -8,10 +8,10 @@ namespace nmraid {
 
 // Who has how much of the array's room, in slots. No I/O.
 //
-// A cached write has a claim on the most that it can take, until it has gone home. A reserved
-// volume with nothing hidden needs no claims. Its snapshots take free room first, and then borrow
-// what it has not written. Nothing records such a loan: it is what the volumes want beyond the
-// capacity.
+// A write has a claim on the most that it can take, until it has gone home. A reserved volume with
+// nothing hidden needs no claims, unless the backlog has borrowed slots. Its snapshots take free
+// room first, and then borrow what it has not written. Nothing records such a loan: it is what the
+// volumes want beyond the capacity.
 //
 // Invariant: what is wanted exceeds the capacity by no more than is lendable. So a reserved volume
 // that has nothing hidden can be written to its end.
@@ -31,22 +31,21 @@ class Ledger {
     Need need_;
   };
 
-  // What compact_packs() may take on top of any overdraft.
-  static constexpr uint64_t kSlotsToCompact = 2;
-
   Ledger(Session& session, const WriteCache& cache)
-      : session_(session), cache_(cache), stripe_blocks_(session.label().geometry.stripe_blocks) {}
+      : session_(session),
+        pending_(cache, session.backlog()),
+        stripe_blocks_(session.label().geometry.stripe_blocks) {}
 
-  static bool claims_room(const VolumeState& volume) {
+  bool claims_room(const VolumeState& volume) const {
     return volume.record.thin || volume.indexed() || !volume.record.trash.empty() ||
-           volume.destroyed();
+           volume.destroyed() || session_.backlog().open();
   }
   // The slots that are set aside for such a volume.
   uint64_t reserved_for(const VolumeRecord& volume) const;
 
   // After a change of the volume's account or of its index.
   void update(VolumeState& volume);
-  // After a change of what the cache has for this stripe of the pool, or of whether it is written.
+  // After a change of the pending writes to this stripe of the pool, or of whether it is written.
   void renew_claim(VolumeState& volume, uint64_t stripe);
   // After a change of its record.
   void recount(VolumeState& volume);
@@ -68,6 +67,9 @@ class Ledger {
   uint64_t overdraft() const;
 
   uint64_t free() const;
+  // The slots that are neither written nor claimed, and how many stripes have a claim.
+  uint64_t untaken() const;
+  uint64_t claims() const { return claims_; }
   // What the volume and its snapshots may still take.
   uint64_t available(const VolumeState& volume) const;
   // The same for people, who are not to be alarmed by claims for the worst case.
@@ -80,13 +82,15 @@ class Ledger {
   uint64_t unwritten(const VolumeState& volume) const;
   uint64_t excess() const;
   uint64_t available_without(const VolumeState& volume, uint64_t slots) const;
+  uint64_t borrowed() const;
   void tell_pool();
 
   Session& session_;
-  const WriteCache& cache_;
+  PendingWrites pending_;
   uint64_t stripe_blocks_;
   uint64_t overhead_ = 0;
   uint64_t estimated_records_ = 0;
+  uint64_t claims_ = 0;
   Account::Share total_;
 };
 

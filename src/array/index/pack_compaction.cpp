@@ -11,6 +11,9 @@ namespace nmraid {
 
 namespace {
 
+// What a compaction may take on top of any overdraft.
+constexpr uint64_t kSlotsToCompact = 2;
+
 constexpr uint64_t kRecordsOfACompactionStep = 16384;
 
 class Compaction {
@@ -26,8 +29,7 @@ class Compaction {
     IndexReader index(set_, *volume_, unreadable);
     co_await index.open();
     const uint64_t span = set_.stripe_blocks();
-    const uint64_t room =
-        span * std::max(Ledger::kSlotsToCompact, set_.ledger().available(*volume_) / 2);
+    const uint64_t room = span * std::max(kSlotsToCompact, set_.ledger().available(*volume_) / 2);
     std::multimap<uint64_t, uint64_t> by_count;
     uint64_t blocks = 0;
     for (IndexKey key = IndexKey::pack(0);;) {

@@ -25,6 +25,11 @@ class StripeOwners {
   // With no volume, if it is nobody's.
   Owner find(uint64_t stripe) const;
 
+  // Whether a volume has a number from `end` on, as `main` may from before the catalog.
+  bool overflows() const {
+    return !runs_.empty() && runs_.rbegin()->first + runs_.rbegin()->second.count > end_;
+  }
+
   // Free numbers for one edit, which may take several times.
   class Supply {
    public:

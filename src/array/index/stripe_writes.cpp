@@ -16,12 +16,8 @@ Error refusal_of(const Attempt& attempt) {
   }
   if (attempt.outcome.obstacle == Obstacle::space)
     return fail(Errc::no_space, "the storage under a member is full; free some room there");
-  if (attempt.outcome.obstacle == Obstacle::discard) {
-    return fail(
-        Errc::no_space,
-        "the free slots wait for discards that were never answered; try again in ten minutes");
-  }
-  return fail(Errc::no_space, "no slot is free until stripes have moved; try again later");
+  return lack_of_slots(attempt.outcome.obstacle == Obstacle::discard ? Obstacle::discard
+                                                                     : Obstacle::room);
 }
 
 }  // namespace

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "array/cache/spilled_read.h"
+
 namespace nmraid {
 
 class ViewReader::Wanted {
@@ -61,6 +63,12 @@ Task<> ViewReader::take_uncommitted(uint64_t home, Eras eras, Wanted& wanted) {
     wanted.give(static_cast<uint32_t>(found.block % set_.stripe_blocks()), std::move(found.bytes));
 }
 
+Task<> ViewReader::take_spilled(uint64_t home, Eras eras, Wanted& wanted) {
+  std::vector<SpilledBlock> spilled =
+      co_await read_spilled(set_.runtime(), set_.session(), home, wanted.left(), eras);
+  for (SpilledBlock& found : spilled) wanted.give(found.block, std::move(found.bytes));
+}
+
 Task<Buffers> ViewReader::try_read(View view, uint64_t stripe,
                                    const std::vector<uint32_t>& blocks) {
   VolumeState& volume = *view.volume;
@@ -74,6 +82,7 @@ Task<Buffers> ViewReader::try_read(View view, uint64_t stripe,
     const BaseRecord base = newest == nullptr ? BaseRecord() : *newest;
     const Eras eras{base.era, view.at};
     co_await take_uncommitted(home.first, eras, wanted);
+    if (set_.session().backlog().has(home.first)) co_await take_spilled(home.first, eras, wanted);
     if (wanted.left().empty()) co_return wanted.finish({});
     if (base.era == 0) break;
     const IndexReader::Found filled = co_await index.find(IndexKey::filled(stripe));
@@ -100,16 +109,15 @@ Task<Buffers> ViewReader::try_read(View view, uint64_t stripe,
 
 uint64_t ViewReader::next_home(const VolumeState& volume, uint64_t stripe, uint64_t end) const {
   const Session& session = set_.session();
-  const WriteCache& cache = set_.cache();
+  const PendingWrites pending = set_.pending();
   while (stripe < end) {
     const StripeRun run = run_from(volume.record.homes, stripe);
     if (run.count == 0) break;
     const uint64_t stop = run.first + std::min(run.count, end - stripe);
     uint64_t next = std::min(session.written().next_written(run.first, stop),
                              session.recovered().next_stripe(run.first));
-    for (uint64_t cached = cache.next_stripe(run.first); cached < next;
-         cached = cache.next_stripe(cached + 1)) {
-      if (cache.holds_data(cached)) next = cached;
+    for (uint64_t home = run.first; (home = pending.next_stripe(home)) < next; ++home) {
+      if (pending.holds_data(home)) next = home;
     }
     stripe += next - run.first;
     if (next < stop) return stripe;

@@ -12,8 +12,9 @@ struct View {
 };
 
 // Reads views. It looks where blocks are in the order in which they move: in the intent log
-// that a start has found or else in the cache, in the source of a base that is not filled in yet,
-// among the kept blocks, and at home. Stripes and blocks are numbered within their volume.
+// that a start has found or else in the cache, in the backlog, in the source of a base that is not
+// filled in yet, among the kept blocks, and at home. Stripes and blocks are numbered within their
+// volume.
 class ViewReader {
  public:
   // `unreadable` is as for IndexReader.
@@ -32,6 +33,7 @@ class ViewReader {
 
   Task<Buffers> try_read(View view, uint64_t stripe, const std::vector<uint32_t>& blocks);
   Task<> take_uncommitted(uint64_t home, Eras eras, Wanted& wanted);
+  Task<> take_spilled(uint64_t home, Eras eras, Wanted& wanted);
   Task<uint64_t> try_next_data(View view, uint64_t stripe, uint64_t end);
 
   VolumeSet& set_;

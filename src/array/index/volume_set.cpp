@@ -21,7 +21,7 @@ VolumeSet::VolumeSet(Parts parts, CatalogPages catalog)
       area_(geometry()),
       catalog_(std::move(catalog)),
       ledger_(session(), parts_.cache),
-      owners_(session().written(), area_.stripes.first),
+      owners_(session().written(), session().backlog().area().stripes.first),
       pages_(parts_.memory),
       batch_memory_(parts_.runtime, batch_blocks()),
       turn_(parts_.runtime, 1) {
@@ -183,6 +183,8 @@ void VolumeSet::note_written(uint64_t stripe, bool written) {
 std::string VolumeSet::place_of(uint64_t address) const {
   const uint64_t stripe_size = geometry().stripe_size();
   const auto [volume, use, index] = owners_.find(address / stripe_size);
+  if (volume == nullptr && address / stripe_size < area_.stripes.first)
+    return "data in the backlog, on its way to its place,";
   if (volume == nullptr) return "one copy of the list of volumes";
   if (volume->destroyed()) return "data of a destroyed volume, which clones may still read,";
   if (use != StripeOwners::Use::home)

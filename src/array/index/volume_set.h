@@ -40,6 +40,7 @@ class VolumeSet {
   Runtime& runtime() const { return parts_.runtime; }
   Session& session() const { return *parts_.session; }
   WriteCache& cache() const { return parts_.cache; }
+  PendingWrites pending() const { return {cache(), session().backlog()}; }
   const Geometry& geometry() const { return session().label().geometry; }
   uint64_t stripe_blocks() const { return geometry().stripe_blocks; }
   // How many old blocks the batches of all volumes may hold, and their share of those.

@@ -18,6 +18,8 @@ Task<Status> VolumeTable::study(Session& session) {
 void VolumeTable::meet() {
   require(studied_.has_value(), "a session is studied before it is met");
   cache_->blocks().reach(studied_->pages().front().last_era);
+  // The era of a mark that failed is in no catalog, and may have writes.
+  cache_->blocks().reach(pool_.session()->backlog().last_era());
   // A mark that was on its way is now in the catalog, or never will be.
   cache_->hold_from(kPresent);
   VolumeSet::Parts parts{pool_.runtime(),
@@ -86,10 +88,16 @@ bool VolumeTable::indexed(uint64_t stripe) const {
   return volume != nullptr && volume->indexed();
 }
 
-Task<std::optional<WriteOutcome>> VolumeTable::send_home(const Parcel& parcel) {
+Task<std::optional<WriteOutcome>> VolumeTable::send_home(Parcel& parcel) {
   const IndexedWrites writes(set_,
-                             set_->find(set_->owners().find(parcel.stripe).volume->record.id));
+                             set_->find(set_->owners().find(parcel.stripe()).volume->record.id));
   co_return co_await writes.send_home(parcel);
+}
+
+Homing::Leeway VolumeTable::leeway() const {
+  constexpr uint64_t kBytesOfAClaim = 80;
+  const Ledger& ledger = set_->ledger();
+  return {set_->owners().overflows() ? 0 : ledger.untaken(), ledger.claims() * kBytesOfAClaim};
 }
 
 void VolumeTable::note_departure(uint64_t stripe) {

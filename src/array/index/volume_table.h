@@ -61,8 +61,10 @@ class VolumeTable final : public Homing {
   bool marking(uint32_t volume) const { return marking_.contains(volume); }
 
   bool indexed(uint64_t stripe) const override;
-  Task<std::optional<WriteOutcome>> send_home(const Parcel& parcel) override;
+  Task<std::optional<WriteOutcome>> send_home(Parcel& parcel) override;
   void note_departure(uint64_t stripe) override;
+  Leeway leeway() const override;
+  void note_borrowing() override { set_->recount_claims(); }
 
  private:
   Pool& pool_;

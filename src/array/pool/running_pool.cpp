@@ -169,7 +169,9 @@ ArrayStatus RunningPool::status() const {
   for (MemberStatus& member : status.members) {
     const DriveRef drive = supervisor_.waiting_drive(store()->roster.find(member.id)->uuid);
     if (!drive) continue;
-    member.state = member.reserve ? MemberState::spare : MemberState::stale;
+    member.state = member.for_log   ? MemberState::log
+                   : member.reserve ? MemberState::spare
+                                    : MemberState::stale;
     member.path = drive->path();
     member.reason.clear();
   }

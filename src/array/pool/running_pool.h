@@ -45,6 +45,7 @@ class RunningPool final : public StoreInUse {
   Task<Status> rebuild();
   Task<Status> scrub(bool dry_run);
   Task<Result<ReshapeReport>> reshape(ShapeChange change, bool dry_run);
+  Task<Result<unsigned>> set_log_parity(uint32_t parity, bool dry_run);
   Task<Status> pause_jobs(bool paused);
   Task<Status> cancel_job();
   Task<Status> limit_jobs(uint64_t rate);

@@ -189,6 +189,12 @@ Task<Result<ReshapeReport>> RunningPool::reshape(ShapeChange change, bool dry_ru
   co_return report;
 }
 
+Task<Result<unsigned>> RunningPool::set_log_parity(uint32_t parity, bool dry_run) {
+  const auto command = co_await begin_command();
+  if (!command) co_return command.error();
+  co_return co_await command->store->log_commands.set_log_parity(parity, dry_run);
+}
+
 Task<Status> RunningPool::find_room(std::optional<uint64_t> length, TakeRoom take) {
   const auto command = co_await begin_sizing_command();
   if (!command) co_return command.error();

@@ -5,8 +5,8 @@
 #include "array/volume/array_volume.h"
 
 // How a write gets its room. It claims the most that it can take, without I/O, at the moment when
-// it enters the cache. If that does not fit, it waits until the other claims have settled, looks up
-// what it really needs, and goes home at once.
+// it enters the cache. If that does not fit, it waits until the backlog has given its slots back
+// and the other claims have settled, looks up what it really needs, and goes home at once.
 //
 // Invariant: an acknowledged write has its room.
 
@@ -37,9 +37,9 @@ class ArrayVolume::Intake final : public Cache::Writer {
 
   bool admits(uint64_t home, uint64_t blocks, bool zeros) override {
     if (outdated()) return false;
-    if (!Ledger::claims_room(state_)) return true;
-    if (!state_.record.bases.empty() && state_.head && state_.head->lost_pages) return false;
     const Ledger& ledger = set_->ledger();
+    if (!ledger.claims_room(state_)) return true;
+    if (!state_.record.bases.empty() && state_.head && state_.head->lost_pages) return false;
     // The worst case can be the smaller one, if another write has claimed the home meanwhile.
     return ledger.has_room_for(state_, ledger.worst_need(state_, home, blocks, zeros)) ||
            (known_ && ledger.has_room_for(state_, known_->first));
@@ -150,6 +150,14 @@ Task<Result<uint64_t>> ArrayVolume::put_tightly(uint64_t first_block, uint64_t c
   if (worth_a_try()) co_return uint64_t{0};
 
   const auto turn = co_await table_.tight_turn();
+  const Spiller::Pause pause(cache_.spiller());
+  // The room may only be lent.
+  if (!worth_a_try()) {
+    const Status returned = co_await cache_.close_backlog();
+    if (!returned && returned.error().code == Errc::refused)
+      co_return Error{Errc::io, returned.error().message};
+    if (!returned) co_return returned.error();
+  }
   const Era era = era_of(cache_.blocks().last_ticket());
   Status drained;
   if (!worth_a_try() && set->ledger().has_estimates()) drained = co_await cache_.drain();
@@ -172,7 +180,8 @@ Task<Result<uint64_t>> ArrayVolume::put_tightly(uint64_t first_block, uint64_t c
   if (done && *done == 0 && !intake.outdated()) {
     const Result<bool> again = co_await take_back_loan(set, volume);
     if (!again) co_return again.error();
-    if (*again) co_return uint64_t{0};
+    // A walk may have freed the room during that wait.
+    if (*again || worth_a_try()) co_return uint64_t{0};
     co_return fail(Errc::no_space,
                    "the array has no room for this write to {}; destroy a volume or snapshots, or "
                    "add a member",

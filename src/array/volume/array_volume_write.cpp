@@ -110,7 +110,7 @@ Task<Status> ArrayVolume::release_stripes(uint64_t first, uint64_t end) {
     const StripeRun run = run_from(state().record.homes, stripe);
     const uint64_t stop = run.first + std::min(run.count, std::min(end, end_stripe()) - stripe);
     const uint64_t busy = std::min(pool_.session()->written().next_written(run.first, stop),
-                                   cache_.blocks().next_stripe(run.first));
+                                   cache_.pending().next_stripe(run.first));
     const uint64_t step_end = std::min(stop, busy + kStripesOfATrimStep);
     const Cache::StripeNews forget = [&](uint64_t home) {
       prefetcher_.forget(view(), home - run.first + stripe);
@@ -163,7 +163,7 @@ Task<uint64_t> ArrayVolume::end_of_data(uint64_t from) {
   }
 }
 
-// The map says where the data ends, and knows nothing of the cache or the intent log.
+// The map says where the data ends, and knows nothing of the cache, the backlog or the intent log.
 Task<Status> ArrayVolume::drain_from(uint64_t stripe) {
   const StripeRuns homes = state().record.homes;
   for (StripeRun run; (run = run_from(homes, stripe)).count > 0; stripe += run.count) {
@@ -200,6 +200,13 @@ Task<Status> ArrayVolume::set_size(uint64_t new_size, bool force, ShrinkCheck ch
   }
   Status status = co_await drain_from(kept / stripe_size());
   if (status && new_size < size()) status = co_await cut_off(new_size, force);
+  // With no catalog, `main` may grow into the ring's stripe numbers.
+  std::optional<Spiller::Pause> pause;
+  if (status && !pool_.session()->has_catalog() &&
+      new_size > pool_.session()->backlog().area().addresses().offset) {
+    pause.emplace(cache_.spiller());
+    status = co_await cache_.close_backlog();
+  }
   if (status) status = co_await pool_.wait_until_ready();
   if (!status) co_return status;
 

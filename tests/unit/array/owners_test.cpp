@@ -25,7 +25,10 @@ TEST(WritePressure, AWriteWithoutRoomAsksForAMoveAndThenStarves) {
     pressure.note_placed();
     write.blocked(Obstacle::room, {}, 11s, false);
     EXPECT_FALSE(pressure.starving());
-    write.blocked(Obstacle::room, {}, 22s, false);
+    // The members have slept through this try.
+    write.blocked(Obstacle::room, {}, 41s, false);
+    EXPECT_FALSE(pressure.starving());
+    for (Duration now = 42s; now <= 50s; now += 1s) write.blocked(Obstacle::room, {}, now, false);
     EXPECT_TRUE(pressure.starving());
   }
   EXPECT_FALSE(pressure.wants_move() || pressure.starving());

@@ -45,6 +45,8 @@ class Intents {
   virtual void attach(IntentSource& writes) = 0;
   // With nothing to keep, the next manifest closes the log.
   virtual void request_renewal() = 0;
+  // From the next manifest on, the log needs no log member.
+  virtual void leave_log_members() = 0;
 
   // A round of appends holds the turn, and ends with flush(). It counts once settled() is true,
   // which takes a manifest when the log has to be renewed.

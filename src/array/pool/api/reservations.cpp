@@ -1,7 +1,9 @@
 #include "array/pool/api/reservations.h"
 
 #include <algorithm>
+#include <utility>
 
+#include "base/range_set.h"
 #include "base/result.h"
 
 namespace nmraid {
@@ -17,6 +19,7 @@ void Reservations::set_ranges(const std::vector<ByteRange>& ranges) {
 }
 
 void Reservations::replace(const std::vector<ByteRange>& ranges) {
+  const ByteRange ring = std::exchange(backlog_, {});
   lengths_.clear();
   stripes_ = 0;
   for (const ByteRange range : ranges) {
@@ -30,6 +33,7 @@ void Reservations::replace(const std::vector<ByteRange>& ranges) {
     lengths_[range.offset] = range.length;
     stripes_ += divide_up(range.length, stripe_size_);
   }
+  backlog_ = ring;
 }
 
 uint64_t Reservations::slots_after_growth(uint64_t length) const {
@@ -38,19 +42,16 @@ uint64_t Reservations::slots_after_growth(uint64_t length) const {
 }
 
 std::vector<ByteRange> Reservations::gaps() const {
-  std::vector<ByteRange> gaps;
-  uint64_t end = 0;
-  for (const auto& [offset, length] : lengths_) {
-    if (offset > end) gaps.push_back({end, offset - end});
-    end = offset + length;
-  }
-  gaps.push_back({end, UINT64_MAX - end});
-  return gaps;
+  RangeSet gaps;
+  gaps.insert({0, UINT64_MAX});
+  for (const auto& [offset, length] : lengths_) gaps.erase({offset, length});
+  if (backlog_.length > 0) gaps.erase(backlog_);
+  return gaps.ranges();
 }
 
 uint64_t Reservations::end_stripe() const {
-  if (lengths_.empty()) return 0;
-  return divide_up(lengths_.rbegin()->first + lengths_.rbegin()->second, stripe_size_);
+  const uint64_t end = lengths_.empty() ? 0 : lengths_.rbegin()->first + lengths_.rbegin()->second;
+  return divide_up(std::max(end, backlog_.end()), stripe_size_);
 }
 
 ByteRange Reservations::range_of(uint64_t stripe, uint32_t first_block, uint32_t blocks) const {
@@ -58,6 +59,8 @@ ByteRange Reservations::range_of(uint64_t stripe, uint32_t first_block, uint32_t
 }
 
 ByteRange Reservations::reserved_part(ByteRange range) const {
+  if (range.offset >= backlog_.offset && range.offset < backlog_.end())
+    return {range.offset, std::min(range.length, backlog_.end() - range.offset)};
   const auto next = lengths_.upper_bound(range.offset);
   const uint64_t end =
       next == lengths_.begin() ? 0 : std::prev(next)->first + std::prev(next)->second;

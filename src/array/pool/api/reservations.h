@@ -27,13 +27,15 @@ class Reservations {
 
   void set_ranges(const std::vector<ByteRange>& ranges);
   void set_room(uint64_t slots) { room_ = slots; }
+  // The ring counts as one more range, which needs no room. Empty while it is closed.
+  void set_backlog(ByteRange ring) { backlog_ = ring; }
 
   // The room that is needed.
   uint64_t bytes() const { return room_ ? *room_ * stripe_size_ : first_length_; }
   uint64_t slots() const { return divide_up(bytes(), stripe_size_); }
   // The same if the range at 0 were at least this long.
   uint64_t slots_after_growth(uint64_t length) const;
-  // How many stripes the ranges have, and the number behind the last.
+  // How many stripes the ranges have without the ring, and the number behind the last with it.
   uint64_t stripes() const { return stripes_; }
   uint64_t end_stripe() const;
 
@@ -61,6 +63,7 @@ class Reservations {
   bool set_by_user_ = false;
   std::optional<uint64_t> room_;
   uint64_t stripes_ = 0;
+  ByteRange backlog_;
   std::map<uint64_t, uint64_t> lengths_;
 };
 

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "array/api/status.h"
+#include "array/pool/api/backlog.h"
 #include "array/pool/api/intents.h"
 #include "array/pool/api/progress.h"
 #include "array/pool/api/reservations.h"
@@ -20,12 +21,13 @@ namespace nmraid {
 class Session {
  public:
   Session(const Label& label, const Reservations& reservations, WritePressure& pressure,
-          Intents& intents, RecoveredWrites& recovered)
+          Intents& intents, RecoveredWrites& recovered, Backlog& backlog)
       : label_(label),
         reservations_(reservations),
         pressure_(pressure),
         intents_(intents),
-        recovered_(recovered) {}
+        recovered_(recovered),
+        backlog_(backlog) {}
   virtual ~Session() = default;
 
   const Label& label() const { return label_; }
@@ -33,6 +35,7 @@ class Session {
   WritePressure& pressure() const { return pressure_; }
   Intents& intents() const { return intents_; }
   RecoveredWrites& recovered() const { return recovered_; }
+  Backlog& backlog() const { return backlog_; }
 
   virtual bool starting() const = 0;
   virtual bool writable() const = 0;
@@ -95,6 +98,13 @@ class Session {
   // How many stripes the members hold, once the moves that are under way have ended.
   virtual uint64_t capacity() const = 0;
 
+  // Whether the format and the number of members allow for one.
+  virtual bool may_have_backlog() const = 0;
+  // Opens the ring under this id, or with 0 closes it. It has no stripes.
+  virtual Task<Status> set_backlog_id(uint64_t id) = 0;
+  // Makes the backlog's revision durable, and installs it. Refuses one of more steps than these.
+  virtual Task<Status> revise_backlog(size_t most_steps) = 0;
+
   // The write cache that the manifest names, or 0.
   virtual uint64_t cache_id() const = 0;
   virtual Task<Status> name_cache(uint64_t id) = 0;
@@ -104,6 +114,8 @@ class Session {
 
   // Whether the members keep their blocks in memory, and so never seek.
   virtual bool in_memory() const = 0;
+  // Whether they are hard disks, by their word and by their reads.
+  virtual bool on_hard_disks() const = 0;
   // Whether a member is late with an answer, as one is that has to spin up.
   virtual bool waits_for_member() const = 0;
   // Whether a move is under way, which frees slots.
@@ -119,6 +131,7 @@ class Session {
   WritePressure& pressure_;
   Intents& intents_;
   RecoveredWrites& recovered_;
+  Backlog& backlog_;
 };
 using SessionRef = std::shared_ptr<Session>;
 

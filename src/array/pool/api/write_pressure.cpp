@@ -4,6 +4,15 @@
 
 namespace nmraid {
 
+Error lack_of_slots(Obstacle obstacle) {
+  if (obstacle == Obstacle::commit) return fail(Errc::busy, "slots are about to come free");
+  return fail(
+      Errc::no_space, "{}",
+      obstacle == Obstacle::discard
+          ? "the free slots wait for discards that were never answered; try again in ten minutes"
+          : "no slot is free until stripes have moved; try again later");
+}
+
 WritePressure::Placement::Placement(WritePressure& pressure, bool vacates)
     : pressure_(&pressure), vacates_(vacates) {
   ++pressure.placing_;

@@ -20,6 +20,9 @@ enum class Obstacle : uint8_t {
   departure,  // A member has gone since the change was worked out. It can be tried again at once.
 };
 
+// What to say of a write that has waited too long for a slot.
+Error lack_of_slots(Obstacle obstacle);
+
 // What clients' writes and the mover must know of each other when slots run short. No I/O.
 //
 // A write that has found no room for a second asks for a move. One that has waited for ten seconds

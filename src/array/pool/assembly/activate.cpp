@@ -5,7 +5,8 @@
 //   4. Send the logged blocks home, and checkpoint.
 //   5. Take back the members that have returned, with what their own logs still hold.
 //   6. Finish an upgrade that was cut short.
-//   7. Move the intent log into the write cache, and begin a new one.
+//   7. If the start is forced, give up the lists of the backlog that cannot be read.
+//   8. Move the intent log into the write cache, and begin a new one.
 //
 // Invariant: until the checkpoint, every write repeats what the log holds. So a power cut at any
 // point leaves what the next start can replay.
@@ -122,6 +123,9 @@ Task<> recover_members(const Loaded& loaded) {
 Task<> activate(Loaded loaded, PoolUser& user, SessionRef session) {
   Store& store = *loaded.store;
   co_await recover_members(loaded);
+  // A failure has halted the store.
+  if (store.backlog.incomplete())
+    static_cast<void>(co_await store.revise_backlog(BacklogRecord::kMostSteps));
   if (!store.stopped()) co_await user.take_in(session);
   if (!store.stopped()) store.condition.make_writable();
   store.wake.notify();

@@ -2,7 +2,7 @@
 //   1. Survey the drives, and elect the manifest that holds.
 //   2. Attach the members, and give a gap to each whose own manifest is behind.
 //   3. Replay the commits into memory, and index the intent log.
-//   4. Read the whole map, to learn which slots are in use.
+//   4. Read the whole map, to learn which slots are in use, and then the lists of the backlog.
 //   5. Decide whether writing would be safe.
 //
 // Invariant: nothing here writes to a member.
@@ -12,6 +12,7 @@
 #include <algorithm>
 #include <array>
 
+#include "array/pool/assembly/load_backlog.h"
 #include "array/pool/members/election.h"
 
 namespace nmraid {
@@ -145,7 +146,7 @@ void forget_empty_gaps(Store& store) {
 bool lacks_flushed_writes(const Store& store, const LoadOptions& options) {
   const bool in_cache =
       options.own_cache_id != 0 && options.own_cache_id == store.manifest.cache_id;
-  return store.recovered.incomplete() && !in_cache;
+  return (store.recovered.incomplete() && !in_cache) || store.backlog.incomplete();
 }
 
 // Why the array must not be written to, the weightiest first.
@@ -198,8 +199,8 @@ std::string explain(Objection objection) {
     case Objection::out_of_date:
       return "too many members are missing or out of date" + advice;
     case Objection::intent_log:
-      return "the members here cannot give all of the intent log, so the last flushed writes may "
-             "be missing" +
+      return "the members here cannot give all of the intent log or the backlog, so the last "
+             "flushed writes may be missing" +
              advice + " to go on with older data in their place";
     case Objection::metadata:
       break;
@@ -240,6 +241,7 @@ Task<Result<Loaded>> load_once(Runtime& runtime, Signal& wake, LoadOptions optio
   loaded.map_damaged = loaded.replayed.map_damaged;
   co_await store.recovered.load(store.manifest, store.reservations);
   const bool consistent = co_await scan_map(loaded);
+  co_await load_backlog(store);
   bool vouched = false;
   if (!options.read_only)
     vouched = co_await store.recorder.recall(record.run, store.manifest.epoch);

@@ -59,6 +59,19 @@ Error Store::problem() const {
   return fail(Errc::busy, "the array is starting");
 }
 
+// The revision is made under the lock, so that it has all of the commit that held that before.
+Task<Status> Store::revise_backlog(size_t most_steps) {
+  const auto lock = co_await journal.lock();
+  if (stopped()) co_return condition.error();
+  const Backlog::Revision revision = backlog.revision();
+  if (revision.record.steps.size() > std::max(most_steps, manifest.backlog.steps.size()))
+    co_return fail(Errc::busy, "the backlog's revocations are too scattered");
+  const edit::ReviseBacklog revise{revision.record};
+  co_await keeper.apply(revise, lock);
+  if (!stopped()) backlog.install(revision);
+  co_return condition.outcome();
+}
+
 void Store::member_dropped() {
   // It may have been the only one with the log's end, and it no longer counts toward a majority.
   if (condition.loading()) return halt("a member failed during the start");
@@ -100,6 +113,10 @@ void Store::drop_for_being_full(Member& member) {
 void Store::space_changed() {
   wake.notify();
   drop_stuck_members_on_their_way_out();
+  // The others can do a log member's work.
+  for (const MemberRef& member : roster.members()) {
+    if (member->logs() && member->drive->out_of_space()) drop_for_being_full(*member);
+  }
   const bool was_short = std::exchange(short_of_space_, roster.out_of_space());
   if (was_short == short_of_space_ || stopped()) return;
   if (short_of_space_) return context.emit(LogLevel::error, EventKind::no_space, problem().message);

@@ -3,6 +3,7 @@
 #include <memory>
 #include <string>
 
+#include "array/pool/api/backlog.h"
 #include "array/pool/api/progress.h"
 #include "array/pool/intents/intent_reader.h"
 #include "array/pool/jobs/admission.h"
@@ -10,6 +11,7 @@
 #include "array/pool/jobs/drain_plan.h"
 #include "array/pool/jobs/handover.h"
 #include "array/pool/jobs/locator.h"
+#include "array/pool/jobs/log_commands.h"
 #include "array/pool/jobs/member_commands.h"
 #include "array/pool/jobs/metadata_check.h"
 #include "array/pool/jobs/reporter.h"
@@ -46,6 +48,9 @@ class Store {
   void halt(std::string why) { condition.halt(std::move(why)); }
   PoolProgress progress() const { return {keeper.settled_epoch(), journal.last_commit()}; }
 
+  // As in Session.
+  Task<Status> revise_backlog(size_t most_steps);
+
   void drop_stuck_members_on_their_way_out();
   // For a member that a command has begun to take out.
   void drop_if_alone_full(Member& member);
@@ -66,6 +71,8 @@ class Store {
   Allocator allocator;
   StripeMap map;
   StripeVersions versions;
+  Backlog backlog{context.geometry(), manifest.backlog,
+                  [this](uint64_t bytes) { versions.lend_memory(bytes); }};
   WritePressure pressure;
   StripeGate gate;
   Journal journal;
@@ -94,6 +101,7 @@ class Store {
                                         handover, seating, seat_sizer}};
   const ShapeCommands shape_commands{
       {context, roster, reservations, keeper, manifest, space, allocator, journal, margins}};
+  const LogCommands log_commands{{context, roster, keeper, manifest, space, journal, margins}};
   const Locator locator{{context, roster, reservations, space, map, versions}};
   const Reporter reporter{{context, roster, condition, reservations, damage, manifest, space,
                            pressure, journal, margins, seating, shape_commands}};

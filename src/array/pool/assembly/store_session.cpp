@@ -53,6 +53,11 @@ void StoreSession::use_ranges(const std::vector<ByteRange>& ranges) {
   for (const ByteRange gap : store_->reservations.gaps()) store_->damage.forget(gap);
 }
 
+Task<Status> StoreSession::set_backlog_id(uint64_t id) {
+  store_->damage.forget(backlog().area().addresses());
+  return store_->journal.apply(edit::ReviseBacklog{{id, backlog().head()}});
+}
+
 void StoreSession::report(EventKind kind, std::string message, std::string volume) const {
   log_line(kind == EventKind::data_lost ? LogLevel::error : LogLevel::info, message);
   const EventSink& sink = store_->context.on_event;

@@ -10,7 +10,7 @@ class StoreSession final : public Session {
  public:
   explicit StoreSession(StoreRef store)
       : Session(store->context.label, store->reservations, store->pressure, store->intents,
-                store->recovered),
+                store->recovered, store->backlog),
         store_(std::move(store)) {}
 
   bool starting() const override { return store_->condition.starting(); }
@@ -58,6 +58,14 @@ class StoreSession final : public Session {
   void use_ranges(const std::vector<ByteRange>& ranges) override;
   void need_slots(uint64_t slots) override { store_->reservations.set_room(slots); }
   uint64_t capacity() const override { return store_->keeper.capacity(); }
+  bool may_have_backlog() const override {
+    return format() >= 3 && (label().features & kFeatureBacklog) != 0 &&
+           store_->roster.members().size() <= BacklogRecord::kMostMembers;
+  }
+  Task<Status> set_backlog_id(uint64_t id) override;
+  Task<Status> revise_backlog(size_t most_steps) override {
+    return store_->revise_backlog(most_steps);
+  }
   uint64_t cache_id() const override { return store_->manifest.cache_id; }
   Task<Status> name_cache(uint64_t id) override {
     return store_->journal.apply(edit::NameCache{id});
@@ -66,6 +74,7 @@ class StoreSession final : public Session {
   Task<Status> checkpoint() override { return store_->journal.checkpoint(); }
 
   bool in_memory() const override { return store_->roster.in_memory(); }
+  bool on_hard_disks() const override { return store_->roster.on_hard_disks(); }
   bool waits_for_member() const override { return store_->roster.any_stuck(); }
   bool moving() const override { return store_->manifest.jobs.moving; }
   uint64_t member_changes() const override { return store_->roster.changes(); }

@@ -1,5 +1,6 @@
 // A round of appends:
-//   1. Code each record into pieces, and write them to the holders whose turn it is.
+//   1. Code each record into pieces, and write them to the holders whose turn it is. A small
+//      one is copied instead if there are log members: to each of them, and then to others in turn.
 //   2. Flush those holders.
 //   3. If a holder has gone, or the half was full, publish a manifest, which renews the log.
 //
@@ -16,6 +17,28 @@
 #include "base/checksum.h"
 
 namespace nmraid {
+
+namespace {
+
+// Larger records would wear the log members out, and gain little.
+constexpr uint32_t kMostBlocksOfACopiedRecord = 32;
+
+}  // namespace
+
+std::vector<MemberRef> independent_log_members(const Roster& roster) {
+  std::vector<MemberRef> found;
+  for (const MemberRef& member : roster.members()) {
+    if (!member->logs()) continue;
+    const std::string disk = member->drive->device().whole_disk();
+    const auto shares_disk = [&](const MemberRef& other) {
+      return (other->online() || std::ranges::count(found, other) > 0) &&
+             other->drive->device().whole_disk() == disk;
+    };
+    if (disk.empty() || std::ranges::none_of(roster.members(), shares_disk))
+      found.push_back(member);
+  }
+  return found;
+}
 
 IntentLog::IntentLog(Parts parts)
     : parts_(parts),
@@ -68,12 +91,15 @@ size_t IntentLog::blocks_at_once() const {
 }
 
 int IntentLog::margin() const {
-  if (!published_.open()) return Manifest::kMaxMembers;
-  const auto gone = std::ranges::count_if(published_.holders, [&](const Uuid& uuid) {
+  // The next flush may open a log with the parity that the admin has chosen.
+  const auto most = static_cast<int>(parts_.manifest.log_parity.value_or(Manifest::kMaxMembers));
+  if (!published_.open()) return most;
+  std::vector<bool> gone;
+  for (const Uuid& uuid : published_.holders) {
     const MemberRef member = parts_.roster.find(uuid);
-    return !member || !member->drive;
-  });
-  return static_cast<int>(published_.parity) - static_cast<int>(gone);
+    gone.push_back(!member || !member->drive);
+  }
+  return std::min(most, published_.margin(gone));
 }
 
 // One online member of each seat, and first those that are likely to stay.
@@ -106,10 +132,27 @@ IntentLog::Plan IntentLog::plan(uint64_t kept) const {
   return result;
 }
 
+// A lowered parity counts only while log members alone can give it.
+IntentLog::Copies IntentLog::plan_copies(size_t seated) const {
+  if (shuns_log_members_) return {};
+  std::vector<MemberRef> members = independent_log_members(parts_.roster);
+  const uint32_t lowered = parts_.manifest.parity_of_log();
+  const size_t wanted =
+      1 + (members.size() > lowered ? lowered : parts_.manifest.shape.tolerance());
+  members.resize(std::min({members.size(), wanted, IntentLogRecord::kMostHolders - seated}));
+  if (members.empty()) return {};
+  const auto count = static_cast<uint32_t>(std::min(wanted, members.size() + seated));
+  return {std::move(members), count};
+}
+
 bool IntentLog::outdated() const {
   if (writes_ == nullptr) return false;
   if (stale_ || !std::ranges::all_of(holders_, &IntentHolder::present)) return true;
-  return current_.open() && current_.parity < parts_.manifest.shape.tolerance() &&
+  if (!current_.open()) return false;
+  const Copies copies = plan_copies(current_.seated());
+  if (copies.log_members.size() != current_.log_members || copies.count != current_.copies)
+    return true;
+  return current_.parity < parts_.manifest.shape.tolerance() &&
          current_.parity < plan(writes_->kept_in_intent_log()).parity;
 }
 
@@ -121,13 +164,18 @@ void IntentLog::attach(IntentSource& writes) {
 // Codes `count` entries from `first`, with as many of the revocations as fit. False when the half
 // is full. Holders take turns, since a disk that has just written waits a whole turn for the next
 // sector.
-bool IntentLog::add_record(IntentBatch& batch, size_t first, size_t count) {
+bool IntentLog::add_record(IntentBatch& batch, size_t first, size_t count, Form form) {
   IntentHeader header{.number = last_record_ + 1, .acknowledged = current_.records};
   const auto entries = std::span(batch.entries).subspan(first, count);
   header.entries.assign(entries.begin(), entries.end());
-  const PieceLayout layout(header.stored_blocks(), current_.data(), current_.parity);
+  const bool copied = form == Form::copied;
+  const PieceLayout layout(header.stored_blocks(), copied ? 1 : current_.data(),
+                           copied ? current_.copies - 1 : current_.parity);
+  const uint32_t seated = current_.seated();
+  const uint32_t on_log_members = copied ? current_.log_members : 0;
   for (uint32_t piece = 0; piece < layout.pieces(); ++piece) {
-    const auto index = static_cast<uint16_t>((next_holder_ + piece) % holders_.size());
+    const auto index = static_cast<uint16_t>(
+        piece < on_log_members ? seated + piece : (next_holder_ + piece - on_log_members) % seated);
     if (holders_[index].used + 1 + layout.height(piece) > half_blocks()) return false;
     header.pieces.push_back({index, holders_[index].used});
   }
@@ -158,19 +206,19 @@ bool IntentLog::add_record(IntentBatch& batch, size_t first, size_t count) {
           blocks.slice(layout.first_of(piece) * kBlockSize, height * kBlockSize));
     holder.used += 1 + height;
   }
-  next_holder_ = (next_holder_ + layout.pieces()) % holders_.size();
+  next_holder_ = (next_holder_ + layout.pieces() - on_log_members) % seated;
   ++last_record_;
   return true;
 }
 
 // At least one record. False when the half is full.
-Task<bool> IntentLog::write_records(IntentBatch batch) {
-  const size_t most = blocks_of_a_record();
+Task<bool> IntentLog::write_records(IntentBatch batch, Form form) {
+  const size_t most = form == Form::coded ? blocks_of_a_record() : kMostBlocksOfACopiedRecord + 1;
   bool fits = true;
   size_t next = 0;
   do {
     const size_t count = std::min(most, batch.entries.size() - next);
-    fits = add_record(batch, next, count);
+    fits = add_record(batch, next, count, form);
     next += count;
   } while (fits && (next < batch.entries.size() || !batch.revocations.empty()));
 
@@ -183,14 +231,18 @@ Task<bool> IntentLog::write_records(IntentBatch batch) {
     if (run.empty()) continue;
     holder.unflushed = true;
     const uint64_t place = start + holder.used - total_size(run) / kBlockSize;
-    if (holder.present()) parts_.roster.write(io, *holder.member, place, std::move(run));
+    if (holder.present() && !parts_.roster.sealed()) io.write(*holder.drive, place, std::move(run));
   }
   co_await io.wait();
   co_return fits;
 }
 
 Task<> IntentLog::write_or_outgrow(IntentBatch batch) {
-  const bool fits = co_await write_records(std::move(batch));
+  const bool small = current_.log_members > 0 &&
+                     batch.entries.size() <= std::min(kMostBlocksOfACopiedRecord,
+                                                      rows_of_a_record(1, current_.copies - 1));
+  const Form form = small ? Form::copied : Form::coded;
+  const bool fits = co_await write_records(std::move(batch), form);
   if (!fits) stale_ = true;
 }
 
@@ -239,7 +291,7 @@ Task<bool> IntentLog::write_kept() {
     }
     batch.entries.resize(now);
     if (now == 0) continue;
-    const bool fits = co_await write_records(std::move(batch));
+    const bool fits = co_await write_records(std::move(batch), Form::coded);
     if (!fits) co_return false;
   }
   co_return true;
@@ -258,11 +310,13 @@ Task<> IntentLog::renew() {
 
     Plan next = plan(writes_->kept_in_intent_log());
     holders_ = std::move(next.holders);
-    current_ = {random_id(parts_.context.runtime),
-                static_cast<uint8_t>(published_.half ^ 1),
-                0,
-                next.parity,
-                {}};
+    const Copies copies = holders_.empty() ? Copies() : plan_copies(holders_.size());
+    for (const MemberRef& member : copies.log_members) holders_.push_back({member, member->drive});
+    current_ = {.id = random_id(parts_.context.runtime),
+                .half = static_cast<uint8_t>(published_.half ^ 1),
+                .parity = next.parity,
+                .log_members = static_cast<uint32_t>(copies.log_members.size()),
+                .copies = copies.count};
     for (const IntentHolder& holder : holders_) current_.holders.push_back(holder.member->uuid);
     next_holder_ = 0;
     last_record_ = 0;

@@ -12,6 +12,10 @@
 
 namespace nmraid {
 
+// The working log members, without those that share a disk with an earlier one or with a member
+// that has a seat.
+std::vector<MemberRef> independent_log_members(const Roster& roster);
+
 // A durable copy of the flushed part of the write cache, which only a start reads.
 //
 // The log fills one half of its area from the front. When that is full, or a holder goes, it is
@@ -34,6 +38,7 @@ class IntentLog final : public Intents {
   bool open() const override { return published_.open(); }
   void attach(IntentSource& writes) override;
   void request_renewal() override { stale_ = stale_ || current_.open(); }
+  void leave_log_members() override { shuns_log_members_ = true; }
   Semaphore::Awaiter turn() override { return turn_.acquire(); }
   Task<> append(IntentBatch batch) override;
   Task<> seal() override;
@@ -57,11 +62,16 @@ class IntentLog final : public Intents {
     Buffers unwritten{};
     bool unflushed = false;
 
-    bool present() const { return member->online() && member->drive == drive; }
+    bool present() const { return (member->online() || member->logs()) && member->drive == drive; }
   };
   struct Plan {
     std::vector<IntentHolder> holders;
     uint32_t parity = 0;
+  };
+  // Of a small record.
+  struct Copies {
+    std::vector<MemberRef> log_members{};
+    uint32_t count = 0;
   };
 
   // Where the log lies on each holder.
@@ -72,9 +82,12 @@ class IntentLog final : public Intents {
   uint64_t blocks_that_fit(uint32_t data) const;
   std::vector<IntentHolder> candidates() const;
   Plan plan(uint64_t kept) const;
+  Copies plan_copies(size_t seated) const;
   bool outdated() const;
-  bool add_record(IntentBatch& batch, size_t first, size_t count);
-  Task<bool> write_records(IntentBatch batch);
+  // Whether a record is coded across the members with a seat, or copied to the log members first.
+  enum class Form : uint8_t { coded, copied };
+  bool add_record(IntentBatch& batch, size_t first, size_t count, Form form);
+  Task<bool> write_records(IntentBatch batch, Form form);
   Task<> write_or_outgrow(IntentBatch batch);
   Task<bool> write_kept();
   Task<> renew();
@@ -92,6 +105,7 @@ class IntentLog final : public Intents {
   bool stale_ = false;
   bool unpublished_ = false;
   bool sealed_ = true;
+  bool shuns_log_members_ = false;
 };
 
 }  // namespace nmraid

@@ -29,17 +29,18 @@ constexpr size_t kBlocksOfABatch = 1024;
 }  // namespace
 
 PieceLayout IntentReader::layout_of(const IntentHeader& header) const {
-  return {header.stored_blocks(), log_.data(), log_.parity};
+  const bool copied = !header.pieces.empty() && header.pieces.front().holder >= log_.seated();
+  return {header.stored_blocks(), copied ? 1 : log_.data(), copied ? log_.copies - 1 : log_.parity};
 }
 
 bool IntentReader::makes_sense(const IntentHeader& header) const {
-  const PieceLayout layout = layout_of(header);
   const auto in_range = [&](const PiecePlace& place) {
     return place.holder < log_.holders.size() && place.position < half_blocks_;
   };
+  if (!std::ranges::all_of(header.pieces, in_range)) return false;
+  const PieceLayout layout = layout_of(header);
   return header.number > header.acknowledged && header.pieces.size() == layout.pieces() &&
-         header.hashes.size() == layout.all_blocks() &&
-         std::ranges::all_of(header.pieces, in_range);
+         header.hashes.size() == layout.all_blocks();
 }
 
 Task<> IntentReader::scan_holder(DriveRef drive, Scan& scan,
@@ -227,14 +228,14 @@ Task<> IntentReader::load(const Manifest& manifest, const Reservations& reservat
 
   std::map<uint64_t, Record> records;
   TaskGroup scans(context_.runtime);
-  uint32_t absent = 0;
+  std::vector<bool> absent(log_.holders.size());
   scans_.resize(log_.holders.size());
   for (size_t holder = 0; holder < scans_.size(); ++holder) {
     const MemberRef member = roster_.find(log_.holders[holder]);
     if (member && member->drive) {
       scans.start(scan_holder(member->drive, scans_[holder], records));
     } else {
-      ++absent;
+      absent[holder] = true;
     }
   }
   co_await scans.join();
@@ -242,11 +243,12 @@ Task<> IntentReader::load(const Manifest& manifest, const Reservations& reservat
   uint64_t proven = log_.records;
   for (const auto& [number, record] : records) proven = std::max(proven, record->acknowledged);
   const auto present = std::distance(records.begin(), records.upper_bound(proven));
-  incomplete_ = absent > log_.parity || static_cast<uint64_t>(present) < proven;
+  const bool too_few = log_.margin(absent) < 0;
+  incomplete_ = too_few || static_cast<uint64_t>(present) < proven;
   for (auto next = records.upper_bound(proven); next != records.end();) {
     const bool whole = co_await is_whole(next->second);
     // With too many holders away it may have counted, and its blocks must not read as old ones.
-    next = whole || absent > log_.parity ? std::next(next) : records.erase(next);
+    next = whole || too_few ? std::next(next) : records.erase(next);
   }
   index(records, reservations);
 

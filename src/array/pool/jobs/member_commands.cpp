@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "array/pool/jobs/log_commands.h"
 #include "array/pool/members/election.h"
 
 namespace nmraid {
@@ -63,6 +64,13 @@ Task<Result<MemberRef>> MemberCommands::label_new_member(DriveRef drive, SeatId 
                    "an array has at most {} members; remove one first, or fail the one to replace",
                    Manifest::kMaxMembers);
   }
+  if (parts_.manifest.backlog.open() &&
+      parts_.roster.members().size() >= BacklogRecord::kMostMembers) {
+    co_return fail(Errc::busy,
+                   "an array with a backlog has at most {} members; wait until 'pending' in its "
+                   "status is 0",
+                   BacklogRecord::kMostMembers);
+  }
   Label label = parts_.context.label;
   label.member = random_uuid(parts_.context.runtime);
   const Status status = co_await initialise_member(parts_.context.runtime, drive, label);
@@ -85,20 +93,22 @@ Task<Result<MemberId>> MemberCommands::add_successor(DriveRef drive, SeatId seat
   co_return (*member)->id;
 }
 
-Task<Result<MemberId>> MemberCommands::add_spare(DriveRef drive) const {
+Task<Result<MemberId>> MemberCommands::add_seatless(DriveRef drive, bool for_log) const {
   const auto smallest = std::ranges::min(parts_.manifest.seats, {}, &SeatRecord::regions);
-  if (const Status fits = check_size(*drive, parts_.space.size_for(smallest.id)); !fits) {
-    co_return fits.error();
-  }
+  const Status fits = for_log ? check_log_member(parts_.context, parts_.manifest, *drive)
+                              : check_size(*drive, parts_.space.size_for(smallest.id));
+  if (!fits) co_return fits.error();
   const auto member = co_await label_new_member(drive);
   if (!member) co_return member.error();
   const auto lock = co_await parts_.journal.lock();
+  (*member)->for_log = for_log;
   parts_.roster.insert(*member);
   co_await parts_.admission.join_member(lock, *member, drive);
   if (parts_.condition.stopped()) co_return parts_.condition.error();
   if (!(*member)->drive)
     co_return fail(Errc::io, "{} failed at once: {}", (*member)->title(), (*member)->drop_reason);
-  parts_.context.emit(LogLevel::info, EventKind::member_added, (*member)->title() + " is a spare",
+  parts_.context.emit(LogLevel::info, EventKind::member_added,
+                      (*member)->title() + (for_log ? " is a log member" : " is a spare"),
                       (*member)->id);
   co_return (*member)->id;
 }
@@ -236,15 +246,17 @@ Task<Result<AddReport>> MemberCommands::add_member(DriveRef drive, AddOptions op
     co_return AddReport{known->id, Role::returned};
   }
   const std::vector<SeatId> lost = parts_.seating.lost_seats();
-  const Role role = options.spare ? Role::spare : lost.empty() ? Role::room : Role::replacement;
+  Role role = options.spare ? Role::spare : lost.empty() ? Role::room : Role::replacement;
+  if (options.log) role = Role::log;
+  const bool suits_log = !options.log && would_suit_log(parts_.roster, *drive);
   Result<MemberId> id = MemberId{};
-  if (role == Role::spare) id = co_await add_spare(drive);
+  if (role == Role::spare || role == Role::log) id = co_await add_seatless(drive, options.log);
   if (role == Role::room) id = co_await add_room(drive);
   if (role == Role::replacement) {
     id = co_await add_successor(drive, choose_seat(lost, *drive, known), Successor::added);
   }
   if (!id) co_return id.error();
-  co_return AddReport{*id, role};
+  co_return AddReport{*id, role, suits_log};
 }
 
 Task<Status> MemberCommands::replace_member(MemberKey key, DriveRef drive, bool force) const {
@@ -252,8 +264,9 @@ Task<Status> MemberCommands::replace_member(MemberKey key, DriveRef drive, bool 
   if (!found) co_return found.error();
   const MemberRef& old = *found;
   if (old->spare()) {
-    co_return fail(Errc::refused, "{} is a spare; remove it, and add the new one with --spare",
-                   old->title());
+    co_return fail(Errc::refused, "{} is a {}; add the new one with {}, and remove this one",
+                   old->title(), old->for_log ? "log member" : "spare",
+                   old->for_log ? "--log" : "--spare");
   }
   const auto identity = co_await identify(drive, force);
   if (!identity) co_return identity.error();
@@ -298,6 +311,9 @@ Task<Status> MemberCommands::remove_member(MemberKey key, bool give_up) const {
     return other != member && other->online() && (other->gaps.empty() || !member->drive);
   };
   if (member->spare() || std::ranges::any_of(parts_.roster.members_of(member->seat), stands_in)) {
+    const auto log_members = std::ranges::count(parts_.roster.members(), true, &Member::for_log);
+    if (member->for_log && log_members - 1 <= parts_.manifest.log_parity.value_or(0))
+      parts_.keeper.apply(edit::SetLogParity{});
     const std::vector<MemberRef> leaving = {member};
     co_await parts_.handover.dismiss(lock, leaving);
     co_return parts_.condition.outcome();

@@ -90,7 +90,7 @@ class MemberCommands {
   Task<Result<Identity>> identify(DriveRef drive, bool force) const;
   Task<Result<MemberRef>> label_new_member(DriveRef drive, SeatId seat = kNoSeat) const;
   Task<Result<MemberId>> add_successor(DriveRef drive, SeatId seat, Successor how) const;
-  Task<Result<MemberId>> add_spare(DriveRef drive) const;
+  Task<Result<MemberId>> add_seatless(DriveRef drive, bool for_log) const;
   Task<Result<MemberId>> add_room(DriveRef drive) const;
   SeatId choose_seat(std::vector<SeatId> seats, const Drive& drive, const MemberRef& former) const;
   Error price_of_giving_up(const Member& member) const;

@@ -52,6 +52,12 @@ bool Mover::draining(SlotId slot) const {
   return found != parts_.space.groups().end() && found->second->draining;
 }
 
+// The backlog has borrowed slots, and needs more on its way home. It is swept while a move is due.
+bool Mover::waits_for_backlog() const {
+  return parts_.manifest.backlog.open() && parts_.pressure.held().empty() &&
+         !parts_.pressure.wants_move() && kind() != JobKind::rebuild;
+}
+
 Status Mover::begin_pass(const MovesDue& due) {
   if (parts_.space.move_lacks_seats()) {
     return fail(Errc::refused,
@@ -92,7 +98,10 @@ Task<Status> Mover::finish() {
 
 Task<Result<size_t>> Mover::step(size_t limit) {
   if (cursor_ == kAllStripes) {
-    if (met_discards_) co_await sleep_for(parts_.context.runtime, kPauseWithoutRoom);
+    if (met_discards_ || waits_for_backlog()) {
+      co_await sleep_for(parts_.context.runtime, kPauseWithoutRoom);
+      if (waits_for_backlog()) co_return 0;
+    }
     // A slot that was handed out before the last pass may not have reached the map in time for it.
     co_await parts_.gate.wait_for_changes();
     parts_.allocator.set_draining({});

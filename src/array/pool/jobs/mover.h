@@ -65,6 +65,7 @@ class Mover final : public Job {
   Progress progress() const override;
 
  private:
+  bool waits_for_backlog() const;
   Status begin_pass(const MovesDue& due);
   Task<Status> finish();
   bool draining(SlotId slot) const;

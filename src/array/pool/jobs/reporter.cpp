@@ -46,6 +46,7 @@ MemberStatus Reporter::member_status(const Member& member) const {
   status.recent_errors = recent_errors(member.health, parts_.context.runtime.unix_seconds());
   status.damage = member.health.damage;
   status.reserve = member.spare();
+  status.for_log = member.for_log;
   status.behind = !member.spare() && !member.gaps.empty();
   const auto seat = std::ranges::find(parts_.manifest.seats, member.seat, &SeatRecord::id);
   if (seat != parts_.manifest.seats.end()) {
@@ -59,7 +60,7 @@ MemberStatus Reporter::member_status(const Member& member) const {
     status.succeeded = has_successor(member);
     return status;
   }
-  if (member.spare()) describe_coverage(member, status);
+  if (status.state == MemberState::spare) describe_coverage(member, status);
   status.reads = member.drive->traffic(IoKind::read);
   status.writes = member.drive->traffic(IoKind::write);
   status.flushes = member.drive->traffic(IoKind::flush);
@@ -134,6 +135,7 @@ ArrayStatus Reporter::status_of() const {
       .read_only = parts_.condition.read_only(),
       .job_rate = manifest.jobs.rate,
       .last_scrub = manifest.jobs.last_scrub};
+  status.log_parity = manifest.parity_of_log();
   status.format = parts_.manifest.format();
   if (!parts_.journal.empty())
     status.pending = std::max<uint64_t>(parts_.journal.checkpoint_work(), 1) * kBlockSize;

@@ -25,7 +25,7 @@ MemberRef Seating::smallest_spare_for(SeatId seat) const {
   MemberRef best;
   for (const MemberRef& member : parts_.roster.members()) {
     // A late discard from its last seat could hit what the rebuild writes.
-    if (member->spare() && member->drive && member->discarding.empty() &&
+    if (member->spare() && !member->for_log && member->drive && member->discarding.empty() &&
         member->size >= parts_.space.size_for(seat) && (!best || member->size < best->size)) {
       best = member;
     }

@@ -21,6 +21,13 @@ Result<ReshapeReport> ShapeCommands::plan_reshape(const Shape& shape) const {
   }
   const Manifest& manifest = parts_.manifest;
   const std::string& name = parts_.context.label.name;
+  if (shape.kind == CodeKind::rw &&
+      std::ranges::any_of(parts_.roster.members(), &Member::for_log)) {
+    return fail(Errc::refused,
+                "an rw array has no log members, since each would see the data in plain; take them "
+                "out with 'nmraid remove {} MEMBER' first",
+                name);
+  }
   unsigned staying = 0;
   unsigned weak = 0;
   for (const SeatRecord& seat : manifest.seats) {
@@ -57,7 +64,7 @@ Result<ReshapeReport> ShapeCommands::plan_reshape(const Shape& shape) const {
   ReshapeReport report{
       shape, parts_.reservations.bytes(),
       std::max(parts_.reservations.bytes(), parts_.space.capacity(shape, manifest.spare_room)),
-      shape.tolerance() - weak, 0};
+      std::min(shape.tolerance() - weak, manifest.log_parity.value_or(UINT32_MAX)), 0};
   for (const auto& [id, group] : parts_.space.groups()) {
     if (group->shape != shape) report.bytes_to_move += group->used;
   }

@@ -9,6 +9,9 @@ namespace nmraid {
 void ManifestKeeper::make(const edit::Reserve& change) {
   require(change.length <= parts_.context.geometry().max_size(),
           "the map can describe every reserved stripe");
+  require(!manifest_.backlog.open() ||
+              change.length <= BacklogArea(parts_.context.geometry()).addresses().offset,
+          "no volume grows into an open ring");
   parts_.reservations.set_first_length(change.length);
   manifest_.jobs.wanted_size = 0;
 }
@@ -162,6 +165,18 @@ void ManifestKeeper::make(const edit::EnterFormat3&) {
 void ManifestKeeper::make(const edit::BeginCatalog&) {
   require(manifest_.format() >= 3, "older formats have no catalog");
   manifest_.has_catalog = true;
+}
+
+void ManifestKeeper::make(const edit::ReviseBacklog& change) {
+  const ByteRange ring = BacklogArea(parts_.context.geometry()).addresses();
+  require(manifest_.format() >= 3 && parts_.reservations.first_length() <= ring.offset,
+          "the ring has its stripe numbers to itself");
+  manifest_.backlog = change.record;
+  parts_.reservations.set_backlog(change.record.open() ? ring : ByteRange());
+}
+
+void ManifestKeeper::make(const edit::SetLogParity& change) {
+  manifest_.log_parity = change.parity;
 }
 
 void ManifestKeeper::fit_spare_room() {

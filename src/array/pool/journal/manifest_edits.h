@@ -157,4 +157,16 @@ struct BeginCatalog {
   static constexpr Saved kSaved = Saved::now;
 };
 
+// Opens the ring, closes it, or revokes some of its writes.
+struct ReviseBacklog {
+  static constexpr Saved kSaved = Saved::now;
+  BacklogRecord record;
+};
+
+// Nothing: as much as the stripes have.
+struct SetLogParity {
+  static constexpr Saved kSaved = Saved::with_next_manifest;
+  std::optional<uint32_t> parity;
+};
+
 }  // namespace nmraid::edit

@@ -36,6 +36,8 @@ ManifestKeeper::ManifestKeeper(Parts parts, Manifest newest, EpochClaim epoch_cl
   parts_.reservations.set_first_length(std::exchange(manifest_.size, 0));
   if (manifest_.has_catalog)
     parts_.reservations.set_ranges({{0, parts_.context.geometry().max_size()}});
+  if (manifest_.backlog.open())
+    parts_.reservations.set_backlog(BacklogArea(parts_.context.geometry()).addresses());
 }
 
 Task<> ManifestKeeper::publish(const CommitLock&) {
@@ -103,7 +105,7 @@ Task<> ManifestKeeper::write_manifest() {
   whole.next_group = parts_.space.next_group();
   whole.lost = parts_.damage.list_to_store();
   whole.size = parts_.reservations.first_length();
-  if (!whole.has_catalog)
+  if (!whole.has_catalog && !whole.backlog.open())
     std::erase_if(whole.lost, [&](ByteRange range) { return range.end() > whole.size; });
   unsaved_ = false;
   const Buffer pages = encode_manifest(context.array(), context.geometry(), std::move(whole));

@@ -101,6 +101,8 @@ class ManifestKeeper {
   void make(const edit::EnterFormat2& change);
   void make(const edit::EnterFormat3& change);
   void make(const edit::BeginCatalog& change);
+  void make(const edit::ReviseBacklog& change);
+  void make(const edit::SetLogParity& change);
   uint64_t edited_capacity() const;
   void fit_spare_room();
   SeatRecord& record_of(SeatId seat);

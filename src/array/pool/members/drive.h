@@ -86,6 +86,10 @@ class Drive : public std::enable_shared_from_this<Drive> {
   bool writing() const { return writes_pending_ > 0; }
   // A read is taking far too long right now.
   bool stuck() const { return overdue_ > 0; }
+  // Whether it is a hard disk. A virtual one may only say so.
+  bool seeks() const {
+    return read_latency_ >= std::chrono::milliseconds(1) && device_->rotational();
+  }
   // For how long it has made no progress, while it has work.
   Duration silence() const { return silence_; }
   // The device has yet to answer a request, which a closed drive has ended.

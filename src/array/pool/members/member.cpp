@@ -108,6 +108,7 @@ MemberState state_of(const MemberRecord& member, bool present, bool catching_up)
     const bool failed = member.presence == Presence::failed || member.presence == Presence::ejected;
     return failed ? MemberState::failed : MemberState::missing;
   }
+  if (member.for_log) return MemberState::log;
   if (member.seat == kNoSeat) return MemberState::spare;
   if (member.gaps.empty()) return MemberState::active;
   return catching_up ? MemberState::rebuilding : MemberState::stale;

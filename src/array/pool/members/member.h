@@ -55,6 +55,7 @@ struct Member : MemberRecord {
   // How many commands that are to take it out are under way.
   unsigned dismissals = 0;
 
+  // A log member counts as one, and never steps in.
   bool spare() const { return seat == kNoSeat; }
   bool expected_back() const { return absence == Absence::expected_back; }
   void expect_back(bool expected) {
@@ -71,6 +72,8 @@ struct Member : MemberRecord {
   // Ends the waits that are over. Returns whether it has just yielded its seat.
   bool review_lateness(Duration now);
   bool online() const { return drive && presence == Presence::active && !spare(); }
+  // It is a log member that takes writes.
+  bool logs() const { return drive && presence == Presence::active && for_log; }
   bool complete() const { return online() && gaps.empty(); }
   // While the array runs, only the admin takes it back.
   bool kept_out() const;

@@ -178,6 +178,11 @@ bool Roster::in_memory() const {
   });
 }
 
+bool Roster::on_hard_disks() const {
+  return std::ranges::any_of(
+      members_, [](const MemberRef& member) { return member->online() && member->drive->seeks(); });
+}
+
 bool Roster::slow(const Member& member) const {
   const Drive& drive = *member.drive;
   if (drive.stuck()) return true;

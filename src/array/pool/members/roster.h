@@ -69,6 +69,7 @@ class Roster {
   bool stuck_without_room(std::optional<Urgency> urgency = {}) const;
   // Whether all that are here keep their blocks in memory, and so never seek.
   bool in_memory() const;
+  bool on_hard_disks() const;
   // Whether reads should go around it.
   bool slow(const Member& member) const;
   bool any_stuck() const;

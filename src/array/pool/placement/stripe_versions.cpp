@@ -4,6 +4,18 @@
 
 namespace nmraid {
 
+namespace {
+
+// A hard disk passes over what lies between a table and a block anyway, and between two requests it
+// may serve others.
+bool worth_one_request(const StripImage& image) {
+  constexpr uint32_t kMostBlocksInBetween = 256 * kKiB / kBlockSize;
+  const DriveRef& drive = image.member->drive;
+  return drive && image.first <= kMostBlocksInBetween && drive->seeks();
+}
+
+}  // namespace
+
 PooledVector<DriveRef> drives_of(const Roster& roster, const Stripe& stripe, uint32_t first,
                                  uint32_t end) {
   PooledVector<DriveRef> drives(end - first);
@@ -104,12 +116,29 @@ Task<std::optional<Table>> StripeVersions::read_table(const Stripe& stripe,
                                                       std::vector<StripImage>& images,
                                                       Urgency urgency) {
   const StripeLayout& layout = stripe.layout();
+  uint32_t unwanted = 0;
   if (!images.empty() && std::ranges::count(images, 0U, &StripImage::first) == 0) {
-    images.insert(images.begin(), {images[0].member, images[0].strip, 0, layout.table_blocks});
+    if (worth_one_request(images[0])) {
+      unwanted = std::exchange(images[0].first, 0);
+      images[0].count += unwanted;
+    } else {
+      images.insert(images.begin(), {images[0].member, images[0].strip, 0, layout.table_blocks});
+    }
   }
   co_await read_images(context_.runtime, *stripe.slot, images, Patience::give_up, urgency);
   Buffers pages(layout.table_pages);
   for (const StripImage& image : images) take_pages(stripe, image, pages);
+  if (unwanted > 0) {
+    StripImage& image = images[0];
+    image.first = unwanted;
+    image.count -= unwanted;
+    // The bad sector may be in between, so the wanted blocks get a request of their own.
+    if (image.blocks.empty()) {
+      images.erase(images.begin());
+    } else {
+      image.blocks = Buffer::copy_of(image.blocks.span().subspan(unwanted * kBlockSize));
+    }
+  }
   co_await search_table(stripe, pages, urgency);
   if (std::ranges::any_of(pages, &Buffer::empty)) co_return std::nullopt;
   co_return decode_table(layout, pages, stripe.number, stripe.entry.table_hash);

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <functional>
 #include <memory>
 #include <optional>
@@ -74,7 +75,7 @@ class StripeVersions {
         roster_(roster),
         map_(map),
         space_(space),
-        cache_(context.memory.metadata / 4 * 3),
+        cache_(full_budget()),
         loaded_(context.runtime) {}
 
   // Null when the map cannot be read.
@@ -92,8 +93,13 @@ class StripeVersions {
   size_t dirty_count() const { return cache_.dirty_count(); }
   void mark_all_clean() { cache_.mark_all_clean(); }
   bool crowded() const { return cache_.crowded(); }
+  // Keeps fewer tables, while somebody else needs this much of their memory.
+  void lend_memory(uint64_t bytes) {
+    cache_.set_budget(full_budget() - std::min(bytes, context_.memory.backlog));
+  }
 
  private:
+  uint64_t full_budget() const { return context_.memory.metadata / 4 * 3; }
   Task<std::optional<Table>> read_table(const Stripe& stripe, std::vector<StripImage>& images,
                                         Urgency urgency);
   Task<> search_table(const Stripe& stripe, Buffers& pages, Urgency urgency);

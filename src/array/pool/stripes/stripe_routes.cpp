@@ -25,7 +25,10 @@ uint64_t memory_for_patch(const Roster& roster, const Stripe& stripe, uint64_t w
     return roster.health(region.seat) == SeatHealth::complete;
   });
   if (!at_hand || !layout.code->systematic()) return 2 * rows * layout.code->elements();
-  return writes + 2 * rows * layout.shape.parity * layout.depth + layout.table_pages;
+  // In a stripe this wide, it reads little else than what it replaces, and updates parity in place.
+  const bool in_place = layout.depth == 1 && layout.shape.data >= layout.shape.parity + 2;
+  const uint64_t parity = rows * layout.shape.parity * layout.depth;
+  return writes + (in_place ? parity : 2 * parity) + layout.table_pages;
 }
 
 WriteOutcome wait_for(Obstacle obstacle) {
