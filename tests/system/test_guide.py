@@ -99,6 +99,28 @@ def test_make(reader, commands):
     assert reader.array.start().status()["used"] > 0
 
 
+@section("Add log members")
+def test_add_log_members(reader, commands):
+    reader.with_array()
+    reader.types(commands)
+    reader.finds_healthy()
+    assert reader.state_of("h") == reader.state_of("i") == "log"
+
+
+@section("Let the SSDs alone answer a flush")
+def test_lower_the_log_parity(reader, commands):
+    reader.with_array().run("add", reader.disks["h"], reader.disks["i"], "--log")
+    assert "can lose 1 member" in reader.types(commands)
+
+
+@section("A log member died, or is no longer wanted")
+def test_remove_a_log_member(reader, commands):
+    reader.with_array().run("add", reader.disks["h"], "--log")
+    reader.types(commands)
+    reader.finds_healthy()
+    assert reader.state_of("h") is None
+
+
 @section("Make volumes")
 def test_make_volumes(reader, commands):
     assert re.search(r"/scratch .* thin", reader.types(commands))

@@ -34,6 +34,17 @@ def test_a_fixture_with_volumes_is_read_whole_and_degraded(machine, name):
     assert SecondVolumes(SecondReader(array.stop().members)).views() == views
 
 
+def test_a_fixture_with_a_backlog_and_log_members_is_read_whole_and_degraded(machine):
+    array, views = unpack(machine, "backlog")
+    reader = SecondReader(array.members[:-1])
+    assert len({era for writes in reader.spilled.values() for era, _ in writes}) == 2
+    assert SecondVolumes(reader).views() == views
+    assert_serves(array.start(array.members[2:-1], read_only=True), views)
+    array.restart(array.members).wait_for(lambda status: not status["pending"], "the sweep")
+    assert_serves(array, views)
+    assert array.json("scrub")["damaged_blocks"] == 0
+
+
 def test_the_stored_changes_are_the_blocks_that_differ(machine):
     array, views = unpack(machine, "volumes")
     before, after = views["db@tuesday"], views["db"]

@@ -7,12 +7,6 @@ from harness.second_reader import SecondReader
 from harness.waiting import wait_until
 
 
-def blocks_of(array):
-    image = array.contents.image
-    return {offset: block for offset in range(0, len(image), BLOCK)
-            if (block := bytes(image[offset:offset + BLOCK])).strip(b"\0")}
-
-
 def test_an_idle_array_brings_pending_to_zero(array):
     with array.client() as client:
         # On a busy machine, a write may go home before the status is asked for.
@@ -21,7 +15,7 @@ def test_an_idle_array_brings_pending_to_zero(array):
     array.wait_for(lambda status: status["pending"] == 0, "the write to go home")
     reader = SecondReader(array.kill().members)
     assert not reader.commits and not reader.intents
-    assert reader.blocks() == blocks_of(array)
+    assert reader.blocks() == array.contents.blocks()
 
 
 def test_a_restart_leaves_flushed_writes_to_the_log(machine, array):
@@ -56,7 +50,7 @@ def test_an_upgrade_keeps_the_data_and_reaches_an_absent_member(machine):
     array.write(9000, 300).kill().forget_cache().start().wait_until_healthy()
     array.verify().stop()
     assert {disk.label.version for _, disk in SecondReader(array.members).seated} == {3}
-    assert SecondReader(array.members[:4]).blocks() == blocks_of(array)
+    assert SecondReader(array.members[:4]).blocks() == array.contents.blocks()
 
 
 def test_a_large_maps_leaves_outlast_any_two_members(machine):

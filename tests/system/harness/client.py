@@ -97,6 +97,11 @@ class Contents:
             length = self.random.randint(1, longest)
             self.write(client, self.random.randrange(len(self.image) - length), length)
 
+    def blocks(self):
+        """{offset: bytes} for all that is not zeros."""
+        return {offset: block for offset in range(0, len(self.image), BLOCK)
+                if (block := bytes(self.image[offset:offset + BLOCK])).strip(b"\0")}
+
     def verify(self, client, lost=()):
         assert self.image, "nothing was written"
         start = 0

@@ -6,12 +6,13 @@ from collections import namedtuple
 BLOCK = 4096
 PAYLOAD = 4048
 ZEROS = bytes(BLOCK)
-LABEL, PROMISE, MANIFEST, COMMIT, DIRECTORY, LEAF, TABLE, INTENT, CATALOG, INDEX = range(1, 11)
+(LABEL, PROMISE, MANIFEST, COMMIT, DIRECTORY, LEAF, TABLE, INTENT, CATALOG, INDEX,
+ BACKLOG) = range(1, 12)
 ENTRIES_IN_LEAF = 168
 LEAVES_IN_DIRECTORY = 506
 FIRST_MANIFEST_AREA = 384
 SPARE_SEAT = 65535
-FORMAT_2_SECTION, FORMAT_3_SECTION = 100, 101
+FORMAT_2_SECTION, FORMAT_3_SECTION, BACKLOG_SECTION, LOG_MEMBERS_SECTION = range(100, 104)
 ZERO_SLOT, LOST_SLOT = 0, 1
 ZERO_CHECKSUM, OUTDATED_CHECKSUM = 0, 1
 
@@ -115,6 +116,10 @@ Intent = fields(acknowledged=u64, pieces=many(fields(holder=u16, position=u32)),
                 entries=many(fields(block=u64, ticket=u64, zeros=u8)), hashes=many(u64),
                 revocations=many(fields(stripe=u64, through=u64)))
 Runs = many(fields(first=u64, stripes=u64))
+Backlog = fields(id=u64, tail=u64, steps=many(fields(first_stripe=u64, revoked_before=u64)),
+                 abandoned=Runs)
+BacklogList = fields(era=u64, stored=many(u64), trimmed=many(u64), zeroed=many(u64))
+LogMembers = fields(log_parity=u32, holders=u32, copies=u32)
 Notes = many(fields(key=string, value=string))
 Volume = fields(id=u32, name=string, size=u64, span=u64, thin=u8, read_only=u8, shared=u8,
                 flattening=u8, sector_size=u32, group=string, notes=Notes, homes=Runs, keep=Runs,

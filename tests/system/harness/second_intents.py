@@ -1,7 +1,9 @@
 """The second reader's part for the intent log, written from docs/format.md alone."""
 
 from .second_codes import CAUCHY, decode
-from .second_fields import INTENT, ZEROS, Intent, Shape, Source, divide_up, hash_of, parse
+from .second_fields import (
+    INTENT, LOG_MEMBERS_SECTION, ZEROS, Intent, LogMembers, Shape, Source, divide_up, hash_of,
+    parse)
 
 
 def headers_on(disk, start, size, log_id):
@@ -17,14 +19,14 @@ def headers_on(disk, start, size, log_id):
     return headers
 
 
-def stored_blocks(header, log, holders, start):
+def stored_blocks(header, most_data, parity, holders, start):
     """The record's data blocks, or None if some cannot be had."""
     count = sum(not entry.zeros for entry in header.entries)
-    rows = divide_up(count, len(log.holders) - log.parity)
-    data = len(header.pieces) - log.parity
+    rows = divide_up(count, most_data)
+    data = len(header.pieces) - parity
     assert data == (divide_up(count, rows) if count else 1)
-    assert len(header.hashes) == count + log.parity * rows
-    shape = Shape(Source(bytes(13)))._replace(code=CAUCHY, data=data, parity=log.parity)
+    assert len(header.hashes) == count + parity * rows
+    shape = Shape(Source(bytes(13)))._replace(code=CAUCHY, data=data, parity=parity)
     blocks = {}
     for row in range(rows):
         known = {}
@@ -50,7 +52,11 @@ def logged_writes(reader, disks):
     size = label.header_blocks - log.header_blocks + (label.log_blocks - log.redo_blocks) // 2
     start = reader.redo_log + log.redo_blocks + log.half * size
     holders = [disks.get(uuid) for uuid in log.holders]
-    assert holders.count(None) <= log.parity, "too many holders of the intent log are missing"
+    fast = parse(LogMembers, reader.manifest.sections.get(LOG_MEMBERS_SECTION, bytes(12))[:12])
+    seated = len(holders) - fast.holders
+    missing = holders[:seated].count(None)
+    assert missing <= log.parity, "too many holders of the intent log are missing"
+    assert not fast.holders or any(holders[seated:]) or missing < fast.copies - fast.holders
     headers = {}
     for disk in filter(None, holders):
         headers |= headers_on(disk, start, size, log.log_id)
@@ -59,7 +65,9 @@ def logged_writes(reader, disks):
 
     writes, revoked = [], {}
     for number, header in headers.items():
-        blocks = stored_blocks(header, log, holders, start)
+        copied = header.pieces[0].holder >= seated
+        shape = (1, fast.copies - 1) if copied else (seated - log.parity, log.parity)
+        blocks = stored_blocks(header, *shape, holders, start)
         if blocks is None:
             assert number > proven, "a record is lost"
             continue

@@ -6,13 +6,14 @@ It shares no code with the programs. What contradicts the document fails an asse
 import struct
 from collections import namedtuple
 
+from .second_backlog import ring_of, spilled_writes
 from .second_codes import RW, decode, depth_of
 from .second_fields import (
-    BLOCK, COMMIT, DIRECTORY, ENTRIES_IN_LEAF, FIRST_MANIFEST_AREA, FORMAT_2_SECTION,
-    FORMAT_3_SECTION, LABEL, LEAF, LEAVES_IN_DIRECTORY, LOST_SLOT, MANIFEST, OUTDATED_CHECKSUM,
-    PAYLOAD, SPARE_SEAT, TABLE, ZERO_CHECKSUM, ZERO_SLOT, ZEROS, ChangedChecksums, Commit,
-    Directory, Format2, Label, Leaf, Manifest, Page, Source, Table, checksum_of, divide_up, hash_of,
-    parse, string, u32)
+    BACKLOG_SECTION, BLOCK, COMMIT, DIRECTORY, ENTRIES_IN_LEAF, FIRST_MANIFEST_AREA,
+    FORMAT_2_SECTION, FORMAT_3_SECTION, LABEL, LEAF, LEAVES_IN_DIRECTORY, LOST_SLOT, MANIFEST,
+    OUTDATED_CHECKSUM, PAYLOAD, SPARE_SEAT, TABLE, ZERO_CHECKSUM, ZERO_SLOT, ZEROS,
+    ChangedChecksums, Commit, Directory, Format2, Label, Leaf, Manifest, Page, Source, Table,
+    checksum_of, divide_up, hash_of, parse, string, u32)
 from .second_intents import logged_writes
 
 # `table` is the last whole one in the log, or None, and `changed` is {block: checksum} since then.
@@ -32,7 +33,7 @@ class Disk:
         self.label = max((label for array, label in labels
                           if (array, label.member) == (self.array, first.member)),
                          key=lambda label: (label.version, label.revision))
-        assert (self.label.version, self.label.features) in ((1, 0), (2, 0), (3, 1))
+        assert (self.label.version, self.label.features) in ((1, 0), (2, 0), (3, 1), (3, 7))
         maps = FIRST_MANIFEST_AREA + 4 * self.label.manifest_blocks
         self.headers = maps + 2 * self.label.map_blocks
         self.map_areas = [maps, maps + self.label.map_blocks]
@@ -107,6 +108,7 @@ class SecondReader:
         self.commits = list(self._read_log())
         for commit, changed in self.commits:
             self._apply(commit, changed)
+        self.spilled = spilled_writes(self)
 
     def stripes(self):
         return [Stripe(self, number, entry) for number, entry in sorted(self.entries.items())]
@@ -121,8 +123,11 @@ class SecondReader:
 
     def blocks(self):
         """{offset: bytes or None} for all that is not zeros, on an array with no catalog."""
-        return {block * BLOCK: data for block, data in (self.committed() | self.intents).items()
-                if data != ZEROS}
+        spilled = {block: writes[-1][1] for block, writes in self.spilled.items()}
+        ring = ring_of(self.label) if BACKLOG_SECTION in self.manifest.sections else []
+        return {block * BLOCK: data
+                for block, data in (self.committed() | spilled | self.intents).items()
+                if data != ZEROS and block // self.label.stripe_blocks not in ring}
 
     def _map_page(self, pair, kind, index, ref):
         for _, disk in self.seated:

@@ -106,10 +106,11 @@ class SecondVolumes:
             return ZEROS
         index = self.indexes[volume.id]
         base = next((it for it in reversed(volume.bases) if it.era < era), None)
-        logged = [data for ticket, data in self.reader.logged.get(home, [])
-                  if (base.era if base else 0) <= ticket >> 32 < era]
-        if logged:
-            return logged[-1]
+        logged = [(ticket >> 32, data) for ticket, data in self.reader.logged.get(home, [])]
+        pending = [data for written, data in self.reader.spilled.get(home, []) + logged
+                   if (base.era if base else 0) <= written < era]
+        if pending:
+            return pending[-1]
         if base and index.get((FILLED, block // self.span, 0), 0) < base.era:
             return self._block(self.volumes[base.volume], base.snapshot, block)
         kept = [value for (kind, first, second), value in index.items()
