@@ -4,7 +4,7 @@
 import argparse
 import sys
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Callable, Iterable, Iterator, Sequence
 
@@ -14,13 +14,13 @@ import timed_waits
 from report import print_table
 from servers import TIB, scratch
 from timed_disks import DISK_SIZE, SPAN, TimedArray, fio, timed_disks
-from timed_loads import LOADS, TimedLoad
+from timed_loads import BACKLOG_LOADS, LOADS, TimedLoad
 from timed_options import real_path, run_timed, timed_parser
 
 WAITS = {"waits": "nothing", "waits-scrub": "scrub", "waits-rebuild": "rebuild",
          "waits-trim": "trim"}
-PARTS = [*LOADS, *WAITS, "restart", "snapshots", "send", "many-volumes", "large-volume",
-         "one-disk"]
+PARTS = [*LOADS, *BACKLOG_LOADS, *WAITS, "restart", "log-members", "snapshots", "send",
+         "many-volumes", "large-volume", "one-disk"]
 COSTS = ["Reads", "Writes", "Flushes", "Blocks written"]
 
 
@@ -61,6 +61,25 @@ def run_load(array: TimedArray, load: TimedLoad, job: str) -> list[str]:
             *costs(before, after, requests)]
 
 
+def with_log_members(rig: Rig, array: TimedArray) -> Iterator[list[str]]:
+    with scratch(Path("/dev/shm")) as folder, \
+            timed_disks(rig.plugin, folder, "ssd", 2, DISK_SIZE) as fast:
+        with array.running():
+            array.command("add", *fast.uris, "--log")
+        array.members += fast.uris
+        for parity in ("2", "1"):
+            with array.running():
+                array.command("reshape", "--log-parity", parity)
+            for load in (replace(LOADS["append-flush"], seconds=15),
+                         LOADS["write-flush-sustained"]):
+                title, rate, *_ = run_load(array, load, load.fio_job(SPAN, rig.share))
+                yield [title, parity, rate]
+        with array.running():
+            for uri in fast.uris:
+                array.command("remove", uri)
+        del array.members[-2:]
+
+
 def large_volume(rig: Rig) -> list[str]:
     count = round(8000 * rig.share)
     with rig.array(8, 12 * TIB) as array, array.disks.instant():
@@ -98,9 +117,13 @@ def measure_parts(rig: Rig, parts: Sequence[str]) -> None:
         if set(parts) - {"many-volumes", "large-volume", "one-disk"}:
             array = stack.enter_context(rig.array(6, DISK_SIZE))
             array.fill(SPAN)
+        loads = LOADS | BACKLOG_LOADS
         section("Requests per second, and what each costs the disks",
-                ["Load", "Per second", "Deferred work", *COSTS], LOADS, parts,
-                lambda name: run_load(array, LOADS[name], LOADS[name].fio_job(SPAN, rig.share)))
+                ["Load", "Per second", "Deferred work", *COSTS], loads, parts,
+                lambda name: run_load(array, loads[name], loads[name].fio_job(SPAN, rig.share)))
+        if "log-members" in parts:
+            print_table("With two SSDs as log members", ["Load", "Log parity", "Per second"],
+                        with_log_members(rig, array))
         section("With a full write cache", ["restart", "stop and start"], ["restart"], parts,
                 lambda _: timed_waits.restart_waits(array, SPAN, 3 * rig.share))
         section("Waits under scattered writes", timed_waits.HEADER, WAITS, parts,
