@@ -108,6 +108,15 @@ TEST(Allocator, KeepsOneGroupOfRoomForTheMover) {
   EXPECT_EQ(seats.allocate_all(Purpose::move).size(), Seats::kSlotsPerGroup);
 }
 
+// The three seats that are online would make one group, and leave regions on only two.
+TEST(Allocator, KeepsThatRoomWhenItGoesAroundAnAbsentSeat) {
+  Seats seats({1, 1, 2, 2});
+  seats.reservations.set_first_length(0);
+  seats.unplug(2);
+  EXPECT_FALSE(seats.allocate_all(Purpose::first_write).empty());
+  EXPECT_EQ(seats.allocate_all(Purpose::move).size(), Seats::kSlotsPerGroup);
+}
+
 TEST(Allocator, GoesAroundAnAbsentSeatWhileItCan) {
   Seats seats({8, 8, 8, 8});
   seats.reservations.set_first_length(seats.reservations.bytes() / 4);

@@ -78,16 +78,16 @@ const Group* Allocator::pick_group(Purpose purpose) {
   for (const Rank rank : {Rank::good, Rank::degraded}) {
     const Group* roomy = find_group(rank, half);
     if (roomy != nullptr && !space_.has_regions_at_hand()) return roomy;
-    if (const Group* group = make_lasting_group(rank)) return group;
+    if (const Group* group = make_lasting_group(purpose, rank)) return group;
     if (roomy != nullptr) return roomy;
     if (const Group* group = find_group(rank, 1)) return group;
   }
   if (purpose == Purpose::overwrite) return nullptr;
   if (const Group* group = find_group(Rank::misplaced, 1)) return group;
   for (const SeatUse worst : {SeatUse::open, SeatUse::avoided}) {
-    if (const Group* group = make_any_group(worst)) return group;
+    if (const Group* group = make_any_group(purpose, worst)) return group;
   }
-  if (purpose == Purpose::move) return make_any_group(SeatUse::leaving);
+  if (purpose == Purpose::move) return make_any_group(purpose, SeatUse::leaving);
   return find_group(Rank::draining, 1);
 }
 
@@ -104,7 +104,7 @@ const Group* Allocator::find_group(Rank wanted, uint32_t least_free) const {
 
 // A group that will never have to move: it strands no regions that the reservations will need. The
 // seats that are emptiest now are tried first, and then those that will be.
-const Group* Allocator::make_lasting_group(Rank worst) {
+const Group* Allocator::make_lasting_group(Purpose purpose, Rank worst) {
   const Shape& shape = manifest_.shape;
   const uint64_t slots = wanted_slots();
   const RegionCounts now = space_.free_regions(SeatUse::open);
@@ -120,12 +120,12 @@ const Group* Allocator::make_lasting_group(Rank worst) {
     const Outlook after{less_one_each(before.free, seats),
                         before.slots + space_.layout(shape)->slots_per_group};
     if (shortfall(after, slots) > shortfall(before, slots)) continue;
-    if (const Group* group = make_group(shape, seats)) return group;
+    if (const Group* group = make_group(purpose, shape, seats)) return group;
   }
   return nullptr;
 }
 
-const Group* Allocator::make_any_group(SeatUse worst) {
+const Group* Allocator::make_any_group(Purpose purpose, SeatUse worst) {
   RegionCounts weights = space_.free_regions(worst);
   for (const SeatRecord& seat : manifest_.seats) {
     if (weights[seat.id] > 0)
@@ -134,17 +134,19 @@ const Group* Allocator::make_any_group(SeatUse worst) {
   for (const Shape& shape : space_.shapes()) {
     const std::vector<SeatId> seats = pick_seats(shape, weights, Rank::degraded);
     if (seats.empty()) continue;
-    if (const Group* group = make_group(shape, seats)) return group;
+    if (const Group* group = make_group(purpose, shape, seats)) return group;
   }
   return nullptr;
 }
 
-// Shapes differ in slots to a group. A group of a shape with few slots can use up the regions that
-// the kept room counted on for a shape with many, and is then refused.
-const Group* Allocator::make_group(const Shape& shape, const std::vector<SeatId>& seats) {
+// A group can use up the regions that the kept room counted on, for other seats or for a shape with
+// more slots to a group. It is then refused. The slot that a client takes next does not count.
+const Group* Allocator::make_group(Purpose purpose, const Shape& shape,
+                                   const std::vector<SeatId>& seats) {
   const RegionCounts free = space_.free_regions(SeatUse::leaving);
   const uint64_t after = room(less_one_each(free, seats)) + space_.layout(shape)->slots_per_group;
-  if (after < std::min(room(free), kept_room())) return nullptr;
+  const uint64_t least = kept_room() + (purpose == Purpose::move ? 0 : 1);
+  if (after < std::min(room(free), least)) return nullptr;
   return &space_.add_group(shape, seats);
 }
 

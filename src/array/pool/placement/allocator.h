@@ -65,9 +65,9 @@ class Allocator {
   bool discarding(const Slot& slot) const;
   const Group* pick_group(Purpose purpose);
   const Group* find_group(Rank wanted, uint32_t least_free) const;
-  const Group* make_lasting_group(Rank worst);
-  const Group* make_any_group(SeatUse worst);
-  const Group* make_group(const Shape& shape, const std::vector<SeatId>& seats);
+  const Group* make_lasting_group(Purpose purpose, Rank worst);
+  const Group* make_any_group(Purpose purpose, SeatUse worst);
+  const Group* make_group(Purpose purpose, const Shape& shape, const std::vector<SeatId>& seats);
   std::vector<SeatId> pick_seats(const Shape& shape, const RegionCounts& weights, Rank worst) const;
 
   uint64_t slots_from(const RegionCounts& free, const Shape& shape) const;
