@@ -18,19 +18,20 @@ def slow_array(machine):
         memory="8M")
 
 
-def flood_until_spilled(array, data=None):
+def flood(array, data=None):
     """Writes a block to each stripe, several times, and flushes. `data` makes a block's bytes."""
     stripe = array.status()["stripe_size"]
     rng = array.contents.random
+    with array.client() as client:
+        for start in list(range(0, len(array.contents.image), stripe)) * 4:
+            offset = start + rng.randrange(0, stripe, BLOCK)
+            block = data() if data else rng.randbytes(BLOCK)
+            client.write(offset, block)
+            array.contents.record(offset, block)
+        client.flush()
+    return array
 
-    def flood():
-        with array.client() as client:
-            for start in list(range(0, len(array.contents.image), stripe)) * 4:
-                offset = start + rng.randrange(0, stripe, BLOCK)
-                block = data() if data else rng.randbytes(BLOCK)
-                client.write(offset, block)
-                array.contents.record(offset, block)
-            client.flush()
-        return array.status()["backlog"] > 2 * MiB
 
-    wait_until(flood, "scattered writes to be spilled")
+def flood_until_spilled(array, data=None):
+    wait_until(lambda: flood(array, data).status()["backlog"] > 2 * MiB,
+               "scattered writes to be spilled")

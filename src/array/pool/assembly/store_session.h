@@ -58,8 +58,10 @@ class StoreSession final : public Session {
   void use_ranges(const std::vector<ByteRange>& ranges) override;
   void need_slots(uint64_t slots) override { store_->reservations.set_room(slots); }
   uint64_t capacity() const override { return store_->keeper.capacity(); }
+  // A shrink that was cut short can leave the ring's numbers reserved for `main`.
   bool may_have_backlog() const override {
     return format() >= 3 && (label().features & kFeatureBacklog) != 0 &&
+           store_->reservations.first_length() <= store_->backlog.area().addresses().offset &&
            store_->roster.members().size() <= BacklogRecord::kMostMembers;
   }
   Task<Status> set_backlog_id(uint64_t id) override;
