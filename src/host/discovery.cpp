@@ -53,14 +53,16 @@ bool complete(const std::vector<Sighting>& sightings, const std::string& uuid) {
   const MemberReport* newest = newest_report(sightings, uuid);
   if (newest == nullptr) return false;
   std::set<std::string> present;
+  std::set<std::string> log_members_away = newest->view->log_members_in_use;
   for (const Sighting& sighting : sightings) {
     if (!belongs(sighting, uuid)) continue;
+    log_members_away.erase(sighting.report->member_uuid);
     const auto& view = sighting.report->view;
     if (view && view->id && view->state != MemberState::spare && view->state != MemberState::log) {
       present.insert(sighting.report->member_uuid);
     }
   }
-  return present.size() >= newest->view->active_members;
+  return present.size() >= newest->view->active_members && log_members_away.empty();
 }
 
 Error none_found(const std::string& name, const Remembered& hint, size_t namesakes) {

@@ -168,6 +168,21 @@ void warn_of_other_volumes(const ExtractReport& report, const VolumeName& name) 
                    fmt::join(others, " ")));
 }
 
+bool is_whole(const ExtractReport& report) {
+  return report.lost.empty() && !report.catalog_lost && !report.log_incomplete;
+}
+
+std::string verdict_on(const ExtractReport& report) {
+  std::vector<std::string_view> sentences;
+  if (!report.lost.empty()) sentences.emplace_back("What is lost reads as zeros there.");
+  if (report.log_incomplete) {
+    sentences.emplace_back(
+        "Part of a log cannot be read, so some blocks may lack their latest writes. If the array "
+        "has more members or log members, run the command again with those too.");
+  }
+  return sentences.empty() ? "Nothing is lost." : fmt::to_string(fmt::join(sentences, " "));
+}
+
 Outcome run_extract(const ExtractCall& call) {
   if (const Status sound = self_test(); !sound) return sound.error();
   if (is_nbd_uri(call.output) || same_member(call.output, call.map)) {
@@ -195,14 +210,14 @@ Outcome run_extract(const ExtractCall& call) {
     json["volumes"].push_back(whole_name(report->name, {volume}));
   }
   json["catalog_lost"] = report->catalog_lost;
+  json["log_incomplete"] = report->log_incomplete;
   const bool only_main = report->volumes.size() <= 1 && name.mark.empty();
   const std::string text =
       fmt::format("Copied {} of {} into {}, an image of {}. {}\n", format_size(report->copied),
                   printable(only_main ? report->name : json.value("volume", "")),
-                  printable(call.output), format_size(report->size),
-                  report->lost.empty() ? "Nothing is lost." : "What is lost reads as zeros there.");
+                  printable(call.output), format_size(report->size), verdict_on(*report));
   return Report{to_line(json), text + describe_lost(json["lost"]),
-                report->lost.empty() && !report->catalog_lost ? 0 : kDataLost};
+                is_whole(*report) ? 0 : kDataLost};
 }
 
 }  // namespace

@@ -55,7 +55,9 @@ bool holds_recoverable_data(const std::vector<Sighting>& sightings, const Member
       present.insert(sighting.report->member_uuid);
     }
   }
-  return present.contains(member.member_uuid) && present.size() >= newest->view->fewest_to_read;
+  const bool counted_on = present.contains(member.member_uuid) ||
+                          newest->view->log_members_in_use.contains(member.member_uuid);
+  return counted_on && present.size() >= newest->view->fewest_to_read;
 }
 
 // The member's lock does not stop one who comes by another route.

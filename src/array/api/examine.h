@@ -40,6 +40,8 @@ struct MemberReport {
     std::set<std::string> seated_members{};
     // With fewer members, no stripe can be decoded.
     unsigned fewest_to_read = 0;
+    // The uuids of the log members that may hold flushed writes. None after a clean stop.
+    std::set<std::string> log_members_in_use{};
   };
   std::optional<View> view;
 };

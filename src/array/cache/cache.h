@@ -69,6 +69,9 @@ class Cache {
   // Drains these stripes, and returns when none of those writes can come back from the intent log.
   Task<Status> settle(const StripeRuns& runs);
   void wind_down() { write_back_.wind_down(); }
+  bool depends_on_log_members() const {
+    return blocks_.kept_in_intent_log() > 0 && pool_.session()->intents().needs_log_members();
+  }
   bool all_durable() const { return blocks_.durable_through(blocks_.last_ticket()); }
 
   // Adds what has not reached the stripes yet.

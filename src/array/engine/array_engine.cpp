@@ -56,6 +56,9 @@ Task<Status> ArrayEngine::hand_over() {
   co_await pool_.stop(background_);
   if (status && !cache_->all_durable())
     status = nmraid::fail(Errc::io, "writes came in during the stop");
+  // After a stop that succeeds, the write cache is dropped and the log members may be taken away.
+  if (status && cache_->depends_on_log_members())
+    status = nmraid::fail(Errc::io, "the latest writes could not be moved off the log members");
   co_await volumes_->join();
   co_return status;
 }

@@ -47,6 +47,8 @@ class Intents {
   virtual void request_renewal() = 0;
   // From the next manifest on, the log needs no log member.
   virtual void leave_log_members() = 0;
+  // Whether the log that the manifest names may have records on log members alone.
+  virtual bool needs_log_members() const = 0;
 
   // A round of appends holds the turn, and ends with flush(). It counts once settled() is true,
   // which takes a manifest when the log has to be renewed.

@@ -40,6 +40,9 @@ Task<Result<MemberReport>> examine_member(Runtime& runtime, Candidate candidate,
     view.id = member.id;
     view.state = state_of(member, true, true);
   }
+  const IntentLogRecord& log = manifest.intents;
+  for (const Uuid& uuid : std::span(log.holders).last(log.log_members))
+    view.log_members_in_use.insert(to_string(uuid));
   report.view = view;
   co_return report;
 }

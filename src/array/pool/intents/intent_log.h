@@ -39,6 +39,9 @@ class IntentLog final : public Intents {
   void attach(IntentSource& writes) override;
   void request_renewal() override { stale_ = stale_ || current_.open(); }
   void leave_log_members() override { shuns_log_members_ = true; }
+  bool needs_log_members() const override {
+    return published_.log_members > 0 && published_.copies <= published_.log_members;
+  }
   Semaphore::Awaiter turn() override { return turn_.acquire(); }
   Task<> append(IntentBatch batch) override;
   Task<> seal() override;
