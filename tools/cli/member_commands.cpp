@@ -3,6 +3,7 @@
 #include <nlohmann/json.hpp>
 
 #include "base/text.h"
+#include "control/names.h"
 #include "host/places.h"
 #include "tools/cli/commands.h"
 #include "tools/cli/connection.h"
