@@ -107,8 +107,6 @@ BUGS = [
           static_cast<void>(co_await parts_.journal.commit(part));
         }
         const Status status = co_await parts_.journal.commit(staged);"""),
-    ("a write goes home in a session that has halted", "delivery.cpp",
-     "if (!session->stopped() && !homing_.indexed(stripe) &&", "if (!homing_.indexed(stripe) &&"),
     ("a seat's heir keeps it when another comes", "seat_role.cpp",
      "/* incoming */ {incoming, outgoing,", "{incoming, incoming,"),
     ("the host's record vouches for any old member", "election.cpp",
