@@ -287,6 +287,24 @@ TEST(Backlog, GivesBorrowedRoomBackToAWriteThatNeedsIt) {
   EXPECT_TRUE(rig.has_flood("main@a", kAtHome));
 }
 
+TEST(Backlog, GivesTheLastRoomBackToAThinVolume) {
+  Rig::Options options = spilling_mirror();
+  options.member_size = 16 * kMiB;
+  BacklogRig rig(options);
+  rig.create("rest", 16 * kMiB / kBlockSize);
+  const uint64_t blocks = rig.volumes().space().free / kBlockSize;
+  const uint64_t last = 2 * rig.blocks;
+  rig.put("rest", 0, kNewest, blocks - last);
+  rig.settle();
+  rig.flood(kSpilled);
+  // One block claims the room of its whole stripe, sooner than a sweep can give that back.
+  const uint64_t stripe = rig.engine().status().stripe_size / kBlockSize;
+  for (uint64_t block = blocks - last; block < blocks; block += stripe)
+    rig.put("rest", block, kNewest);
+  rig.settle();
+  EXPECT_TRUE(rig.has_flood("main", kSpilled));
+}
+
 TEST(Backlog, IsInTheListOfChangedBlocks) {
   BacklogRig rig;
   rig.must(rig.marking("main@a", true));
