@@ -31,6 +31,11 @@ constexpr uint64_t round_up(uint64_t value, uint64_t unit) {
   return divide_up(value, unit) * unit;
 }
 
+// By how much `value` exceeds `limit`, or 0.
+constexpr uint64_t beyond(uint64_t value, uint64_t limit) {
+  return value > limit ? value - limit : 0;
+}
+
 // Bytes, or a number with a binary suffix in either case: 512M, 1.5T, 10GiB.
 Result<uint64_t> parse_size(std::string_view text);
 

@@ -31,7 +31,7 @@ BacklogArea::BacklogArea(const Geometry& geometry) : stripe_blocks(geometry.stri
   const uint64_t count = std::min(all / kMapsShareOfTheBacklog, kMostBacklogBlocks / stripe_blocks);
   stripes = {CatalogArea(geometry).stripes.first - count, count};
   const uint64_t bytes = stripe_blocks / 2 * kPagePayloadSize;
-  most_entries = (bytes - std::min(bytes, kBytesOfAnEmptyList)) / sizeof(uint64_t);
+  most_entries = beyond(bytes, kBytesOfAnEmptyList) / sizeof(uint64_t);
 }
 
 uint64_t BacklogRecord::revoked_before(uint64_t stripe) const {

@@ -23,7 +23,7 @@ uint32_t Geometry::regions_that_fit(uint64_t size) const {
 
 uint32_t Geometry::regions_to_use(uint64_t size) const {
   const uint64_t slack = std::clamp(size / 1024, kMiB, 256 * kMiB);
-  return regions_that_fit(size - std::min(size, slack));
+  return regions_that_fit(beyond(size, slack));
 }
 
 uint64_t Geometry::max_regions() const {

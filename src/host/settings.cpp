@@ -142,12 +142,12 @@ bool beyond_loopback(const std::string& address) {
   const auto parts = split_address(address);
   addrinfo* found = nullptr;
   if (!parts || getaddrinfo(parts->host.c_str(), nullptr, nullptr, &found) != 0) return true;
-  bool beyond = false;
+  bool outside = false;
   for (const addrinfo* next = found; next != nullptr; next = next->ai_next) {
-    beyond = beyond || !is_loopback(*next);
+    outside = outside || !is_loopback(*next);
   }
   freeaddrinfo(found);
-  return beyond;
+  return outside;
 }
 
 Status check_exposure(const DaemonOptions& options) {

@@ -88,7 +88,7 @@ class ProgressDisplay {
     }
     if (now - begun_ < std::chrono::seconds(1)) return;
     const double seconds = std::chrono::duration<double>(now - since_).count();
-    const auto gained = static_cast<double>(done - std::min(done, first_));
+    const auto gained = static_cast<double>(beyond(done, first_));
     const auto rate = static_cast<uint64_t>(seconds < 1 ? 0 : gained / seconds);
     bar_.show({printable(what), done, total, rate, rate == 0 ? 0 : (total - done) / rate});
   }

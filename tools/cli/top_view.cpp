@@ -150,7 +150,7 @@ std::string line_of(const Json& device, Detail detail, size_t columns) {
   const bool marked =
       detail == Detail::least && device.contains("id") && state_word(device) != "active";
   const std::string start = figures + (marked ? state_word(device) + ' ' : "");
-  const size_t room = columns - std::min(columns, start.size());
+  const size_t room = beyond(columns, start.size());
   return room < 4 && marked ? start : start + tail_of(name, room);
 }
 
@@ -194,7 +194,7 @@ Json rates_of_volumes(const Json& before, const Json& after, double seconds) {
 std::vector<std::string> volume_lines(const Json& activity, Detail detail, Window room) {
   const Json& volumes = activity.at("volumes");
   if (volumes.size() <= 1) return {line_of(activity.at("volume"), detail, room.columns)};
-  const size_t spare = room.rows - std::min(room.rows, activity.at("members").size());
+  const size_t spare = beyond(room.rows, activity.at("members").size());
   const size_t most = std::max({spare, room.rows / 3, size_t{2}});
   std::vector<const Json*> chosen;
   for (const Json& volume : volumes) chosen.push_back(&volume);
@@ -268,9 +268,9 @@ std::vector<std::string> activity_screen(const Json& activity, Window window) {
   const Detail detail = detail_for(volume, window.columns);
   std::vector<std::string> lines = summary_lines(activity, window.columns);
   lines.push_back(joined(cells_of(volume, detail), true) + "DEVICE");
-  const Window rest{window.columns, window.rows - std::min(window.rows, lines.size())};
+  const Window rest{window.columns, beyond(window.rows, lines.size())};
   for (std::string& line : volume_lines(activity, detail, rest)) lines.push_back(std::move(line));
-  size_t room = window.rows - std::min(window.rows, lines.size());
+  size_t room = beyond(window.rows, lines.size());
   const bool all_fit = members.size() <= room;
   if (!all_fit && room > 0) --room;
   for (const Json* member : slowest_members(members, room)) {

@@ -26,10 +26,6 @@ constexpr Duration kRestOfTheSpiller = 2s;
 constexpr Duration kLongestStayInTheBacklog = 10min;
 constexpr size_t kRingStripesFreedAtOnce = 512;
 
-uint64_t surplus(uint64_t limit, uint64_t used) {
-  return limit - std::min(limit, used);
-}
-
 Task<> discard_ring_stripe(Session& session, uint64_t stripe, bool& freed) {
   const std::unique_ptr<Transaction> change = session.begin();
   co_await change->add(stripe);
@@ -50,16 +46,16 @@ bool Spiller::allowed() const {
 Spiller::Limits Spiller::limits() const {
   const Homing::Leeway leeway = homing_.leeway();
   const uint64_t numbers = pool_.session()->backlog().area().stripes.count;
-  return {surplus(pool_.memory().backlog, leeway.memory_taken) / Backlog::kBytesOfAnEntry,
-          std::min(surplus(numbers, 1), leeway.slots / 2)};
+  return {beyond(pool_.memory().backlog, leeway.memory_taken) / Backlog::kBytesOfAnEntry,
+          std::min(beyond(numbers, 1), leeway.slots / 2)};
 }
 
 uint64_t Spiller::room() const {
   const Backlog& backlog = pool_.session()->backlog();
   if (backlog.runs() >= BacklogRecord::kMostRuns) return 0;
   const Limits most = limits();
-  const uint64_t slots = surplus(most.slots, backlog.head() - backlog.tail() + 1);
-  return std::min({surplus(most.entries, backlog.count()), slots * backlog.area().stripe_blocks,
+  const uint64_t slots = beyond(most.slots, backlog.head() - backlog.tail() + 1);
+  return std::min({beyond(most.entries, backlog.count()), slots * backlog.area().stripe_blocks,
                    backlog.area().most_entries});
 }
 

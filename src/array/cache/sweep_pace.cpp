@@ -68,7 +68,7 @@ bool SweepPace::fuller_than(double share) const {
             std::max(4 * kLeastStripesOfABatch, of_cache_.stripes.work_in(kLongestDrain)));
   if (!too_slow) return false;
   const uint64_t log = pool_.session()->intents().capacity();
-  return above(blocks, log - std::min(log, stripe_blocks()));
+  return above(blocks, beyond(log, stripe_blocks()));
 }
 
 }  // namespace nmraid

@@ -11,10 +11,6 @@ constexpr uint64_t kDepthOfAnUnreadIndex = 5;
 constexpr uint64_t kLeastOverdraft = 8;
 constexpr uint64_t kSlotsPerOverdrawn = 1024;
 
-uint64_t beyond(uint64_t value, uint64_t limit) {
-  return value - std::min(value, limit);
-}
-
 }  // namespace
 
 Ledger::Claim::Claim(Ledger& ledger, VolumeState& volume, Need need)

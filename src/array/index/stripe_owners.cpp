@@ -88,7 +88,7 @@ bool StripeOwners::Supply::grow_homes(VolumeRecord& volume, uint64_t count) {
 
 bool StripeOwners::Supply::grow_keep(VolumeRecord& volume, uint64_t count) {
   const size_t most = VolumeRecord::kMaxRuns - kMaxHomeRuns;
-  return take(volume.keep, count, most - std::min(most, volume.trash.size()), true);
+  return take(volume.keep, count, beyond(most, volume.trash.size()), true);
 }
 
 }  // namespace nmraid

@@ -29,7 +29,7 @@ Error VolumeSet::lacks_room(const std::string& what, uint64_t slots) const {
   std::string advice = "destroy a volume or snapshots, or add a member";
   if (unwritten(largest) > 0) {
     const VolumeRecord& record = largest.second->record;
-    const uint64_t lacking = (slots - std::min(slots, ledger_.free())) * stripe_size;
+    const uint64_t lacking = beyond(slots, ledger_.free()) * stripe_size;
     advice = fmt::format(
         "{0} has reserved {1} that it has not written. Free that with 'nmraid set {0} --thin'",
         title(record.name), format_size(unwritten(largest) * stripe_size));
@@ -51,7 +51,7 @@ Status VolumeSet::number_homes(StripeOwners::Supply& supply, VolumeRecord& volum
   if (needed <= present) return {};
   // Enough numbers stay free for snapshots to fill the array, unless the volume has that room.
   const uint64_t for_keeps = volume.thin ? session().capacity() : 0;
-  const uint64_t left = supply.left() - std::min(supply.left(), for_keeps);
+  const uint64_t left = beyond(supply.left(), for_keeps);
   if (needed - present > left) {
     return fail(
         Errc::refused,
@@ -177,7 +177,7 @@ Task<Status> VolumeSet::resize(StateRef volume, uint64_t size) {
 Task<> VolumeSet::grow_keep(StateRef volume, Need more) {
   const auto lacking = [&] {
     const uint64_t needed = volume->indexed() ? ledger_.keep_needed(*volume, more) : 0;
-    return needed - std::min(needed, stripes_in(volume->record.keep));
+    return beyond(needed, stripes_in(volume->record.keep));
   };
   if (lacking() == 0) co_return;
   const Editor editor = [&](CatalogEdit& edit) {

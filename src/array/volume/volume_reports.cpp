@@ -15,8 +15,7 @@ std::vector<ByteRange> part_of(const VolumeSet& set, const VolumeRecord& volume,
   uint64_t before = 0;
   for (const StripeRun run : volume.homes) {
     const uint64_t start = run.first * stripe_size;
-    const uint64_t end =
-        start + std::min(run.count * stripe_size, volume.size - std::min(volume.size, before));
+    const uint64_t end = start + std::min(run.count * stripe_size, beyond(volume.size, before));
     for (ByteRange next = addresses.first_from(start); next.length > 0 && next.offset < end;
          next = addresses.first_from(next.end())) {
       found.insert({before + next.offset - start, std::min(end, next.end()) - next.offset});

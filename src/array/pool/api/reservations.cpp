@@ -64,7 +64,7 @@ ByteRange Reservations::reserved_part(ByteRange range) const {
   const auto next = lengths_.upper_bound(range.offset);
   const uint64_t end =
       next == lengths_.begin() ? 0 : std::prev(next)->first + std::prev(next)->second;
-  return {range.offset, std::min(range.length, end - std::min(end, range.offset))};
+  return {range.offset, std::min(range.length, beyond(end, range.offset))};
 }
 
 }  // namespace nmraid

@@ -169,7 +169,7 @@ Task<Findings> MetadataCheck::check_member_records(CheckMode mode) const {
     const DriveRef drive = member->drive;
     const auto after = co_await inspect(member);
     if (after.first > 0) note_failed_repair(*member, drive);
-    findings.repaired += before - std::min(before, after.first);
+    findings.repaired += beyond(before, after.first);
   }
   co_return findings;
 }

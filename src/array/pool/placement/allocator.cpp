@@ -241,7 +241,7 @@ uint64_t Allocator::shortfall(const Outlook& outlook, uint64_t slots) const {
   const uint64_t stripes = std::min(slots, open_capacity());
   if (stripes == 0) return 0;
   const uint64_t needed = stripes + kLeastReserve * space_.layout(manifest_.shape)->slots_per_group;
-  return needed - std::min(needed, outlook.slots + slots_from(outlook.free, manifest_.shape));
+  return beyond(needed, outlook.slots + slots_from(outlook.free, manifest_.shape));
 }
 
 bool Allocator::holds(uint64_t slots) const {

@@ -32,7 +32,7 @@ uint64_t groups_possible(const RegionCounts& regions, unsigned width) {
 uint64_t volume_capacity(const Geometry& geometry, const StripeLayout& layout, RegionCounts regions,
                          unsigned spare_room) {
   std::ranges::sort(regions);
-  regions.resize(regions.size() - std::min<size_t>(spare_room, regions.size()));
+  regions.resize(beyond(regions.size(), spare_room));
   for (uint64_t& count : regions)
     count -= std::min(count, std::max(kLeastReserve, count / kRegionsPerReserved));
   const uint64_t stripes = groups_possible(regions, layout.width()) * layout.slots_per_group;
@@ -41,7 +41,7 @@ uint64_t volume_capacity(const Geometry& geometry, const StripeLayout& layout, R
 
 std::vector<Shape> promising_shapes(Shape shape, RegionCounts room, unsigned spare_room) {
   std::ranges::sort(room);
-  room.resize(room.size() - std::min<size_t>(spare_room, room.size()));
+  room.resize(beyond(room.size(), spare_room));
   std::multimap<uint64_t, Shape, std::greater<>> by_estimate;
   for (shape.data = 1; shape.width() <= room.size(); ++shape.data) {
     if (shape_problem(shape)) continue;
