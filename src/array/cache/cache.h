@@ -69,8 +69,10 @@ class Cache {
   // Drains these stripes, and returns when none of those writes can come back from the intent log.
   Task<Status> settle(const StripeRuns& runs);
   void wind_down() { write_back_.wind_down(); }
+  // A start that has not taken the intent log in leaves it as it was found, and so does not count.
   bool depends_on_log_members() const {
-    return blocks_.kept_in_intent_log() > 0 && pool_.session()->intents().needs_log_members();
+    return recovery_.id_in_use() != 0 && blocks_.kept_in_intent_log() > 0 &&
+           pool_.session()->intents().needs_log_members();
   }
   bool all_durable() const { return blocks_.durable_through(blocks_.last_ticket()); }
 

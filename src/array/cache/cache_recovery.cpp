@@ -71,7 +71,7 @@ Task<> CacheRecovery::read_log(SessionRef session) {
     const std::vector<RecoveredWrites::Found> found =
         co_await session->recovered().read(batch.blocks, eras);
     for (const auto& [block, ticket, zeros, bytes] : found) {
-      while (cache_.full() && !session->stopped()) co_await write_back_.make_room(session);
+      while (cache_.memory().full() && !session->stopped()) co_await write_back_.make_room(session);
       if (session->stopped()) co_return;
       if (bytes.empty()) {
         ++lost;

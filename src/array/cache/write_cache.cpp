@@ -31,7 +31,7 @@ void WriteCache::format(const Uuid& array, uint64_t cache_id, bool sign_late) {
   memory_.format(array, cache_id, sign_late);
   stripes_.clear();
   unlogged_.clear();
-  blocks_ = set_aside_ = whole_count_ = kept_in_intent_log_ = 0;
+  blocks_ = merged_away_ = set_aside_ = whole_count_ = kept_in_intent_log_ = 0;
   taken_since_ = kNever;
 }
 
@@ -55,7 +55,7 @@ uint64_t WriteCache::put(uint64_t first_block, uint64_t count, const uint8_t* by
 }
 
 void WriteCache::put_logged(uint64_t block, uint64_t ticket, const uint8_t* bytes) {
-  require(!full() && ticket != 0, "a logged block has room and a ticket");
+  require(!memory_.full() && ticket != 0, "a logged block has room and a ticket");
   const uint64_t stripe = block / stripe_blocks_;
   const CacheMemory::Cell cell = memory_.store(block, ticket, bytes);
   last_ticket_ = std::max(last_ticket_, ticket);
@@ -120,6 +120,11 @@ void WriteCache::add(uint64_t stripe, Generation& generation, Block block, uint6
   if (place != blocks.end() && place->index == block.index) {
     if (block.kept_in_intent_log && place->kept_in_intent_log) --kept_in_intent_log_;
     block.kept_in_intent_log = block.kept_in_intent_log || place->kept_in_intent_log;
+    if (place->kept_in_intent_log &&
+        era_of(memory_.descriptor(place->cell).ticket) != era_of(ticket)) {
+      ++generation.merged_away;
+      ++merged_away_;
+    }
     return memory_.release(std::exchange(*place, block).cell);
   }
   blocks.insert(place, block);
@@ -311,6 +316,7 @@ void WriteCache::release(Generation& generation) {
     memory_.release(block->cell);
   }
   blocks_ -= generation.blocks.size();
+  merged_away_ -= generation.merged_away;
   if (generation.blocks.size() == stripe_blocks_) --whole_count_;
   generation = {};
 }
@@ -323,6 +329,7 @@ void WriteCache::merge_second(uint64_t stripe, Entry& entry) {
   set_unlogged_since(stripe, newer, kNever);
   set_unlogged_since(stripe, older, since);
   blocks_ -= newer.blocks.size();
+  older.merged_away += newer.merged_away;
   if (newer.blocks.size() == stripe_blocks_) --whole_count_;
   for (const Block block : newer.blocks)
     add(stripe, older, block, memory_.descriptor(block.cell).ticket);

@@ -59,7 +59,7 @@ class WriteCache final : public IntentSource {
   // Empties it. No stripe is claimed.
   void format(const Uuid& array, uint64_t cache_id, bool sign_late);
 
-  bool full() const { return memory_.full() || blocks_ >= room(); }
+  bool full() const { return memory_.full() || blocks_ + merged_away_ >= room(); }
   bool empty() const { return stripes_.empty(); }
   uint64_t capacity() const { return memory_.capacity(); }
   // For writes, which is less while cells are set aside for blocks that come from the backlog.
@@ -73,13 +73,11 @@ class WriteCache final : public IntentSource {
   size_t stripes() const { return stripes_.size(); }
   // Those that are no part of a whole stripe, and so cost reads and seeks on their way home.
   uint64_t scattered_blocks() const { return blocks_ - whole_count_ * stripe_blocks_; }
-  uint64_t scattered_stripes() const {
-    return stripes_.size() - std::min(stripes_.size(), whole_count_);
-  }
+  uint64_t scattered_stripes() const { return beyond(stripes_.size(), whole_count_); }
 
   // Takes blocks until the stripe ends or the cache is full, and returns how many. Null is zeros.
   uint64_t put(uint64_t first_block, uint64_t count, const uint8_t* bytes);
-  // A block that comes from the intent log, oldest era first. The cache is not full.
+  // A block that comes from the intent log, oldest era first. A cell is free.
   void put_logged(uint64_t block, uint64_t ticket, const uint8_t* bytes);
   // Copies the cached ones of the stripe's blocks from `first` into the empty entries of
   // `contents`.
@@ -175,6 +173,8 @@ class WriteCache final : public IntentSource {
     uint64_t first = kNever;
     uint64_t unlogged_since = kNever;
     uint64_t last = 0;
+    // Logged writes that those of a later era have replaced here.
+    uint64_t merged_away = 0;
   };
   struct Entry {
     // None is empty. Only a claimed stripe may have none.
@@ -209,6 +209,8 @@ class WriteCache final : public IntentSource {
   uint64_t last_ticket_ = 0;
   Era held_from_ = kPresent;
   uint64_t blocks_ = 0;
+  // Of all generations. A start needs a cell for each, so they take room until their commit.
+  uint64_t merged_away_ = 0;
   uint64_t set_aside_ = 0;
   size_t whole_count_ = 0;
   // Stripes that have become whole. Some may have been claimed since.

@@ -109,6 +109,30 @@ std::optional<uint64_t> claim_one(WriteCache& cache, uint64_t written_through) {
   return claimed.empty() ? std::nullopt : std::optional(claimed[0]);
 }
 
+TEST(WriteCache, HoldsNoMoreThanAStartCanTakeInFromTheIntentLog) {
+  WriteCache cache(Buffer::zeroed(20 * kBlockSize), 4);
+  cache.format({}, 7, false);
+  IntentBatch log;
+  const auto put_and_log = [&](uint64_t block) {
+    return cache.put(block, 1, nullptr) == 1 &&
+           cache.take_unlogged(cache.last_ticket(), UINT64_MAX, SIZE_MAX, log);
+  };
+  for (Era era = 1; era <= 3; ++era) {
+    cache.reach(era);
+    ASSERT_TRUE(put_and_log(0));
+  }
+  // A write-back that has to wait leaves the three eras as one block.
+  ASSERT_TRUE(cache.claim(0));
+  ASSERT_EQ(cache.freeze(0).size(), 1U);
+  cache.thaw(0);
+  for (uint64_t block = 4; put_and_log(block);) block += 4;
+  EXPECT_EQ(log.entries.size(), cache.capacity());
+
+  cache.freeze(0);
+  cache.finish(0, true);
+  EXPECT_EQ(cache.put(0, 4, nullptr), 3U);
+}
+
 TEST(WriteCache, IsTakenOverWithEveryWriteAtAnyMoment) {
   std::mt19937_64 random(test_seed());
   const Buffer memory = Buffer::zeroed(20 * kBlockSize);
