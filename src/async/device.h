@@ -30,6 +30,8 @@ struct IoRequest {
   uint64_t length = 0;
   // The write is durable when it completes. Only for a device that has_fua().
   bool fua = false;
+  // No client waits for it, so it may wait a moment for others like it.
+  bool background = false;
 };
 
 // A file, a block device or an NBD export. Requests in flight have no order among themselves.
@@ -61,6 +63,8 @@ class Device {
   virtual bool deleted() const { return false; }
   // Whether one request can do the work of a write and a flush.
   virtual bool has_fua() const { return false; }
+  // False if it is known beforehand that every discard would be refused.
+  virtual bool has_discard() const { return true; }
 
   // Calls `done` exactly once, perhaps inside this call, and holds the buffers until then.
   // `request` lasts until that or until this call returns, whichever is first. The caller keeps the

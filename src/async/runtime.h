@@ -38,6 +38,10 @@ class Runtime {
   virtual unsigned threads() const = 0;
   // Runs `work`, which touches no shared state, on any thread, and then posts `done`.
   virtual void offload(Callback work, Callback done) = 0;
+  // The same for work of a few microseconds, which is worth a thread only together with more.
+  virtual void offload_small(Callback work, Callback done) {
+    offload(std::move(work), std::move(done));
+  }
 
   // Cryptographically random, except in the simulator.
   virtual void fill_random(std::span<uint8_t> bytes) = 0;

@@ -137,4 +137,18 @@ Task<> yield(Runtime& runtime);
 // Runs `work`, which touches no shared state, on a worker thread.
 Task<> offload(Runtime& runtime, Runtime::Callback work);
 
+// `co_await SmallWork(runtime, work)` does the same through Runtime::offload_small().
+template <typename Work>
+class SmallWork : public std::suspend_always {
+ public:
+  SmallWork(Runtime& runtime, Work& work) : runtime_(&runtime), work_(&work) {}
+  void await_suspend(std::coroutine_handle<> handle) const {
+    runtime_->offload_small([work = work_] { (*work)(); }, [handle] { handle.resume(); });
+  }
+
+ private:
+  Runtime* runtime_;
+  Work* work_;
+};
+
 }  // namespace nmraid

@@ -26,12 +26,18 @@ constexpr bool kReuseMemory = true;
 
 // Keeps released memory for reuse, most recent first: it is still in the CPU's cache, and costs no
 // page faults. What it does not keep goes back to the kernel, so the heap cannot fragment.
+//
+// Invariant: it takes more from the kernel only while it keeps at most `slack_` unused. So it never
+// holds more than that beyond the most that was in use at once.
 class Pool {
  public:
   Allocation* take(unsigned order) {
     const std::scoped_lock lock(mutex_);
     auto& spare = spare_.at(order);
-    if (spare.empty()) return new Allocation{.memory = obtain(order), .order = order};
+    if (spare.empty()) {
+      keep_only(std::max(slack_, beyond(kept_, kBlockSize << order)), order);
+      return new Allocation{.memory = obtain(order), .order = order};
+    }
     Allocation* allocation = spare.back();
     spare.pop_back();
     kept_ -= kBlockSize << order;
@@ -43,25 +49,29 @@ class Pool {
     const std::scoped_lock lock(mutex_);
     spare_.at(order).push_back(allocation);
     kept_ += kBlockSize << order;
-    // Sizes that have gone out of use make way first.
-    for (unsigned step = 1; kept_ > limit_; ++step) {
-      const unsigned victim = (order + step) % kOrders;
-      for (auto& spare = spare_.at(victim); kept_ > limit_ && !spare.empty(); spare.pop_back()) {
-        release(spare.back());
-        kept_ -= kBlockSize << victim;
-      }
-    }
+    keep_only(kSlacksKept * slack_, order);
   }
 
-  void lower_limit(size_t limit) {
+  void lower_slack(size_t slack) {
     const std::scoped_lock lock(mutex_);
-    limit_ = std::min(limit_, limit);
+    slack_ = std::min(slack_, slack);
   }
 
  private:
   static constexpr unsigned kOrders = 24;
   static constexpr unsigned kMappedFrom = 3;
-  static constexpr size_t kMaxKept = kReuseMemory ? 16 * kMiB : 0;
+  static constexpr size_t kSlacksKept = 4;
+
+  // Other sizes than the one that is in demand make way first.
+  void keep_only(size_t bytes, unsigned in_demand) {
+    for (unsigned step = 1; kept_ > bytes; ++step) {
+      const unsigned victim = (in_demand + step) % kOrders;
+      for (auto& spare = spare_.at(victim); kept_ > bytes && !spare.empty(); spare.pop_back()) {
+        release(spare.back());
+        kept_ -= kBlockSize << victim;
+      }
+    }
+  }
 
   static uint8_t* obtain(unsigned order) {
     const size_t size = kBlockSize << order;
@@ -85,7 +95,7 @@ class Pool {
   std::mutex mutex_;
   std::array<std::vector<Allocation*>, kOrders> spare_;
   size_t kept_ = 0;
-  size_t limit_ = kMaxKept;
+  size_t slack_ = kReuseMemory ? 16 * kMiB : 0;
 };
 
 // Never destroyed: hung I/O may release its buffers while the process exits.
@@ -104,7 +114,7 @@ constinit thread_local BlocksAtHand at_hand{};
 }  // namespace
 
 void fit_buffer_pool_to(uint64_t memory) {
-  pool().lower_limit(std::max(memory / 8, 4 * kMiB));
+  pool().lower_slack(std::max(memory / 8, 4 * kMiB));
 }
 
 void detail::recycle(Allocation* allocation) {

@@ -223,6 +223,7 @@ class ClaimedDevice final : public Device {
   bool remote() const override { return lease_->device().remote(); }
   bool rotational() const override { return lease_->device().rotational(); }
   bool has_fua() const override { return lease_->device().has_fua(); }
+  bool has_discard() const override { return lease_->device().has_discard(); }
   void submit(const IoRequest& request, Completion done) override {
     lease_->submit(request, std::move(done));
   }

@@ -103,11 +103,12 @@ class FileDevice final : public LocalDevice {
     if (!file_.in_memory) return (new InFlight(*this, request, std::move(done)))->start();
     // io_uring would hand these to a kernel thread, which costs more than a small copy.
     if (request.kind == IoKind::flush) return done(0);
-    if (loop_->threads() == 1 || total_size(request.buffers) < kBytesWorthAThread) {
+    const bool small = total_size(request.buffers) < kBytesWorthAThread;
+    if (loop_->threads() == 1 || (small && !request.background)) {
       const int error = Transfer(file_, request).run_here();
       return done(error);
     }
-    (new InFlight(*this, request, std::move(done)))->start_on_worker();
+    (new InFlight(*this, request, std::move(done)))->start_on_worker(small);
   }
 
   void mark_requests() override {
@@ -140,9 +141,10 @@ class FileDevice final : public LocalDevice {
       device_->loop_->submit(operation);
     }
 
-    void start_on_worker() {
-      device_->loop_->offload([this] { error_ = transfer_.run_here(); },
-                              [this] { finish(error_); });
+    void start_on_worker(bool small) {
+      const auto copy = [this] { error_ = transfer_.run_here(); };
+      const auto end = [this] { finish(error_); };
+      small ? device_->loop_->offload_small(copy, end) : device_->loop_->offload(copy, end);
     }
 
     void completed(int result) override {

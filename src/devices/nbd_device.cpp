@@ -240,6 +240,7 @@ class NbdDevice final : public Device {
   bool remote() const override { return true; }
   bool rotational() const override { return session_->link().rotational; }
   bool has_fua() const override { return session_->link().can_fua; }
+  bool has_discard() const override { return session_->link().can_trim; }
   void submit(const IoRequest& request, Completion done) override {
     session_->submit(request, std::move(done));
   }

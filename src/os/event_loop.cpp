@@ -21,6 +21,9 @@ namespace {
 constexpr unsigned kMaxBlockingThreads = 2048;
 // Callbacks that post callbacks run this many times over before I/O has its turn.
 constexpr unsigned kPostRounds = 32;
+// Small work goes to a thread in batches of up to the first. Less than the second stays here.
+constexpr size_t kMostSmallWork = 96;
+constexpr size_t kLeastSmallWork = 12;
 constexpr size_t kSocketBytesWorthAThread = 256 * kKiB;
 
 Result<std::unique_ptr<Backend>> try_io_uring(const EventLoopOptions& options) {
@@ -117,6 +120,29 @@ void EventLoop::offload(Callback work, Callback done) {
   if (threads_ > 1) return compute_pool_->run(std::move(work), std::move(done));
   work();
   post(std::move(done));
+}
+
+void EventLoop::offload_small(Callback work, Callback done) {
+  if (small_work_.empty()) {
+    small_work_.reserve(kMostSmallWork);
+    post([this] { send_off_small_work(); });
+  }
+  small_work_.push_back({std::move(work), std::move(done)});
+  if (small_work_.size() == kMostSmallWork) send_off_small_work();
+}
+
+void EventLoop::send_off_small_work() {
+  if (small_work_.empty()) return;
+  const auto batch = std::make_shared<std::vector<WorkItem>>(std::exchange(small_work_, {}));
+  const auto work = [items = batch.get()] {
+    for (const WorkItem& item : *items) item.work();
+  };
+  const auto done = [batch] {
+    for (const WorkItem& item : *batch) item.done();
+  };
+  if (batch->size() >= kLeastSmallWork) return offload(work, done);
+  work();
+  post(done);
 }
 
 void EventLoop::offload_blocking(Callback work, Callback done) {

@@ -25,6 +25,7 @@ class Backend;
 class Mailbox;
 class WorkerPool;
 struct Operation;
+struct WorkItem;
 
 struct EventLoopOptions {
   // Threads that compute, the loop's own included. With 1, offload() runs its work inline.
@@ -60,6 +61,7 @@ class EventLoop final : public Runtime {
   void cancel(TimerId timer) override;
   unsigned threads() const override { return threads_; }
   void offload(Callback work, Callback done) override;
+  void offload_small(Callback work, Callback done) override;
   void fill_random(std::span<uint8_t> bytes) override;
 
   // Runs `work`, which may sleep in the kernel, on another thread, whatever `threads` is.
@@ -114,6 +116,7 @@ class EventLoop final : public Runtime {
 
   void turn();
   void run_posted();
+  void send_off_small_work();
   void run_timers(TimerId newest);
   Task<int> perform(Operation request, Duration limit);
   Task<int> perform_bulk(Operation request);
@@ -121,6 +124,8 @@ class EventLoop final : public Runtime {
   unsigned threads_;
   unsigned copying_threads_ = 0;
   uint64_t turns_ = 0;
+  // What offload_small() has gathered.
+  std::vector<WorkItem> small_work_;
   std::shared_ptr<Mailbox> mailbox_;
   std::unique_ptr<WorkerPool> compute_pool_;
   std::unique_ptr<WorkerPool> blocking_pool_;

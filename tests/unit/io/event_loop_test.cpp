@@ -87,6 +87,21 @@ TEST_P(Loop, OffloadsToOtherThreadsOnlyWhenItHasThem) {
   EXPECT_EQ(elsewhere, 1001);
 }
 
+TEST_P(Loop, SendsSmallWorkToAThreadOnlyInBatches) {
+  const auto here = std::this_thread::get_id();
+  for (const int count : {3, 960}) {
+    std::atomic<int> elsewhere = 0;
+    int done = 0;
+    for (int i = 0; i < count; ++i) {
+      loop->offload_small([&] { elsewhere += std::this_thread::get_id() != here ? 1 : 0; },
+                          [&] { ++done; });
+    }
+    EXPECT_EQ(done, 0);
+    run_until([&] { return done == count; });
+    EXPECT_EQ(elsewhere, count == 3 ? 0 : count);
+  }
+}
+
 TEST_P(Loop, GivesUpOnACallThatHangs) {
   std::promise<int> answer;
   const std::function<int()> hang = [late = answer.get_future().share()] { return late.get(); };

@@ -13,7 +13,11 @@ namespace {
 class HealthyPatch {
  public:
   HealthyPatch(const Stripe& stripe, const std::vector<BlockWrite>& writes)
-      : stripe_(stripe), layout_(stripe.layout()), writes_(writes) {
+      : stripe_(stripe),
+        layout_(stripe.layout()),
+        writes_(writes),
+        table_(*stripe.table),
+        elements_(layout_.width()) {
     rows_.reserve(writes.size());
     for (const BlockWrite& write : writes) rows_.push_back(write.block % layout_.height);
     std::ranges::sort(rows_);
@@ -39,10 +43,19 @@ class HealthyPatch {
     }
   }
 
-  // Whether every block that was read is what the table says.
-  bool verify() {
+  // Checks all that was read against the table, and if it is sound, works out the parity and the
+  // checksums. It may run on any thread.
+  bool compute() {
     for (size_t row = 0; row < rows_.size(); ++row) {
       if (!verify(row)) return false;
+    }
+    for (size_t row = 0; row < rows_.size(); ++row) {
+      update_parity(cells_of(row), elements_);
+      for (uint32_t strip = 0; strip < layout_.width(); ++strip) {
+        const Cell& cell = cells_of(row)[strip];
+        const uint8_t* changed = strip < layout_.shape.data ? cell.written : cell.room;
+        if (changed != nullptr) table_.checksums[block_of(row, strip)] = block_checksum(changed);
+      }
     }
     return true;
   }
@@ -58,18 +71,9 @@ class HealthyPatch {
     return found;
   }
 
-  Patch compute() {
-    Patch patch{*stripe_.table, {}, {}};
-    PooledVector<uint8_t*> elements(layout_.width());
-    for (size_t row = 0; row < rows_.size(); ++row) {
-      update_parity(cells_of(row), elements);
-      for (uint32_t strip = 0; strip < layout_.width(); ++strip) {
-        const Cell& cell = cells_of(row)[strip];
-        const uint8_t* changed = strip < layout_.shape.data ? cell.written : cell.room;
-        if (changed != nullptr)
-          patch.table.checksums[block_of(row, strip)] = block_checksum(changed);
-      }
-    }
+  // After compute().
+  Patch take_patch() {
+    Patch patch{std::move(table_), {}, {}};
     patch.writes.reserve(writes_.size() + parity_.size() / kBlockSize);
     patch.writes.assign(writes_.begin(), writes_.end());
     size_t next = 0;
@@ -171,6 +175,8 @@ class HealthyPatch {
   const Stripe& stripe_;
   const StripeLayout& layout_;
   const std::vector<BlockWrite>& writes_;
+  Table table_;
+  PooledVector<uint8_t*> elements_;
   // In order, each with a cell for every strip.
   PooledVector<uint32_t> rows_;
   PooledVector<Cell> cells_;
@@ -201,7 +207,10 @@ Task<std::optional<Patch>> patch_healthy_stripe(Runtime& runtime, const Roster& 
   IoBatch batch(runtime);
   patch.read(batch, sources);
   co_await batch.wait();
-  if (batch.first_error() == 0 && patch.verify()) co_return patch.compute();
+  bool sound = false;
+  auto compute = [&] { sound = patch.compute(); };
+  if (batch.first_error() == 0) co_await SmallWork(runtime, compute);
+  if (sound) co_return patch.take_patch();
   images = patch.images(roster, batch, sources);
   co_return std::nullopt;
 }
