@@ -55,6 +55,25 @@ TEST_F(FullMembers, ATrimTakesTheWriteThatWaitsAway) {
   EXPECT_TRUE(clock.run("a flush", rig.machine.volume().flush()));
 }
 
+TEST_F(FullMembers, OneThatHasFoundRoomWhileItHungFailsNoFlush) {
+  rig.machine.options.discard = false;
+  rig.restart();
+  std::vector<Disk*> disks = rig.machine.disks();
+  for (Disk* disk : disks) {
+    disk->ailments.full = true;
+    // The first read is the one that checks on a member without room.
+    disk->on_request = [disk](const IoRequest& request) {
+      if (request.kind == IoKind::read && std::exchange(disk->ailments.full, false)) disk->hang();
+    };
+    clock.after(20s, [disk] { disk->wake(); });
+  }
+  rig.write(0, filled(1));
+  const Duration began = clock.now();
+  EXPECT_TRUE(clock.run("a flush", rig.machine.volume().flush()));
+  EXPECT_GE(clock.now() - began, 19s);
+  EXPECT_EQ(rig.engine().status().write_problem, "");
+}
+
 // Without discards there is no emergency room, and so the metadata is stuck too.
 class StuckMembers : public FullMembers, public testing::WithParamInterface<bool> {
  protected:

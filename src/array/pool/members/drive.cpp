@@ -39,7 +39,9 @@ Drive::Drive(Runtime& runtime, Candidate candidate, Duration timeout)
     : runtime_(runtime),
       path_(std::move(candidate.path)),
       device_(std::move(candidate.device)),
-      timeout_(timeout) {}
+      timeout_(timeout) {
+  if (!device_->has_discard()) unused_.give_up();
+}
 
 void Drive::listen(Listener listener) {
   listener_ = std::move(listener);
@@ -59,6 +61,7 @@ void Drive::submit(IoRequest&& request, Patience patience, Device::Completion&& 
   const auto ref = spare_.begin();
   static_cast<Course&>(*ref) = {.started_tick = ticks_};
   ref->request = std::move(request);
+  ref->request.background = urgency == Urgency::background;
   ref->patience = patience;
   ref->urgency = urgency;
   ref->bytes = total_size(ref->request.buffers);
@@ -77,10 +80,11 @@ void Drive::submit(IoRequest&& request, Patience patience, Device::Completion&& 
   issue_queued();
 }
 
-unsigned* Drive::in_flight_count(const Pending& pending) {
-  if (pending.urgency == Urgency::client) return &urgent_in_flight_;
+void Drive::count_in_flight(const Pending& pending, int change) {
+  const bool urgent = pending.urgency == Urgency::client;
+  if (pending.kind() == IoKind::flush) (urgent ? urgent_flushes_ : other_flushes_) += change;
   const bool transfers = pending.kind() == IoKind::read || pending.kind() == IoKind::write;
-  return transfers ? &background_in_flight_ : nullptr;
+  if (urgent || transfers) (urgent ? urgent_in_flight_ : background_in_flight_) += change;
 }
 
 bool Drive::awaits_discard(const Pending& pending) const {
@@ -98,10 +102,7 @@ bool Drive::may_issue(const Pending& pending, unsigned burst) const {
   const bool collides =
       pending.kind() == IoKind::write && (fua_at_device_ || awaits_discard(pending));
   // A disk that has reads to do as well takes several times as long to empty its cache.
-  const auto awaited_flush = [](const Pending& other) {
-    return other.kind() == IoKind::flush && other.urgency == Urgency::client;
-  };
-  if (urgent_in_flight_ > 0 && std::ranges::any_of(pending_, awaited_flush)) return false;
+  if (urgent_flushes_ > 0 || (other_flushes_ > 0 && pending.kind() == IoKind::read)) return false;
   const unsigned depth = ticks_ < shallow_until_tick_ ? kDepthAfterClients : kBackgroundDepth;
   return !collides && background_in_flight_ < (urgent_in_flight_ > 0 ? burst : depth);
 }
@@ -130,7 +131,7 @@ void Drive::send(PendingRef ref) {
   ref->deferred = false;
   fua_at_device_ = fua_at_device_ || ref->request.fua;
   ref->writes_covered = writes_done_;
-  if (unsigned* count = in_flight_count(*ref)) ++*count;
+  count_in_flight(*ref, 1);
   const auto self = ref->drive = shared_from_this();
   ++at_device_;
   device_->submit(ref->request, [ref](int error) {
@@ -144,7 +145,7 @@ void Drive::send(PendingRef ref) {
 }
 
 void Drive::complete(PendingRef ref, int error) {
-  if (unsigned* count = in_flight_count(*ref)) --*count;
+  count_in_flight(*ref, -1);
   if (error == EAGAIN) {
     ref->deferred = true;
     return;
@@ -248,7 +249,17 @@ void Drive::confirm_shortage() {
   const auto self = shared_from_this();
   bool full = false;
   for (Pending& pending : pending_) {
-    if (vouched(pending)) full = pending.short_of_space = true;
+    if (!vouched(pending)) continue;
+    // If the probe had to wait, as for a disk to spin up, there may long have been room again.
+    const bool stale = ticks_ - pending.started_tick > kTicksBetweenRetries;
+    pending.asks_again = stale && !pending.asks_again;
+    if (pending.asks_again) {
+      pending.parked = false;
+      pending.deferred = true;
+      pending.started_tick = ticks_;
+    } else {
+      full = pending.short_of_space = true;
+    }
   }
   if (full) {
     draw_emergency_room();

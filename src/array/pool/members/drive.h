@@ -122,6 +122,8 @@ class Drive : public std::enable_shared_from_this<Drive> {
     bool short_of_space = false;
     // It found no room, and waits to be tried again.
     bool parked = false;
+    // It found no room too long before the probe ended.
+    bool asks_again = false;
     // The device answered EAGAIN or a first error, and gets it again at the next tick.
     bool deferred = false;
     bool failed_once = false;
@@ -141,7 +143,7 @@ class Drive : public std::enable_shared_from_this<Drive> {
   };
   using PendingRef = std::list<Pending>::iterator;
 
-  unsigned* in_flight_count(const Pending& pending);
+  void count_in_flight(const Pending& pending, int change);
   bool all_flushed() const { return writes_flushed_ == writes_done_; }
   bool awaits_discard(const Pending& pending) const;
   bool may_issue(const Pending& pending, unsigned burst) const;
@@ -184,6 +186,8 @@ class Drive : public std::enable_shared_from_this<Drive> {
   unsigned discards_at_device_ = 0;
   unsigned background_in_flight_ = 0;
   unsigned urgent_in_flight_ = 0;
+  unsigned urgent_flushes_ = 0;
+  unsigned other_flushes_ = 0;
   uint64_t shallow_until_tick_ = 0;
   // FUA may be a flush underneath, and one that finds no room may drop other writes. So it goes
   // only to a device that has none unflushed, and none follows until it has ended.
