@@ -152,6 +152,16 @@ TEST(SlowMembers, AStartWaitsOnlyForThoseThatItNeeds) {
   EXPECT_TRUE(waited >= 3min && waited < 215s);
 }
 
+TEST(SlowMembers, RequestsWaitForTheSecondTryOfASlowStart) {
+  SlowRig rig;
+  rig.machine.crash(Crash::power_cut);
+  rig.disk(1).ailments.extra_latency = 3s;
+  rig.disk(0).ailments.failed_writes = 2;
+  ASSERT_TRUE(rig.machine.start());
+  EXPECT_EQ(rig.failures, 1);
+  EXPECT_TRUE(rig.holds(0, filled(1, kMiB)));
+}
+
 TEST(SlowMembers, ASlowBadSectorIsRepairedOrPassed) {
   for (const bool rebuilding : {false, true}) {
     SlowRig rig;

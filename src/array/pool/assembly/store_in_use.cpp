@@ -12,9 +12,14 @@ void StoreInUse::use(StoreRef store) {
 
 Task<bool> StoreInUse::outlast(SessionRef halted) {
   while (session_ == halted && !stopping_) {
-    const Duration left = store_->condition.halted_at() + grace_ - runtime_.now();
-    if (left <= Duration::zero()) break;
-    co_await wake_.wait_for(left);
+    const Duration end = store_->condition.halted_at() + grace_;
+    if (runtime_.now() < end) {
+      co_await wake_.wait_for(end - runtime_.now());
+    } else if (reload_began_ && *reload_began_ < end) {
+      co_await wake_.wait();
+    } else {
+      break;
+    }
   }
   co_return session_ != halted;
 }

@@ -18,6 +18,9 @@ class StoreInUse : public Pool {
   // Notified of everything that the supervisor, a job or a waiting writer acts on.
   Signal& wake() { return wake_; }
   Duration grace() const { return grace_; }
+  // A reload that begins within the grace is waited for, however slow a member makes it.
+  void begin_reload() { reload_began_ = runtime_.now(); }
+  void end_reload() { reload_began_.reset(); }
   uint64_t client_requests() const { return client_requests_; }
 
   Task<bool> outlast(SessionRef halted) override;
@@ -28,6 +31,7 @@ class StoreInUse : public Pool {
 
  private:
   Duration grace_;
+  std::optional<Duration> reload_began_;
   StoreRef store_;
 };
 

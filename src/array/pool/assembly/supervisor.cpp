@@ -178,7 +178,9 @@ Task<> Supervisor::recover() {
     }
   }
   if (!std::exchange(worth_reloading_, false) || holder_.stopping()) co_return;
+  holder_.begin_reload();
   co_await reload();
+  holder_.end_reload();
   ++reloads_;
   holder_.wake().notify();
 }
