@@ -305,6 +305,29 @@ TEST(Backlog, GivesTheLastRoomBackToAThinVolume) {
   EXPECT_TRUE(rig.has_flood("main", kSpilled));
 }
 
+// The new member's room can be used only once stripes have moved to it.
+TEST(Backlog, GoesHomeWhenItHasTakenTheLastSlotsThatNeedNoMove) {
+  Rig::Options options = spilling_mirror();
+  options.member_size = 16 * kMiB;
+  BacklogRig rig(options);
+  rig.create("rest", 24 * kMiB / kBlockSize);
+  uint64_t written = rig.volumes().space().free / kBlockSize - 2 * rig.blocks;
+  rig.put("rest", 0, kNewest, written);
+  rig.settle();
+  rig.add(rig.blank_disk());
+  rig.wait_for_jobs();
+  for (uint8_t round = 1; rig.volumes().space().free > 6 * rig.blocks * kBlockSize; ++round) {
+    rig.put("rest", written, kNewest, 4 * rig.stripe);
+    written += 4 * rig.stripe;
+    rig.snapshot("main@a");
+    rig.flood(round);
+    rig.settle();
+    ASSERT_TRUE(rig.has_flood("main", round));
+    rig.destroy("main@a");
+    rig.settle();
+  }
+}
+
 TEST(Backlog, IsInTheListOfChangedBlocks) {
   BacklogRig rig;
   rig.must(rig.marking("main@a", true));

@@ -90,7 +90,9 @@ MovesDue DrainPlan::moves_due() const {
     ++due.misplaced_groups;
     due.misplaced_stripes += group->used;
   }
-  due.shortfall = parts_.allocator.shortfall(parts_.allocator.wanted_slots());
+  // The backlog has borrowed slots that nobody has reserved, and may need more to go home.
+  const uint64_t needed = parts_.pressure.slots_needed(parts_.space.used_slots());
+  due.shortfall = parts_.allocator.shortfall(std::max(parts_.allocator.wanted_slots(), needed));
   return due;
 }
 
