@@ -53,12 +53,9 @@ bool is_table_page(const Buffer& block, const Uuid& array, uint32_t page, uint64
   return open_page(block) == PageHeader{PageKind::table, array, page, hash};
 }
 
-std::optional<Table> decode_table(const StripeLayout& layout, const Buffers& pages, uint64_t stripe,
-                                  uint64_t hash) {
+std::optional<Table> decode_table(const StripeLayout& layout, const Buffers& pages) {
   Table table;
-  if (!from_wire(joined_payloads(pages), table) || !table.fits(layout) ||
-      table.hash(stripe) != hash)
-    return {};
+  if (!from_wire(joined_payloads(pages), table) || !table.fits(layout)) return {};
   return table;
 }
 

@@ -50,7 +50,7 @@ Buffer encode_table(const Uuid& array, const Table& table, uint64_t hash);
 // The table blocks that `strip` carries.
 Buffers table_blocks_of(const StripeLayout& layout, const Buffer& pages, uint32_t strip);
 bool is_table_page(const Buffer& block, const Uuid& array, uint32_t page, uint64_t hash);
-std::optional<Table> decode_table(const StripeLayout& layout, const Buffers& pages, uint64_t stripe,
-                                  uint64_t hash);
+// The pages' tags vouch for it. Its hash may be from before its slot was handed to another stripe.
+std::optional<Table> decode_table(const StripeLayout& layout, const Buffers& pages);
 
 }  // namespace nmraid

@@ -62,6 +62,20 @@ TEST(FullArray, DestroyedSnapshotsAndBookmarksLeaveAReservedVolumeItsRoom) {
   }
 }
 
+TEST(FullArray, AReservedVolumeOutwaitsDiscardsThatHoldUpTheWalkForItsRoom) {
+  VolumeRig rig(array_for_main());
+  const uint64_t blocks = rig.machine.volume().size() / kBlockSize;
+  rig.put("main", 0, 1, blocks / 2);
+  rig.snapshot("main@a");
+  for (Disk* disk : rig.machine.disks()) disk->discard_latency = 1h;
+  overwrite_main(rig, 2);
+  rig.machine.clock.run_for(5s);
+  rig.crash_and_start(Crash::kill);
+  rig.destroy("main@a");
+  rig.put("main", 0, 3, blocks);
+  EXPECT_EQ(rig.get("main", blocks - 1), 3);
+}
+
 // The snapshot and the restored blocks do not fit side by side.
 TEST(FullArray, ARollbackEndsOnceItsSnapshotIsDestroyed) {
   for (const uint8_t byte : {uint8_t{0}, uint8_t{2}}) {

@@ -210,6 +210,79 @@ TEST(Snapshots, KeptBlocksOutlastDiscardsAndARebuild) {
   for (uint64_t block = 0; block < 4 * rig.stripe; ++block) ASSERT_EQ(rig.get("main@a", block), 1);
 }
 
+// Stripe 0 of main is 1, but for a block of zeros, and main@a reads that. It has been patched.
+void prepare_hand_over(VolumeRig& rig) {
+  rig.put("main", 0, 1, rig.stripe);
+  rig.settle();
+  rig.put("main", 1, 0);
+  rig.snapshot("main@a");
+  rig.settle();
+}
+
+void expect_old_stripe(VolumeRig& rig) {
+  for (uint64_t block = 0; block < rig.stripe; ++block)
+    EXPECT_EQ(rig.get("main@a", block), block == 1 ? 0 : 1) << block;
+}
+
+TEST(HandOver, KeepsAWholeStripeWhereItLies) {
+  for (const uint8_t newer : {uint8_t{2}, uint8_t{0}}) {
+    with_every_ending([newer](VolumeRig& rig, const std::function<void()>& end) {
+      prepare_hand_over(rig);
+      const RowBlock old = rig.row(0).front();
+      rig.put("main", 0, newer, rig.stripe);
+      rig.settle();
+      end();
+      // These would take the old slot if it were free.
+      rig.put("main", rig.stripe, 3, 8 * rig.stripe);
+      rig.settle();
+      rig.restart();
+      expect_old_stripe(rig);
+      EXPECT_EQ(rig.get("main", 0), newer);
+      bool read_there = false;
+      rig.disk_of(old).on_request = [&](const IoRequest& request) {
+        read_there = read_there || request.offset == old.offset;
+      };
+      EXPECT_EQ(rig.get("main@a", 0), 1);
+      rig.disk_of(old).on_request = nullptr;
+      EXPECT_TRUE(read_there);
+    });
+  }
+}
+
+TEST(HandOver, OutlastsAPowerCutAndAPatchThatOnlyTheLogHas) {
+  at_every_moment([](VolumeRig& rig, uint64_t steps) {
+    rig.put("main", 0, 1, rig.stripe);
+    rig.put("main", rig.stripe, 1, rig.stripe);
+    rig.settle();
+    rig.put("main", 1, 0);
+    rig.snapshot("main@a");
+    rig.put("main", 0, 2, 2 * rig.stripe);
+    rig.machine.clock.run_steps(steps);
+    const bool ended = rig.engine().status().pending == 0;
+    rig.crash_and_start(Crash::power_cut);
+    rig.settle();
+    expect_old_stripe(rig);
+    EXPECT_EQ(rig.get("main@a", rig.stripe), 1);
+    return ended;
+  });
+}
+
+TEST(HandOver, HidesNoSlotFromARebuild) {
+  at_every_moment([](VolumeRig& rig, uint64_t steps) {
+    prepare_hand_over(rig);
+    rig.fail(0);
+    rig.add(rig.blank_disk());
+    rig.machine.clock.run_steps(steps);
+    const bool ended = rig.engine().status().state == ArrayState::healthy;
+    rig.put("main", 0, 2, rig.stripe);
+    rig.wait_for_jobs();
+    rig.settle();
+    rig.fail(1);
+    expect_old_stripe(rig);
+    return ended;
+  });
+}
+
 TEST(Snapshots, ALostBlockIsKeptAsLost) {
   VolumeRig rig;
   rig.put("main", 0, 1, rig.stripe);

@@ -24,7 +24,7 @@ void record_checksum(const Machine& machine, const StripeLayout& layout, uint32_
       for (const uint64_t place : disk->medium.blocks()) {
         const Buffer page = Editor::read(*disk, place);
         if (!is_table_page(page, array, 0, old_hash)) continue;
-        Table table = decode_table(layout, {page}, 0, old_hash).value();
+        Table table = decode_table(layout, {page}).value();
         table.checksums.at(block) = checksum;
         entries[0].table_hash = table.hash(0);
         Editor::put(*disk, place, encode_table(array, table, entries[0].table_hash));

@@ -108,19 +108,29 @@ Task<> StepPlanner::complete(HomeStep& step, Era era, std::optional<BaseRecord> 
 Task<> StepPlanner::find_what_to_keep(HomeStep& step, Era snapshot) const {
   const std::vector<IndexReader::Kept> kept =
       co_await index_.kept_for(snapshot, step.stripe, step.changed);
+  const uint64_t span = set_.stripe_blocks();
+  for (const uint32_t block : step.changed) {
+    if (!std::ranges::binary_search(kept, block, {}, &IndexReader::Kept::block))
+      step.to_keep.push_back({IndexKey::kept(step.stripe * span + block, snapshot), {}});
+  }
+  step.hands_over = step.to_keep.size() == span && step.writes.size() == span &&
+                    set_.session().may_hand_over(step.home);
+}
+
+Task<> StepPlanner::read_old_blocks(HomeStep& step) const {
+  step.hands_over = false;
+  std::vector<IndexDraft::OldBlock> wanted = std::exchange(step.to_keep, {});
+  if (wanted.empty()) co_return;
   std::vector<uint32_t> blocks;
-  std::ranges::copy_if(step.changed, std::back_inserter(blocks), [&](uint32_t block) {
-    return !std::ranges::binary_search(kept, block, {}, &IndexReader::Kept::block);
-  });
-  if (blocks.empty()) co_return;
+  blocks.reserve(wanted.size());
+  for (const IndexDraft::OldBlock& old : wanted)
+    blocks.push_back(static_cast<uint32_t>(old.key.first() % set_.stripe_blocks()));
   const Buffers old = co_await index_.read_stripe(step.home, blocks);
   for (size_t i = 0; i < blocks.size(); ++i) {
     const auto write = step.writes.find(blocks[i]);
     const bool stays_zeros = write != step.writes.end() && write->second.empty() &&
                              !old[i].empty() && all_zeros(old[i].span());
-    if (stays_zeros) continue;
-    step.to_keep.push_back(
-        {IndexKey::kept(step.stripe * set_.stripe_blocks() + blocks[i], snapshot), old[i]});
+    if (!stays_zeros) step.to_keep.push_back({wanted[i].key, old[i]});
   }
 }
 

@@ -25,10 +25,12 @@ struct HomeStep {
   std::vector<uint32_t> changed{};
   Era mark = 0;
   std::vector<IndexDraft::OldBlock> to_keep{};
+  // Those are all of its blocks, and are not read: the home hands its slot to the keep.
+  bool hands_over = false;
 };
 
-// Works out a stripe's next step, and reads what that needs. It changes nothing but a parcel, in
-// which it may freeze writes. The caller holds the volume's lock.
+// Works out a stripe's next step. It changes nothing but a parcel, in which it may freeze writes.
+// The caller holds the volume's lock.
 class StepPlanner {
  public:
   StepPlanner(VolumeSet& set, VolumeState& volume, IndexReader& index,
@@ -41,6 +43,8 @@ class StepPlanner {
   Task<> plan_fill(HomeStep& step, Era through) const;
   // What a write to these blocks would take now, with nothing pending for their stripe.
   Task<Need> true_need(HomeStep step, std::vector<uint32_t> blocks, bool zeros) const;
+  // A plan only names the blocks to keep. This reads them, and the step then hands nothing over.
+  Task<> read_old_blocks(HomeStep& step) const;
 
  private:
   Task<Era> filled(uint64_t stripe) const;

@@ -119,6 +119,19 @@ Task<> IndexDraft::keep(std::span<const OldBlock> blocks) {
   }
 }
 
+Task<> IndexDraft::keep_slot(uint64_t home, std::span<const OldBlock> blocks) {
+  const uint64_t pack = open_stripe();
+  int64_t count = 0;
+  for (uint64_t block = 0; block < stripe_blocks_; ++block) {
+    const bool recorded = co_await put(blocks[block].key, pack + block);
+    if (recorded) ++count;
+  }
+  const std::optional<uint64_t> place = in_pool(pack);
+  if (count == 0 || !place) co_return;
+  packs_[pack / stripe_blocks_] = count;
+  writes_.hand_over(home, *place / stripe_blocks_);
+}
+
 Task<> IndexDraft::move_kept(std::span<const IndexEntry> records) {
   std::vector<Kept> places;
   places.reserve(records.size());
@@ -137,8 +150,12 @@ void IndexDraft::release(uint64_t value) {
   const std::optional<uint64_t> place = in_pool(value);
   if (value < stripe_blocks_ || !place) return;
   --packs_[value / stripe_blocks_];
-  // Nobody reads it any more, so its loss is over.
-  if (set_.session().lost().overlaps({*place * kBlockSize, kBlockSize})) write(value, {});
+  if (!set_.session().lost().overlaps({*place * kBlockSize, kBlockSize})) return;
+  // Nobody reads it any more, so its loss is over. Zeros could free a pack whose other blocks are
+  // zeros that records name.
+  const Buffer filler = Buffer::zeroed(kBlockSize);
+  filler.data()[0] = 1;
+  write(value, filler);
 }
 
 // A pack whose count is lost stays until the whole keep goes.

@@ -28,6 +28,9 @@ class IndexDraft : public IndexReader {
     Buffer bytes;
   };
   Task<> keep(std::span<const OldBlock> blocks);
+  // The same for all blocks of a home, without their bytes: its slot becomes a pack. The caller
+  // writes all of the home.
+  Task<> keep_slot(uint64_t home, std::span<const OldBlock> blocks);
   // Moves the blocks of these `kept` records to the open pack, but for those that cannot be read.
   Task<> move_kept(std::span<const IndexEntry> records);
   // The record with this value is gone, or names another place.

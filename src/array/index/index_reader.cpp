@@ -1,6 +1,7 @@
 #include "array/index/index_reader.h"
 
 #include <algorithm>
+#include <numeric>
 
 namespace nmraid {
 
@@ -38,10 +39,37 @@ Task<> IndexReader::open() {
   set_.ledger().update(volume_);
 }
 
+// The pages that a stream has added lie side by side, and the next stream needs them all.
+Task<> IndexReader::read_pages_around(uint64_t number) {
+  constexpr uint64_t kMostPages = 64;
+  const uint64_t most = std::clamp<uint64_t>(set_.batch_blocks() / 32, 1, kMostPages);
+  const uint64_t first = number - number % stripe_blocks_ % most;
+  if (!volume_.pages_on_their_way.insert(first).second) {
+    while (volume_.pages_on_their_way.contains(first)) co_await volume_.pages_read.wait();
+    co_return;
+  }
+  const uint64_t place = *in_pool(first);
+  std::vector<uint32_t> blocks(std::min(most, stripe_blocks_ - first % stripe_blocks_));
+  std::iota(blocks.begin(), blocks.end(), first % stripe_blocks_);
+  const Buffers found = co_await set_.session().read_blocks(place / stripe_blocks_, blocks);
+  for (size_t i = 0; i < blocks.size() && version_ == volume_.version; ++i) {
+    if (auto stored = decode_index_page(found[i], owner(), first + i)) {
+      set_.pages().put(place + i, std::make_shared<const IndexPage>(std::move(*stored)), kBlockSize,
+                       false);
+    }
+  }
+  volume_.pages_on_their_way.erase(first);
+  volume_.pages_read.notify();
+}
+
 Task<IndexReader::PageRef> IndexReader::page(uint64_t number, uint8_t level) {
   if (const auto own = own_.find(number); own != own_.end()) co_return own->second;
   const std::optional<uint64_t> place = in_pool(number);
   PageRef found = place ? set_.pages().find(*place) : nullptr;
+  if (!found && place && reads_ahead_) {
+    co_await read_pages_around(number);
+    found = set_.pages().find(*place);
+  }
   if (!found) {
     const Buffer block = co_await read_block(number);
     if (auto stored = decode_index_page(block, owner(), number))
@@ -102,6 +130,7 @@ Task<std::vector<IndexReader::Kept>> IndexReader::kept_for(Era snapshot, uint64_
                                                            const std::vector<uint32_t>& blocks) {
   std::vector<Kept> kept;
   if (blocks.empty()) co_return kept;
+  reads_ahead_ = reads_ahead_ || blocks.size() == stripe_blocks_;
   const uint64_t base = stripe * stripe_blocks_;
   const IndexKey end = IndexKey::kept(base + blocks.back() + 1, 0);
   Found found;
@@ -124,10 +153,9 @@ Task<> IndexReader::read_pack(uint64_t stripe, std::map<uint32_t, Buffer>& block
   wanted.reserve(blocks.size());
   for (const auto& [block, bytes] : blocks) wanted.push_back(block);
   Buffers found = co_await read_stripe(stripe, wanted);
-  // No block of zeros is kept, so a place that holds one is wrong.
-  for (size_t i = 0; i < wanted.size(); ++i) {
-    if (!all_zeros(found[i].span())) blocks[wanted[i]] = std::move(found[i]);
-  }
+  // A record that names a stripe which is not written is wrong, and must not give zeros.
+  if (!set_.session().written().has(stripe)) co_return;
+  for (size_t i = 0; i < wanted.size(); ++i) blocks[wanted[i]] = std::move(found[i]);
 }
 
 Task<Buffers> IndexReader::read(const std::vector<Kept>& kept) {

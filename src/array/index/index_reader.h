@@ -74,7 +74,11 @@ class IndexReader {
 
  private:
   Task<Buffer> read_block(uint64_t block);
+  Task<> read_pages_around(uint64_t number);
   Task<> read_pack(uint64_t stripe, std::map<uint32_t, Buffer>& blocks);
+
+  // It has looked up a whole stripe, and so is likely part of a stream.
+  bool reads_ahead_ = false;
 };
 
 // Repeats `attempt`, which reads the volume's index, until no commit has changed that meanwhile.

@@ -4,7 +4,7 @@
 
 // The stripes that the cache sends home wait together. One of them takes the volume's lock, and for
 // as many as fit
-//   1. plans each stripe's next step, side by side,
+//   1. plans each stripe's next step, and reads the blocks that it keeps by copying,
 //   2. drafts the kept blocks, the `changed` bits, the homes and the `filled` records,
 //   3. and commits the draft.
 // A batch that does not fit the redo log, or that meets an obstacle, is halved. A single step that
@@ -36,6 +36,9 @@ struct IndexedWrites::Batch {
 
 namespace {
 
+// A whole stripe that copies nothing needs memory only for its records.
+constexpr uint64_t kWholeStripesForOneCopied = 8;
+
 uint64_t chunks_of(const HomeStep& step) {
   if (step.mark == 0 || step.changed.empty()) return 0;
   return std::min<uint64_t>(
@@ -62,6 +65,16 @@ Task<std::optional<WriteOutcome>> IndexedWrites::send_home(Parcel& parcel) const
   co_return own.outcome;
 }
 
+// In blocks. It is a guess for a whole stripe, which is copied if some of it is kept already.
+uint64_t IndexedWrites::memory_for(const Parcel& parcel) const {
+  if (!volume_->record.bases.empty()) return set_->stripe_blocks();
+  const Session& session = set_->session();
+  const bool copies =
+      parcel.count() < set_->stripe_blocks() ||
+      (session.written().has(parcel.stripe()) && !session.may_hand_over(parcel.stripe()));
+  return copies ? parcel.count() : divide_up(parcel.count(), kWholeStripesForOneCopied);
+}
+
 Task<> IndexedWrites::run_batch() const {
   auto& waiting = volume_->waiting;
   Session& session = set_->session();
@@ -72,9 +85,7 @@ Task<> IndexedWrites::run_batch() const {
     }
   };
 
-  const auto blocks_of = [&](size_t index) {
-    return volume_->record.bases.empty() ? waiting[index]->parcel.count() : set_->stripe_blocks();
-  };
+  const auto blocks_of = [&](size_t index) { return memory_for(waiting[index]->parcel); };
   volume_->batch_blocks =
       std::min(volume_->batch_blocks + volume_->batch_blocks / 16 + 1, set_->batch_blocks());
   size_t count = 1;
@@ -86,8 +97,9 @@ Task<> IndexedWrites::run_batch() const {
   const auto lock = co_await volume_->lock.acquire(VolumeState::kWholeLock);
   if (!volume_->indexed() || session.stopped()) co_return end_first(waiting.size(), {});
 
+  const uint64_t taken = blocks;
   for (;; count /= 2, blocks /= 2) {
-    const Attempt attempt = co_await try_parcels(count);
+    const Attempt attempt = co_await try_parcels(count, taken);
     const WriteOutcome& outcome = attempt.outcome;
     if (outcome.committed) co_return;
     if (outcome.too_large) volume_->batch_blocks = blocks / 2;
@@ -101,8 +113,9 @@ Task<> IndexedWrites::run_batch() const {
   }
 }
 
-// Those whose writes it commits leave the queue. A stripe that it only fills stays.
-Task<Attempt> IndexedWrites::try_parcels(size_t count) const {
+// Those whose writes it commits leave the queue. A stripe that it only fills stays. `memory` is how
+// many old blocks they may read.
+Task<Attempt> IndexedWrites::try_parcels(size_t count, uint64_t memory) const {
   const std::vector<VolumeState::Waiting*> taken(volume_->waiting.begin(),
                                                  volume_->waiting.begin() + count);
   Batch batch(*set_, *volume_);
@@ -123,7 +136,13 @@ Task<Attempt> IndexedWrites::try_parcels(size_t count) const {
       if (batch.steps[i].takes_writes) taken[i]->parcel.note_durable();
     }
   };
-  const Attempt attempt = co_await commit(batch);
+  uint64_t copied = 0;
+  for (const HomeStep& step : batch.steps) copied += step.hands_over ? 0 : step.to_keep.size();
+  Attempt attempt{{.too_large = true}};
+  if (count == 1 || copied <= memory) {
+    co_await read_old_blocks(batch);
+    attempt = co_await commit(batch);
+  }
   for (size_t i = 0; i < count; ++i) {
     if (!attempt.outcome.committed) taken[i]->parcel.thaw();
     if (!attempt.outcome.committed || !batch.steps[i].takes_writes) continue;
@@ -132,6 +151,14 @@ Task<Attempt> IndexedWrites::try_parcels(size_t count) const {
   }
   std::erase_if(volume_->waiting, [](const VolumeState::Waiting* one) { return one->done; });
   co_return attempt;
+}
+
+Task<> IndexedWrites::read_old_blocks(Batch& batch) const {
+  TaskGroup reads(set_->runtime());
+  for (HomeStep& step : batch.steps) {
+    if (!step.hands_over) reads.start(batch.planner.read_old_blocks(step));
+  }
+  co_await reads.join();
 }
 
 // No write has claimed the record of a chunk in which it keeps nothing.
@@ -232,7 +259,9 @@ Task<Attempt> IndexedWrites::commit(Batch& batch) const {
   IndexDraft draft = batch.planning;
   std::set<Era> blind;
   for (const HomeStep& step : batch.steps) {
-    co_await draft.keep(step.to_keep);
+    Task<> keeping =
+        step.hands_over ? draft.keep_slot(step.home, step.to_keep) : draft.keep(step.to_keep);
+    co_await keeping;
     co_await note_changes(draft, step, step.changed, batch.has_room, blind);
     write_home(draft, step);
     if (step.fills != 0) co_await draft.put(IndexKey::filled(step.stripe), step.fills);
@@ -247,7 +276,8 @@ Task<Attempt> IndexedWrites::commit(Batch& batch) const {
 
 // A power cut in between leaves blocks kept that have not changed, or a fill that is done again.
 Task<Attempt> IndexedWrites::commit_in_pieces(Batch& batch) const {
-  const HomeStep& step = batch.steps.front();
+  HomeStep& step = batch.steps.front();
+  if (step.hands_over) co_await batch.planner.read_old_blocks(step);
   const uint64_t base = step.stripe * set_->stripe_blocks();
   Attempt attempt = co_await commit_draft(batch.planning, nullptr);
   for (size_t done = 0, size = step.changed.size();
@@ -301,6 +331,7 @@ Task<Result<Attempt>> IndexedWrites::try_fills(std::vector<uint64_t>& stripes, E
     TaskGroup plans(set_->runtime());
     for (HomeStep& step : batch.steps) plans.start(batch.planner.plan_fill(step, through));
     co_await plans.join();
+    co_await read_old_blocks(batch);
 
     Need need;
     bool last = true;
@@ -308,9 +339,10 @@ Task<Result<Attempt>> IndexedWrites::try_fills(std::vector<uint64_t>& stripes, E
       if (step.fills == 0) continue;
       const bool places =
           !set_->session().written().has(step.home) && (!step.writes.empty() || step.others_lost);
-      const auto stored = static_cast<uint64_t>(std::ranges::count_if(
-          step.to_keep,
-          [](const IndexDraft::OldBlock& old) { return !all_zeros(old.bytes.span()); }));
+      const auto stored = static_cast<uint64_t>(
+          std::ranges::count_if(step.to_keep, [&](const IndexDraft::OldBlock& old) {
+            return step.hands_over || !all_zeros(old.bytes.span());
+          }));
       need = need + Need{places ? 1U : 0U, stored, step.to_keep.size() + chunks_of(step) + 3};
       last = last && step.fills == through;
     }

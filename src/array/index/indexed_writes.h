@@ -23,8 +23,10 @@ class IndexedWrites {
  private:
   struct Batch;
 
+  uint64_t memory_for(const Parcel& parcel) const;
   Task<> run_batch() const;
-  Task<Attempt> try_parcels(size_t count) const;
+  Task<Attempt> try_parcels(size_t count, uint64_t memory) const;
+  Task<> read_old_blocks(Batch& batch) const;
   Task<Result<Attempt>> try_fills(std::vector<uint64_t>& stripes, Era through,
                                   uint64_t* passed) const;
   Task<Attempt> commit(Batch& batch) const;

@@ -28,8 +28,11 @@ void StripeWrites::write(uint64_t block, Buffer bytes) {
 }
 
 Task<Attempt> StripeWrites::commit(Session& session, std::function<void()> on_durable) const {
-  const std::unique_ptr<Transaction> transaction = session.begin();
-  for (const auto& [stripe, change] : stripes_) co_await transaction->add(stripe);
+  std::vector<uint64_t> numbers;
+  numbers.reserve(stripes_.size() + heirs_.size());
+  for (const auto& [stripe, change] : stripes_) numbers.push_back(stripe);
+  for (const auto& [heir, stripe] : heirs_) numbers.push_back(heir);
+  const std::unique_ptr<Transaction> transaction = co_await session.begin_with(std::move(numbers));
   if (session.stopped()) co_return Attempt();
   std::set<uint64_t> held_before;
   for (const auto& [stripe, change] : stripes_) {
@@ -45,6 +48,7 @@ Task<Attempt> StripeWrites::commit(Session& session, std::function<void()> on_du
       transaction->write(stripe, std::move(writes));
     }
   }
+  for (const auto& [heir, stripe] : heirs_) transaction->hand_over(stripe, heir);
   const std::function<void()> once = [&] {
     if (on_durable) std::exchange(on_durable, nullptr)();
   };

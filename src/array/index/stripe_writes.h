@@ -25,6 +25,8 @@ class StripeWrites {
   void lose_others(uint64_t stripe) { stripes_[stripe].others_lost = true; }
   // Wins over writes to the stripe.
   void discard(uint64_t stripe) { stripes_[stripe].discard = true; }
+  // As in Transaction.
+  void hand_over(uint64_t stripe, uint64_t heir) { heirs_[heir] = stripe; }
 
   // Calls `on_durable` exactly if it commits, which it does at once with nothing to change.
   Task<Attempt> commit(Session& session, std::function<void()> on_durable) const;
@@ -38,6 +40,8 @@ class StripeWrites {
 
   uint64_t stripe_blocks_;
   std::map<uint64_t, Change> stripes_;
+  // Each with the stripe whose slot it gets.
+  std::map<uint64_t, uint64_t> heirs_;
 };
 
 // For a commit that is no client's write: repeats `attempt` while it meets obstacles, for some

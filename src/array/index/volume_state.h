@@ -51,7 +51,8 @@ struct Account {
 struct VolumeState {
   static constexpr uint64_t kWholeLock = 1U << 20;
 
-  explicit VolumeState(Runtime& runtime) : lock(runtime, kWholeLock), batch_done(runtime) {}
+  explicit VolumeState(Runtime& runtime)
+      : lock(runtime, kWholeLock), pages_read(runtime), batch_done(runtime) {}
 
   bool destroyed() const { return record.name.empty(); }
   bool indexed() const { return !record.keep.empty(); }
@@ -95,6 +96,9 @@ struct VolumeState {
   // one unit, and only if `version` has risen under it twice.
   Semaphore lock;
   uint64_t version = 0;
+  // The first of each run of the index's pages that is being read ahead.
+  std::set<uint64_t> pages_on_their_way;
+  Signal pages_read;
   // Nothing until it has been read.
   std::optional<IndexHead> head;
   // No stripe of the keep before this one is free.

@@ -102,10 +102,10 @@ std::unique_ptr<Job> JobRunner::make_job(Work work, Store& store) const {
         store.context, store.roster, store.condition, store.reservations, store.damage,
         store.keeper, store.manifest, store.space, store.allocator, store.map, store.pressure,
         store.gate, store.journal, store.reader, store.writer, store.drain_plan, user_});
-  return std::make_unique<Scrub>(Scrub::Parts{store.context, store.roster, store.reservations,
-                                              store.keeper, store.manifest, store.space, store.map,
-                                              store.versions, store.journal, store.reader,
-                                              store.writer, store.repair, store.metadata});
+  return std::make_unique<Scrub>(
+      Scrub::Parts{store.context, store.roster, store.reservations, store.keeper, store.manifest,
+                   store.space, store.map, store.versions, store.gate, store.journal, store.reader,
+                   store.writer, store.repair, store.metadata});
 }
 
 void JobRunner::emit(EventKind kind, LogLevel level, const std::string& what) const {

@@ -206,7 +206,7 @@ class Stripe:
             assert (len(self.checksums), len(detached)) == (self.blocks, flag_bytes)
             fields = struct.pack(f"<QI{self.blocks}II", number, self.blocks, *self.checksums,
                                  flag_bytes)
-            if entry.table_hash == hash_of(fields + detached):
+            if not entry.changed or entry.table_hash == hash_of(fields + detached):
                 break
         else:
             raise AssertionError(f"no member has the table of stripe {number}")

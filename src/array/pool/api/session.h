@@ -73,6 +73,8 @@ class Session {
   virtual Task<Result<std::vector<uint64_t>>> next_written(uint64_t& cursor, uint64_t end,
                                                            size_t limit) = 0;
 
+  // Whether a transaction could give the stripe's slot to another stripe now.
+  virtual bool may_hand_over(uint64_t stripe) const = 0;
   // It holds no stripe yet.
   virtual std::unique_ptr<Transaction> begin() = 0;
   // It holds these, which may come in any order.
@@ -116,7 +118,7 @@ class Session {
   virtual bool in_memory() const = 0;
   // Whether they are hard disks, by their word and by their reads.
   virtual bool on_hard_disks() const = 0;
-  // Whether a member is late with an answer, as one is that has to spin up.
+  // Whether a member is late with an answer: it has to spin up, or may yet carry out a discard.
   virtual bool waits_for_member() const = 0;
   // Whether a move is under way, which frees slots.
   virtual bool moving() const = 0;

@@ -36,6 +36,10 @@ class Transaction {
   // The same, but the blocks that it leaves out become lost. It needs a free slot.
   virtual void write_with_losses(uint64_t stripe, std::vector<BlockWrite> writes) = 0;
   virtual void discard(uint64_t stripe) = 0;
+  // Gives the slot of a stripe, with all that it holds, to `heir`, which is not written. The stripe
+  // has its change already, a write of all its blocks. Unless Session::may_hand_over() still holds
+  // at the commit, that ends with Obstacle::departure.
+  virtual void hand_over(uint64_t stripe, uint64_t heir) = 0;
 
   // Whether the changes so far are sure to fit an empty redo log. One alone always does.
   virtual bool fits() const = 0;

@@ -15,10 +15,7 @@ namespace {
 Task<std::optional<BacklogList>> read_backlog_list(Store& store, uint64_t position) {
   const BacklogArea& area = store.backlog.area();
   ReadAhead ahead;
-  ahead.choose = [&store](const Stripe& outline) {
-    const Shape& shape = outline.layout().shape;
-    return whole_strips(store.roster, outline, shape.data + shape.slack);
-  };
+  ahead.choose = [&store](const Stripe& outline) { return strips_for_data(store.roster, outline); };
   const StripeRef stripe =
       co_await store.versions.get(area.stripe_at(position), &ahead, Urgency::client);
   if (!stripe || !stripe->table) co_return std::nullopt;

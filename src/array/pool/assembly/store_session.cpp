@@ -55,7 +55,17 @@ void StoreSession::use_ranges(const std::vector<ByteRange>& ranges) {
 
 Task<Status> StoreSession::set_backlog_id(uint64_t id) {
   store_->damage.forget(backlog().area().addresses());
-  return store_->journal.apply(edit::ReviseBacklog{{id, backlog().head()}});
+  const edit::ReviseBacklog revise{{id, backlog().head()}};
+  const auto lock = co_await store_->journal.lock();
+  // Closing the ring is the last of the deferred work.
+  if (id == 0) co_await store_->journal.checkpoint(lock);
+  if (!store_->stopped()) co_await store_->keeper.apply(revise, lock);
+  co_return outcome();
+}
+
+bool StoreSession::waits_for_member() const {
+  const auto discards = [](const MemberRef& member) { return !member->discarding.empty(); };
+  return store_->roster.any_stuck() || std::ranges::any_of(store_->roster.members(), discards);
 }
 
 void StoreSession::report(EventKind kind, std::string message, std::string volume) const {

@@ -42,6 +42,9 @@ class StoreSession final : public Session {
     return store_->map.next_written(cursor, end, limit);
   }
 
+  bool may_hand_over(uint64_t stripe) const override {
+    return store_->writer.begin().may_hand_over(stripe);
+  }
   std::unique_ptr<Transaction> begin() override {
     return std::make_unique<StripeTransaction>(store_->writer.begin());
   }
@@ -77,7 +80,7 @@ class StoreSession final : public Session {
 
   bool in_memory() const override { return store_->roster.in_memory(); }
   bool on_hard_disks() const override { return store_->roster.on_hard_disks(); }
-  bool waits_for_member() const override { return store_->roster.any_stuck(); }
+  bool waits_for_member() const override;
   bool moving() const override { return store_->manifest.jobs.moving; }
   uint64_t member_changes() const override { return store_->roster.changes(); }
   void report(EventKind kind, std::string message, std::string volume) const override;

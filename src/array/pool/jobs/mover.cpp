@@ -44,7 +44,7 @@ Job::Progress Mover::progress() const {
   const uint64_t left = due.misplaced_groups > 0
                             ? due.misplaced_stripes
                             : due.shortfall * (parts_.manifest.shape.width() - 1);
-  return {total - std::min(total, left), total};
+  return {beyond(total, left), total};
 }
 
 bool Mover::draining(SlotId slot) const {
@@ -157,8 +157,7 @@ Task<StripeContents> Mover::read_contents(StripeRef stripe, std::vector<StripIma
 
 Task<> Mover::move_stripe(uint64_t number) {
   const ReadAhead::Choice data_strips = [&](const Stripe& outline) {
-    const Shape& shape = outline.layout().shape;
-    return whole_strips(parts_.roster, outline, shape.data + shape.slack);
+    return strips_for_data(parts_.roster, outline);
   };
   StripeVisit visit = co_await parts_.writer.visit(number, data_strips);
   const StripeRef& stripe = visit.stripe;

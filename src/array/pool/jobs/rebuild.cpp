@@ -151,7 +151,7 @@ std::vector<StripImage> Rebuild::sources(const Stripe& stripe,
   for (const Strip& strip : stale_strips(stripe, targets)) {
     if (!dense_) continue;
     auto twin = parts_.roster.best_source(strip.member->seat, stripe.number, stripe.entry);
-    if (!twin) return whole_strips(parts_.roster, stripe, layout.shape.data + layout.shape.slack);
+    if (!twin) return strips_for_data(parts_.roster, stripe);
     images.push_back({std::move(twin), strip.number, 0, layout.strip_blocks()});
   }
   return images;

@@ -79,7 +79,11 @@ Task<Findings> Scrub::check_metadata() {
 Task<Result<size_t>> Scrub::step(size_t limit) {
   Findings findings;
   uint64_t cursor = state_.scrub_cursor;
-  if (cursor == 0) findings = co_await check_metadata();
+  if (cursor == 0) {
+    // One of them may be handing a slot to a stripe that the map does not show yet.
+    co_await parts_.gate.wait_for_changes();
+    findings = co_await check_metadata();
+  }
   const auto stripes = co_await parts_.map.next_written(cursor, kAllStripes, limit);
   if (!stripes) co_return stripes.error();
   const StripeWork check = [&](uint64_t stripe) { return check_stripe(stripe, findings); };
@@ -125,7 +129,7 @@ Task<> Scrub::check_tables(const Stripe& stripe, const std::vector<StripImage>& 
       co_await batch.wait();
       blocks = co_await read_leniently(runtime, drive, start, layout.table_blocks);
       const uint32_t still_bad = bad_table_blocks(parts_.context.array(), stripe, strip, blocks);
-      findings.repaired += bad - std::min(bad, still_bad);
+      findings.repaired += beyond(bad, still_bad);
       if (still_bad > 0) parts_.metadata.note_failed_repair(*member, drive);
     }
   }

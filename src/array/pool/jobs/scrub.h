@@ -31,6 +31,7 @@ class Scrub final : public Job {
     const Space& space;
     StripeMap& map;
     StripeVersions& versions;
+    StripeGate& gate;
     Journal& journal;
     const StripeReader& reader;
     const StripeWriter& writer;

@@ -267,9 +267,9 @@ Task<> Journal::flush_members(const CommitLock& lock) {
 void Journal::make_visible(const StagedChange& staged) {
   const StripeChange& change = staged.change;
   const SlotId old_slot = staged.leaf->entry(change.stripe).slot;
-  MapEntry entry;
-  if (staged.slot) {
-    entry = {change.slot, last_commit_, change.table_hash};
+  const MapEntry entry =
+      staged.slot ? MapEntry{change.slot, last_commit_, change.table_hash} : MapEntry();
+  if (staged.table) {
     parts_.versions.install(std::make_shared<Stripe>(Stripe{change.stripe, entry, staged.slot,
                                                             staged.table, change.in_redo_log}),
                             change.patch() ? TableIn::log : TableIn::slot);
@@ -278,7 +278,7 @@ void Journal::make_visible(const StagedChange& staged) {
   }
   parts_.map.set(staged.leaf, change.stripe, entry);
   // Replay honours only a stripe's last slot, so no old patch can hit this one's next tenant.
-  if (old_slot != change.slot) parts_.space.vacate(old_slot);
+  if (old_slot != change.slot && !staged.leaves_slot_to_heir) parts_.space.vacate(old_slot);
 }
 
 bool Journal::writes_by_halves(const StripeLayout& layout) const {

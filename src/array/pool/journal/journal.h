@@ -19,7 +19,9 @@ struct StagedChange {
   StripeChange change;
   LeafRef leaf;
   std::optional<Slot> slot;
+  // Null for a slot that another stripe of the transaction leaves to this one.
   std::shared_ptr<const Table> table;
+  bool leaves_slot_to_heir = false;
   // Blocks that overwrite others, and so go through the log. In order.
   std::vector<BlockWrite> overwrites;
 

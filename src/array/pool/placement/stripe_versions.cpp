@@ -14,6 +14,15 @@ bool worth_one_request(const StripImage& image) {
   return drive && image.first <= kMostBlocksInBetween && drive->seeks();
 }
 
+// Neighbours ask the same member, which then reads their tables in one pass. Asked in turn, each
+// would skip nearly a revolution from one table to the next.
+uint32_t first_strip_to_ask(const Stripe& stripe) {
+  constexpr uint64_t kNeighbours = 16;
+  const uint32_t width = stripe.layout().width();
+  const uint64_t column = stripe.number / kNeighbours % width;
+  return static_cast<uint32_t>((column + width - stripe.slot->index % width) % width);
+}
+
 }  // namespace
 
 PooledVector<DriveRef> drives_of(const Roster& roster, const Stripe& stripe, uint32_t first,
@@ -141,7 +150,7 @@ Task<std::optional<Table>> StripeVersions::read_table(const Stripe& stripe,
   }
   co_await search_table(stripe, pages, urgency);
   if (std::ranges::any_of(pages, &Buffer::empty)) co_return std::nullopt;
-  co_return decode_table(layout, pages, stripe.number, stripe.entry.table_hash);
+  co_return decode_table(layout, pages);
 }
 
 // Tries the members that should have the missing pages at once, and then anybody.
@@ -149,7 +158,8 @@ Task<> StripeVersions::search_table(const Stripe& stripe, Buffers& pages, Urgenc
   const StripeLayout& layout = stripe.layout();
   for (const Patience patience : {Patience::give_up, Patience::while_needed, Patience::wait}) {
     if (patience == Patience::while_needed && !roster_.any_stuck()) continue;
-    for (uint32_t strip = 0; strip < layout.width(); ++strip) {
+    for (uint32_t turn = 0; turn < layout.width(); ++turn) {
+      const uint32_t strip = (first_strip_to_ask(stripe) + turn) % layout.width();
       bool useful = false;
       for (uint32_t i = 0; i < layout.table_blocks; ++i) {
         useful = useful || pages[layout.table_page_at(strip, i)].empty();

@@ -24,6 +24,11 @@ std::vector<StripImage> whole_strips(const Roster& roster, const Stripe& stripe,
   return images;
 }
 
+std::vector<StripImage> strips_for_data(const Roster& roster, const Stripe& stripe) {
+  const Shape& shape = stripe.layout().shape;
+  return whole_strips(roster, stripe, shape.data + shape.slack);
+}
+
 StripeFetch::StripeFetch(Parts parts, StripeRef stripe, std::vector<StripImage> images,
                          Urgency urgency)
     : parts_(parts),

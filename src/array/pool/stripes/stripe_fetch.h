@@ -145,6 +145,8 @@ class StripeFetch {
 
 // Images of whole strips, from members that have them up to date, at most `limit` of them.
 std::vector<StripImage> whole_strips(const Roster& roster, const Stripe& stripe, unsigned limit);
+// As many of those as it takes to get all data.
+std::vector<StripImage> strips_for_data(const Roster& roster, const Stripe& stripe);
 
 // The numbers from `first`, `count` of them.
 std::vector<uint32_t> block_run(uint32_t first, uint32_t count);

@@ -24,9 +24,7 @@ constexpr unsigned kAttemptsWithoutLock = 3;
 std::vector<StripImage> strips_holding(const Roster& roster, const Stripe& stripe, uint32_t first,
                                        uint32_t last) {
   const StripeLayout& layout = stripe.layout();
-  if (first == 0 && last + 1 == layout.data_blocks) {
-    return whole_strips(roster, stripe, layout.shape.data + layout.shape.slack);
-  }
+  if (first == 0 && last + 1 == layout.data_blocks) return strips_for_data(roster, stripe);
   std::vector<StripImage> images;
   if (!layout.code->systematic()) return images;
   for (uint32_t strip = layout.strip_of(first); strip <= layout.strip_of(last); ++strip) {

@@ -2,6 +2,7 @@
 //   - One that leaves nothing but zeros frees the slot.
 //   - A stripe's first write, and one of all its blocks, goes to a free slot in one piece.
 //   - Any other is a patch, through the redo log. So is a whole stripe if no slot is free.
+//   - A stripe that hands its slot over counts as not written.
 //
 // Invariant: a block that cannot be read is given up only when no absent member could bring it
 // back.
@@ -52,12 +53,41 @@ WriteOutcome StripeTransaction::hold(const Stripe& stripe, const std::vector<uin
   return wait_for(Obstacle::member);
 }
 
+// A job walks the map by stripe number, and would miss a slot that moves behind it. Gaps, losses
+// and a table in the redo log go by that number too. A job that begins later first waits for the
+// changes under way.
+bool StripeTransaction::may_hand_over(uint64_t stripe) const {
+  const auto behind = [](const MemberRef& member) {
+    return !member->spare() && !member->complete();
+  };
+  const JobsRecord& jobs = parts_.manifest.jobs;
+  return parts_.map.written().has(stripe) && !parts_.versions.dirty(stripe) && !jobs.moving &&
+         !jobs.scrubbing && parts_.damage.next_to_recheck(0).length == 0 &&
+         std::ranges::none_of(parts_.roster.members(), behind);
+}
+
+bool StripeTransaction::pass_slot_on(Step& step, const MapEntry& entry) {
+  const std::optional<Slot> slot = parts_.space.find(entry.slot);
+  if (entry.written() && !slot) parts_.damage.note_lost(parts_.reservations.range_of(step.number));
+  if (!may_hand_over(step.number)) return false;
+  step.staged.leaves_slot_to_heir = true;
+  step.heir->staged.slot = slot;
+  step.heir->staged.change = {step.heir->number, entry.slot, entry.table_hash};
+  return true;
+}
+
+bool StripeTransaction::may_be_a_patch(const Step& step) const {
+  return step.heir == nullptr && !step.others_lost && parts_.map.written().has(step.number);
+}
+
 Task<StripeTransaction::Stop> StripeTransaction::choose_route(Step& step) {
   // The patches of one sweep share a commit, however long each takes over its reads.
   std::optional<Journal::Hold> gathering(std::in_place, parts_.journal);
   const LeafRef leaf = co_await parts_.map.leaf(step.number);
   if (!leaf) co_return unreadable_map(step.number);
-  const bool written = leaf->entry(step.number).written();
+  if (step.heir != nullptr && !pass_slot_on(step, leaf->entry(step.number)))
+    co_return wait_for(Obstacle::departure);
+  const bool written = leaf->entry(step.number).written() && step.heir == nullptr;
   const bool whole = step.writes.size() == parts_.context.geometry().stripe_blocks;
   const auto zeros = [](const BlockWrite& write) { return write.bytes.empty(); };
   if ((whole || !written) && !step.others_lost && std::ranges::all_of(step.writes, zeros)) {

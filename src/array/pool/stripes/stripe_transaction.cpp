@@ -63,6 +63,14 @@ void StripeTransaction::discard(uint64_t stripe) {
   new_step(stripe, Step::Route::discard);
 }
 
+void StripeTransaction::hand_over(uint64_t stripe, uint64_t heir) {
+  const auto step = std::ranges::find(steps_, stripe, &Step::number);
+  require(step != steps_.end() && step->writes.size() == parts_.context.geometry().stripe_blocks &&
+              !parts_.map.written().has(heir),
+          "a stripe that is written anew hands its slot to one that has none");
+  step->heir = &new_step(heir, Step::Route::inherit);
+}
+
 void StripeTransaction::patch(StripeRef stripe, Patch patch) {
   Step& step = new_step(stripe->number, Step::Route::patch);
   step.stripe = std::move(stripe);
@@ -81,13 +89,16 @@ void StripeTransaction::use_slot(Step& step, Slot slot) {
   step.slot = std::move(slot);
 }
 
-// At worst each stripe is patched, in whichever shape is dearest, and all share a seat.
+// At worst each stripe that has a slot is patched, in whichever shape is dearest, and all share a
+// seat.
 bool StripeTransaction::fits() const {
   if (steps_.size() <= 1) return true;
   uint64_t blocks = 0;
   uint64_t header = 0;
   for (const Step& step : steps_) {
-    const uint64_t rows = step.patch ? step.patch->writes.size() : step.writes.size();
+    const uint64_t rows = step.patch             ? step.patch->writes.size()
+                          : may_be_a_patch(step) ? step.writes.size()
+                                                 : 0;
     uint64_t most_blocks = 0;
     uint64_t most_header = 0;
     for (const Shape& shape : parts_.space.shapes()) {
@@ -130,23 +141,30 @@ Task<> StripeTransaction::run_stage(Stage work, Step& step, Stop& stop) {
   memory_.keep_only(memory_needed());
 }
 
-Task<StripeTransaction::Stop> StripeTransaction::for_steps(bool (*wanted)(const Step&),
-                                                           Stage work) {
+template <typename Wanted>
+Task<StripeTransaction::Stop> StripeTransaction::for_steps(Wanted wanted, Stage work) {
   Stop stop;
   if (steps_.size() == 1) {
     if (wanted(steps_.front())) co_await run_stage(work, steps_.front(), stop);
     co_return stop;
   }
+  // Together they may need more than all working memory.
+  uint64_t largest = 1;
+  for (const Step& step : steps_) largest = std::max(largest, step.memory);
+  const uint64_t at_once =
+      std::max<uint64_t>(parts_.context.memory.working / kBlockSize / largest, 1);
   TaskGroup group(parts_.context.runtime);
   for (Step& step : steps_) {
     if (!stop && wanted(step)) group.start(run_stage(work, step, stop));
+    co_await group.join(at_once - 1);
   }
   co_await group.join();
   co_return stop;
 }
 
 Task<StripeTransaction::Stop> StripeTransaction::stage(Step& step) {
-  if (step.patch && step.patch->table.blank(step.stripe->layout()))
+  // Only a client frees a slot. To it, a stripe of zeros may differ from one that is not written.
+  if (step.patch && !step.writes.empty() && step.patch->table.blank(step.stripe->layout()))
     step.route = Step::Route::discard;
   step.staged.change.stripe = step.number;
   bool had_room = true;
@@ -168,15 +186,12 @@ Task<WriteOutcome> StripeTransaction::commit_steps(const std::function<void()>& 
     return step.route == Step::Route::patch && !step.patch;
   };
   const auto all = [](const Step&) { return true; };
-  const auto needs_slot = [](const Step& step) { return step.needs_slot; };
+  const auto needs_slot = [&](const Step& step) {
+    return undecided(step) && !may_be_a_patch(step);
+  };
   Stop stop;
   // These choose first, since whole stripes take free slots for as long as there are any.
-  if (steps_.size() > 1) {
-    for (Step& step : steps_)
-      step.needs_slot =
-          undecided(step) && (step.others_lost || !parts_.map.written().has(step.number));
-    stop = co_await for_steps(needs_slot, &StripeTransaction::choose_route);
-  }
+  if (steps_.size() > 1) stop = co_await for_steps(needs_slot, &StripeTransaction::choose_route);
   if (!stop) stop = co_await for_steps(undecided, &StripeTransaction::choose_route);
   if (!stop && !job_memory_ && memory_needed() > 0)
     memory_ = co_await parts_.gate.memory(locks_.back().stripe(), memory_needed());

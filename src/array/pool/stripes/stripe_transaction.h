@@ -46,6 +46,8 @@ class StripeTransaction final : public Transaction {
   void write(uint64_t stripe, std::vector<BlockWrite> writes) override;
   void write_with_losses(uint64_t stripe, std::vector<BlockWrite> writes) override;
   void discard(uint64_t stripe) override;
+  void hand_over(uint64_t stripe, uint64_t heir) override;
+  bool may_hand_over(uint64_t stripe) const;
   bool fits() const override;
   Task<WriteOutcome> commit(std::function<void()> on_durable) override;
 
@@ -60,7 +62,7 @@ class StripeTransaction final : public Transaction {
  private:
   // What becomes of one stripe.
   struct Step {
-    enum class Route : uint8_t { undecided, discard, patch, place };
+    enum class Route : uint8_t { undecided, discard, patch, place, inherit };
 
     uint64_t number = 0;
     Route route = Route::undecided;
@@ -77,9 +79,9 @@ class StripeTransaction final : public Transaction {
     std::optional<Space::Placing> placing{};
     std::optional<WritePressure::Placement> placement{};
     bool others_lost = false;
-    // It has no way to be a patch.
-    bool needs_slot = false;
     bool slot_written = false;
+    // The step that gets its old slot.
+    Step* heir = nullptr;
     StagedChange staged{};
   };
   // Set when a step cannot go on.
@@ -92,13 +94,16 @@ class StripeTransaction final : public Transaction {
   Task<WriteOutcome> commit_steps(const std::function<void()>& on_durable);
   // Takes the steps that `wanted` picks through one stage, side by side.
   using Stage = Task<Stop> (StripeTransaction::*)(Step&);
-  Task<Stop> for_steps(bool (*wanted)(const Step&), Stage work);
+  template <typename Wanted>
+  Task<Stop> for_steps(Wanted wanted, Stage work);
   Task<> run_stage(Stage work, Step& step, Stop& stop);
   Task<Stop> stage(Step& step);
   void note_durable(Step& step);
 
   // In stripe_routes.cpp.
+  bool may_be_a_patch(const Step& step) const;
   Task<Stop> choose_route(Step& step);
+  bool pass_slot_on(Step& step, const MapEntry& entry);
   void route_to_new_slot(Step& step, Slot slot, bool others_lost, bool vacates);
   WriteOutcome hold(const Stripe& stripe, const std::vector<uint32_t>& lost);
   WriteOutcome unreadable_map(uint64_t stripe);
