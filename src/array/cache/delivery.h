@@ -36,6 +36,7 @@ class Delivery {
 
   // From now on, nothing waits for a discard to lapse.
   void wind_down() { winding_down_ = true; }
+  bool winding_down() const { return winding_down_; }
   // What clients are told of a write that waits for a member.
   Error refusal_of_held(uint64_t stripe) const;
 
@@ -45,7 +46,7 @@ class Delivery {
   // Stripes that wait for a slot or a member, and the same without those for a member.
   size_t blocked() const { return blocked_; }
   size_t blocked_for_a_while() const {
-    return blocked_ - std::min(blocked_, pool_.session()->pressure().held().size());
+    return beyond(blocked_, pool_.session()->pressure().held().size());
   }
 
  private:

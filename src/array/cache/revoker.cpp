@@ -14,6 +14,8 @@ Task<bool> Revoker::revoke(SessionRef session, uint64_t stripe) {
       continue;
     }
     running_ = true;
+    // The other stripes of its batch follow in this turn.
+    co_await NextTurn(pool_.runtime());
     co_await round(*session);
     running_ = false;
     done_.notify();

@@ -100,7 +100,7 @@ void WriteBack::start_work() {
 void WriteBack::consider_spilling() {
   if (cache_.last_ticket() < spill_ticket_) return;
   const bool for_a_flush = flush_waits();
-  const bool pressed = for_a_flush || (!winding_down_ && pace_.spill_due());
+  const bool pressed = for_a_flush || (!delivery_.winding_down() && pace_.spill_due());
   if (pressed && pace_.slower_than(slow_drain_)) {
     spill_ticket_ = cache_.last_ticket() + cache_.capacity() / 32;
     // The newest stay, since they are the likeliest to be written or read again.
@@ -112,7 +112,7 @@ void WriteBack::consider_spilling() {
 
 bool WriteBack::backlog_due() const {
   return revoker_.stuck() ||
-         (!backlog().empty() && !winding_down_ && (idle() || spiller_.wants_sweep()));
+         (!backlog().empty() && !delivery_.winding_down() && (idle() || spiller_.wants_sweep()));
 }
 
 void WriteBack::start_sweep() {
@@ -124,7 +124,7 @@ void WriteBack::start_sweep() {
   const bool for_a_flush = flush_waits();
   const bool all_due = !for_a_flush && (idle() || pace_.sweep_due());
   const bool some_due = all_due || (worth_looking_ && home_through_ != 0);
-  if (!for_a_flush && !with_backlog && (winding_down_ || !some_due)) return;
+  if (!for_a_flush && !with_backlog && (delivery_.winding_down() || !some_due)) return;
   WriteCache::Claim batch;
   if (for_a_flush) batch = claim({.unlogged_through = intent_writer_.demanded()});
   const auto kind =
@@ -227,8 +227,8 @@ Task<> WriteBack::sweep(SessionRef session, SweepPace::Sweep kind, WriteCache::C
   pace_.record(kind, {claim.stripes.size(), claim.blocks}, took);
   if (cache_.empty() && idle()) {
     intent_writer_.tidy_up();
-    // A failure has halted the session.
-    static_cast<void>(co_await session->checkpoint());
+    // A failure has halted the session. A backlog ends with a checkpoint of its own.
+    if (!session->backlog().open()) static_cast<void>(co_await session->checkpoint());
   }
   // Lets clients in between two batches, also on members that answer at once.
   progress_.notify();

@@ -49,10 +49,7 @@ class WriteBack {
     look_again();
   }
   // From now on, only what a flush needs is swept.
-  void wind_down() {
-    winding_down_ = true;
-    delivery_.wind_down();
-  }
+  void wind_down() { delivery_.wind_down(); }
   // Commits one batch to a session that is starting. If all writes have to wait, that halts it.
   Task<> make_room(SessionRef session);
 
@@ -101,7 +98,6 @@ class WriteBack {
   // A stripe may have become due since a sweep last found none.
   bool worth_looking_ = false;
   bool sweeping_ = false;
-  bool winding_down_ = false;
   bool ageing_ = false;
   // Callers that wait for commits.
   size_t waiting_ = 0;
