@@ -92,7 +92,7 @@ std::vector<CachePlace> cache_places(const std::string& array_name, uint64_t siz
   if (!free) return {shared};
   if (was_used(in_run)) return {{in_run, size}};
   if (was_used(shared.path)) return {shared};
-  const uint64_t room = *free - std::min(*free, kRunReserve + kHeaderSize);
+  const uint64_t room = beyond(*free, kRunReserve + kHeaderSize);
   const CachePlace fitted{in_run, std::min(size, room / kBlockSize * kBlockSize)};
   if (fitted.size < MemoryPlan(MemoryPlan::kMinimum).write_cache) return {shared};
   // Release 1.1 looks only in the run directory. So where it would fit its cache in there, ours
