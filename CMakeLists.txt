@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.25)
-project(nmraid VERSION 1.1.0 DESCRIPTION "Software RAID with any number of parities" LANGUAGES CXX)
+project(nmraid VERSION 1.2.0 DESCRIPTION "Software RAID with any number of parities" LANGUAGES CXX)
 
 option(NMRAID_TESTS "Build the tests and benchmarks" OFF)
 option(NMRAID_WERROR "Treat warnings as errors" OFF)

@@ -94,17 +94,10 @@ std::optional<IntentHeader> decode_intent_header(const Buffer& block, const Uuid
 }
 
 void encode_pieces(const PieceLayout& layout, const Buffer& blocks) {
-  if (layout.data == 1) {
-    for (uint32_t piece = 1; piece < layout.pieces(); ++piece) {
-      std::copy_n(blocks.data(), layout.rows * kBlockSize,
-                  blocks.data() + layout.first_of(piece) * kBlockSize);
-    }
-  } else if (layout.parity > 0) {
-    const auto code = code_of(layout);
-    for (uint32_t row = 0; row < layout.rows; ++row) {
-      code->encode(pointers_of_row(layout, blocks, row), kBlockSize);
-    }
-  }
+  if (layout.data == 1 || layout.parity == 0) return;
+  const auto code = code_of(layout);
+  for (uint32_t row = 0; row < layout.rows; ++row)
+    code->encode(pointers_of_row(layout, blocks, row), kBlockSize);
 }
 
 void decode_pieces(const PieceLayout& layout, const Buffer& blocks, uint32_t row,

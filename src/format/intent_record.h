@@ -74,6 +74,7 @@ std::optional<IntentHeader> decode_intent_header(const Buffer& block, const Uuid
                                                  uint64_t log_id);
 
 // `blocks` has room for PieceLayout::all_blocks(), and the data in front. Fills in the parity.
+// With one data piece the others are copies of it, and it does nothing.
 void encode_pieces(const PieceLayout& layout, const Buffer& blocks);
 // Computes the data blocks of `row` that are not `good`, as far as the good ones allow.
 void decode_pieces(const PieceLayout& layout, const Buffer& blocks, uint32_t row,

@@ -23,7 +23,7 @@ constexpr unsigned kMaxBlockingThreads = 2048;
 constexpr unsigned kPostRounds = 32;
 // Small work goes to a thread in batches of up to the first. Less than the second stays here.
 constexpr size_t kMostSmallWork = 96;
-constexpr size_t kLeastSmallWork = 12;
+constexpr size_t kLeastSmallWork = 8;
 constexpr size_t kSocketBytesWorthAThread = 256 * kKiB;
 
 Result<std::unique_ptr<Backend>> try_io_uring(const EventLoopOptions& options) {

@@ -7,26 +7,28 @@ from typing import Callable
 
 import loads
 from loads import Load
-from servers import Array, Server
+from servers import Array, Server, scratch
 
 
-def instructions_of_run(array: Array, load: Load, size: int, requests: int) -> int:
-    """From the daemon's start to its end, with all the work that it deferred."""
-    counts = Path(array.members[0]).with_name("instructions")
-    # valgrind 3.19 lets no other thread run while one waits in io_uring, so a start would hang.
-    valgrind = ["env", "NMRAID_NO_IO_URING=1", "valgrind", "--tool=cachegrind", "--cache-sim=no",
-                f"--cachegrind-out-file={counts}"]
-    with array.started("nmraid", "--threads", "1", under=valgrind) as server:
-        loads.fio(server, load, size, f"--io_size={requests * load.block}")
-        while array.has_pending():
-            time.sleep(2)
-    return int(re.findall(r"^summary: (\d+)", counts.read_text(), re.MULTILINE)[0])
+def instructions_of_run(array: Array, load: Load, size: int, requests: int) -> tuple[int, int]:
+    """Of all threads and of the owning one, from the start to the end of all deferred work."""
+    with scratch(Path(array.members[0]).parent) as folder:
+        # valgrind 3.19 lets no other thread run while one waits in io_uring, so a start would hang.
+        valgrind = ["env", "NMRAID_NO_IO_URING=1", "valgrind", "--tool=callgrind",
+                    "--separate-threads=yes", f"--callgrind-out-file={folder}/counts"]
+        with array.started("nmraid", "--threads", "2", under=valgrind) as server:
+            loads.fio(server, load, size, f"--io_size={requests * load.block}")
+            while array.has_pending():
+                time.sleep(2)
+        threads = [int(re.findall(r"^summary: (\d+)", counts.read_text(), re.MULTILINE)[0])
+                   for counts in sorted(folder.glob("counts-*"))]
+    return sum(threads), threads[0]
 
 
-def instructions_per_request(array: Array, load: Load, size: int, requests: int) -> float:
+def instructions_per_request(array: Array, load: Load, size: int, requests: int) -> list[str]:
     """The difference of two runs leaves out the start, the stop and the filling of caches."""
     short, long = (instructions_of_run(array, load, size, times * requests) for times in (1, 2))
-    return (long - short) / requests
+    return [f"{(more - less) / requests:,.0f}" for less, more in zip(short, long)]
 
 
 def owner_share(server: Server, work: Callable[[], object]) -> list[str]:

@@ -125,8 +125,8 @@ def instructions(bench: Bench) -> str:
     with bench.array(bench.tmpfs) as array:
         with array.started("nmraid") as ours:
             bench.fill(ours)
-        return table(["Load", "Instructions"], [
-            [load.name, f"{cpu_costs.instructions_per_request(array, load, bench.size, n):,.0f}"]
+        return table(["Load", "Instructions", "On the owning thread"], [
+            [load.name, *cpu_costs.instructions_per_request(array, load, bench.size, n)]
             for load, n in ((loads.RANDOM_READ, requests), (loads.RANDOM_WRITE, requests),
                             (loads.FLUSHED_WRITE, requests // 4))])
 

@@ -180,7 +180,9 @@ bool IntentLog::add_record(IntentBatch& batch, size_t first, size_t count, Form 
     header.pieces.push_back({index, holders_[index].used});
   }
 
-  const Buffer blocks = Buffer::allocate(layout.all_blocks() * kBlockSize);
+  // Copies share their bytes.
+  const uint32_t distinct = layout.data == 1 ? layout.blocks : layout.all_blocks();
+  const Buffer blocks = Buffer::allocate(distinct * kBlockSize);
   uint8_t* end = blocks.data();
   for (const Buffer& bytes : std::span(batch.bytes).subspan(first, count)) {
     end = std::copy_n(bytes.data(), bytes.size(), end);
@@ -188,7 +190,8 @@ bool IntentLog::add_record(IntentBatch& batch, size_t first, size_t count, Form 
   encode_pieces(layout, blocks);
   header.hashes.reserve(layout.all_blocks());
   for (uint32_t i = 0; i < layout.all_blocks(); ++i) {
-    header.hashes.push_back(hash64({blocks.data() + i * kBlockSize, kBlockSize}));
+    header.hashes.push_back(i < distinct ? hash64({blocks.data() + i * kBlockSize, kBlockSize})
+                                         : uint64_t{header.hashes[i % distinct]});
   }
   for (size_t room = header.room_for_revocations(); room > 0 && !batch.revocations.empty();
        --room) {
@@ -203,7 +206,7 @@ bool IntentLog::add_record(IntentBatch& batch, size_t first, size_t count, Form 
     const uint32_t height = layout.height(piece);
     if (height > 0)
       holder.unwritten.push_back(
-          blocks.slice(layout.first_of(piece) * kBlockSize, height * kBlockSize));
+          blocks.slice(layout.first_of(piece) % distinct * kBlockSize, height * kBlockSize));
     holder.used += 1 + height;
   }
   next_holder_ = (next_holder_ + layout.pieces() - on_log_members) % seated;
