@@ -73,8 +73,8 @@ Buffer encode_intent_header(const Uuid& array, uint64_t log_id, const IntentHead
 std::optional<IntentHeader> decode_intent_header(const Buffer& block, const Uuid& array,
                                                  uint64_t log_id);
 
-// `blocks` has room for PieceLayout::all_blocks(), and the data in front. Fills in the parity.
-// With one data piece the others are copies of it, and it does nothing.
+// `blocks` has the data in front, and room for PieceLayout::all_blocks(). Fills in the parity. With
+// one data piece the others are copies of it, so it does nothing and needs no room.
 void encode_pieces(const PieceLayout& layout, const Buffer& blocks);
 // Computes the data blocks of `row` that are not `good`, as far as the good ones allow.
 void decode_pieces(const PieceLayout& layout, const Buffer& blocks, uint32_t row,

@@ -12,15 +12,16 @@ import timed_send
 import timed_snapshots
 import timed_waits
 from report import print_table
-from servers import TIB, scratch
+from servers import GIB, MIB, TIB, scratch
 from timed_disks import DISK_SIZE, SPAN, TimedArray, fio, timed_disks
 from timed_loads import BACKLOG_LOADS, LOADS, TimedLoad
 from timed_options import real_path, run_timed, timed_parser
 
 WAITS = {"waits": "nothing", "waits-scrub": "scrub", "waits-rebuild": "rebuild",
          "waits-trim": "trim"}
-PARTS = [*LOADS, *BACKLOG_LOADS, *WAITS, "restart", "log-members", "snapshots", "send",
-         "many-volumes", "large-volume", "one-disk"]
+ON_THEIR_OWN_ARRAY = ["rw-snapshot", "many-volumes", "large-volume", "large-map", "one-disk"]
+PARTS = [*LOADS, *BACKLOG_LOADS, *WAITS, "skewed-mix", "restart", "log-members", "snapshots",
+         "send", *ON_THEIR_OWN_ARRAY]
 COSTS = ["Reads", "Writes", "Flushes", "Blocks written"]
 
 
@@ -34,11 +35,11 @@ class Rig:
     share: float
 
     @contextmanager
-    def array(self, members: int, size: int) -> Iterator[TimedArray]:
+    def array(self, members: int, size: int, *options: str) -> Iterator[TimedArray]:
         """With two parities, and one more disk that stays blank for a rebuild."""
         with scratch(Path("/dev/shm")) as folder, \
                 timed_disks(self.plugin, folder, self.model, members + 1, size) as disks:
-            TimedArray(self.creator, folder, disks, members).make()
+            TimedArray(self.creator, folder, disks, members).make(*options)
             yield TimedArray(self.programs, folder, disks, members)
 
 
@@ -97,6 +98,33 @@ def large_volume(rig: Rig) -> list[str]:
     return [f"{count:,}", *costs(before, after, count)]
 
 
+def skewed_mix(rig: Rig, array: TimedArray) -> list[str]:
+    with array.running(["--memory", "16M"]):
+        result, = fio(array.uri, f"--rw=randrw --rwmixread=70 --bs=4k --iodepth=32 --size={SPAN} "
+                                 "--random_distribution=zipf:1.2 --unified_rw_reporting=1 "
+                                 f"--time_based --runtime={round(30 * rig.share)}")
+    return [f"{result['iops']:,.0f}"]
+
+
+def large_map(rig: Rig) -> Iterator[list[str]]:
+    """The written stripes lie far apart in a thin volume, whose map then takes 3.4 MiB."""
+    stride, size = 35 * MIB, 140 * GIB
+    with rig.array(6, DISK_SIZE) as array:
+        uri = timed_snapshots.uri_of(array, "wide")
+        with array.running(), array.disks.instant():
+            timed_snapshots.admin(array, "set", "bench/main", "--thin")
+            timed_snapshots.admin(array, "volume", "create", "bench/wide", str(size), "--thin")
+            fio(uri, f"--rw=write:{stride - MIB} --bs=1m --size={size} "
+                     f"--io_size={size // stride * MIB} --end_fsync=1")
+        for memory in ("256M", "16M"):
+            with array.running(["--memory", memory]):
+                before = array.disks.counters()
+                result, = fio(uri, f"--rw=randread --bs=4k --iodepth=32 --blockalign={stride} "
+                                   f"--size={size} --norandommap --io_size=4m")
+                reads = costs(before, array.disks.counters(), result["total_ios"])[0]
+            yield [memory, f"{result['iops']:,.0f}", reads]
+
+
 def one_disk(rig: Rig) -> Iterator[list[str]]:
     with scratch(Path("/dev/shm")) as folder, \
             timed_disks(rig.plugin, folder, rig.model, 1, DISK_SIZE) as disks:
@@ -114,7 +142,7 @@ def section(title: str, header: Sequence[str], names: Iterable[str], chosen: Seq
 
 def measure_parts(rig: Rig, parts: Sequence[str]) -> None:
     with ExitStack() as stack:
-        if set(parts) - {"many-volumes", "large-volume", "one-disk"}:
+        if set(parts) - set(ON_THEIR_OWN_ARRAY):
             array = stack.enter_context(rig.array(6, DISK_SIZE))
             array.fill(SPAN)
         loads = LOADS | BACKLOG_LOADS
@@ -124,8 +152,10 @@ def measure_parts(rig: Rig, parts: Sequence[str]) -> None:
         if "log-members" in parts:
             print_table("With two SSDs as log members", ["Load", "Log parity", "Per second"],
                         with_log_members(rig, array))
-        section("With a full write cache", ["restart", "stop and start"], ["restart"], parts,
-                lambda _: timed_waits.restart_waits(array, SPAN, 3 * rig.share))
+        section("4 KiB reads and writes, of which a few blocks get most", ["Per second"],
+                ["skewed-mix"], parts, lambda _: skewed_mix(rig, array))
+        section("With a full write cache and backlog", timed_waits.RESTART_HEADER, ["restart"],
+                parts, lambda _: timed_waits.restart_waits(array, SPAN, 20 * rig.share))
         section("Waits under scattered writes", timed_waits.HEADER, WAITS, parts,
                 lambda name: timed_waits.request_waits(array, WAITS[name], SPAN, 30 * rig.share))
         section("A full send, and waits under scattered writes beside one", timed_send.HEADER,
@@ -136,6 +166,15 @@ def measure_parts(rig: Rig, parts: Sequence[str]) -> None:
                         timed_snapshots.measure(array, SPAN, rig.share))
     section("Scattered 4 KiB overwrites on 6+2 members of 12 TiB", ["Overwrites", *COSTS],
             ["large-volume"], parts, lambda _: large_volume(rig))
+    if "large-map" in parts:
+        print_table("Cold 4 KiB reads, with a map that fits its cache and one that does not",
+                    ["--memory", "Per second", "Reads"], large_map(rig))
+    if "rw-snapshot" in parts:
+        with rig.array(6, DISK_SIZE, "--code", "rw") as array:
+            with array.running():
+                timed_snapshots.admin(array, "set", "bench/main", "--thin")
+            print_table("With the rw code", timed_snapshots.HEADER,
+                        timed_snapshots.full_cache(array, 30 * rig.share))
     if "many-volumes" in parts:
         with rig.array(6, 26 * TIB) as large:
             print_table("Many volumes on 100 TiB", timed_snapshots.HEADER,

@@ -120,9 +120,9 @@ class TimedArray(Array):
         self.disks = disks
         self.uri = f"nbd+unix:///?socket={self.socket}"
 
-    def make(self) -> None:
+    def make(self, *options: str) -> None:
         with self.disks.instant():
-            self.command("create", *self.members, "--parity", "2")
+            self.command("create", *self.members, "--parity", "2", *options)
 
     def start(self, options: Sequence[str] = ()) -> None:
         self.command("start", *self.members, *options)

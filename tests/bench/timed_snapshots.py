@@ -42,6 +42,7 @@ def first_writes(array: TimedArray, load: TimedLoad, job: str) -> Iterator[list[
     with array.running():
         admin(array, "snapshot", "bench/main@first")
     yield [f"{load.title}, after a snapshot", f"{rate(array, load, job) / plain:.2f} of plain"]
+    yield ["The same again, which keeps nothing", f"{rate(array, load, job) / plain:.2f} of plain"]
     with array.running(), array.disks.instant():
         changed = sum(it["length"] for it in admin(array, "diff", "bench/main@first")["changed"])
         kept = admin(array, "list", "bench/main")["volumes"][0]["kept"]

@@ -6,9 +6,11 @@ from typing import Callable
 
 import nbd
 
+from servers import GIB
 from timed_disks import TimedArray, fio
 
 HEADER = ["Beside", "Which took", "Longest write", "Longest flush", "Longest read", "Mean read"]
+RESTART_HEADER = ["Backlog", "restart", "stop", "start"]
 
 
 def flood(span: int, seconds: float, seed: int = 1) -> str:
@@ -87,5 +89,6 @@ def restart_waits(array: TimedArray, span: int, seconds: float) -> list[str]:
         fio(array.uri, flood(span, seconds, seed=2))
         restart = timed(lambda: array.command("restart"))
         fio(array.uri, flood(span, seconds, seed=3))
-        stop_and_start = timed(lambda: array.command("stop")) + timed(array.start)
-    return [f"{restart:.1f} s", f"{stop_and_start:.1f} s"]
+        backlog = array.status().get("backlog", 0)
+        times = restart, timed(lambda: array.command("stop")), timed(array.start)
+    return [f"{backlog / GIB:.1f} GiB", *(f"{seconds:.1f} s" for seconds in times)]
