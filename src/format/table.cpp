@@ -7,6 +7,16 @@
 
 namespace nmraid {
 
+namespace {
+
+// Those that show which data is zeros.
+std::span<const uint32_t> telling_checksums(const Table& table, const StripeLayout& layout) {
+  const std::span<const uint32_t> all = table.checksums;
+  return layout.code->systematic() ? all.first(layout.data_blocks) : all;
+}
+
+}  // namespace
+
 Table Table::empty(const StripeLayout& layout) {
   return {std::vector<uint32_t>(layout.stored_blocks(), kZero),
           std::vector<uint8_t>(divide_up(layout.data_blocks, 8), 0)};
@@ -28,9 +38,13 @@ bool Table::fits(const StripeLayout& layout) const {
 }
 
 bool Table::blank(const StripeLayout& layout) const {
-  const size_t telling = layout.code->systematic() ? layout.data_blocks : checksums.size();
-  return !any_detached() && std::ranges::all_of(std::span(checksums).first(telling),
+  return !any_detached() && std::ranges::all_of(telling_checksums(*this, layout),
                                                 [](uint32_t sum) { return sum == kZero; });
+}
+
+bool Table::mostly_zeros(const StripeLayout& layout) const {
+  const std::span<const uint32_t> telling = telling_checksums(*this, layout);
+  return 2 * std::ranges::count(telling, kZero) > std::ssize(telling);
 }
 
 uint64_t Table::hash(uint64_t stripe) const {

@@ -35,6 +35,7 @@ struct Table {
   bool fits(const StripeLayout& layout) const;
   // Whether the stripe is all zeros.
   bool blank(const StripeLayout& layout) const;
+  bool mostly_zeros(const StripeLayout& layout) const;
   uint64_t hash(uint64_t stripe) const;
 
   bool operator==(const Table&) const = default;

@@ -2,6 +2,7 @@
 
 #include <gtest/gtest.h>
 
+#include "sim/every_moment.h"
 #include "sim/volume_rig.h"
 
 namespace nmraid::sim {
@@ -11,17 +12,6 @@ using namespace std::chrono_literals;
 
 // A commit with this many patches takes their tables home too.
 constexpr uint64_t kStripes = 8;
-
-// Runs `scene` on new arrays with ever more steps, until it says that what it interrupts had ended.
-void at_each_moment(const Rig::Options& options,
-                    const std::function<bool(VolumeRig&, uint64_t steps)>& scene) {
-  for (uint64_t steps = 0;; steps += 1 + steps / 40) {
-    SCOPED_TRACE(steps);
-    VolumeRig rig(options);
-    if (scene(rig, steps) || testing::Test::HasFailure()) return;
-    ASSERT_LT(steps, 100'000U);
-  }
-}
 
 // Salvage would get the other sectors of a block that has only a bad one.
 void spoil(VolumeRig& rig, const RowBlock& block) {
@@ -51,7 +41,7 @@ void expect_snapshot(VolumeRig& rig, uint8_t first) {
 
 // One member is away for a while, and another has a bad sector in the same row.
 void drop_out_beside_a_bad_sector(uint8_t first) {
-  at_each_moment(array_for_volumes(4, 1), [first](VolumeRig& rig, uint64_t steps) {
+  const auto scene = [first](VolumeRig& rig, uint64_t steps) {
     const std::vector<RowBlock> row = lay_stripes(rig);
     spoil(rig, row[1]);
     overwrite_after_snapshot(rig, first);
@@ -67,7 +57,8 @@ void drop_out_beside_a_bad_sector(uint8_t first) {
     rig.settle();
     expect_snapshot(rig, first);
     return ended;
-  });
+  };
+  at_every_moment(scene, array_for_volumes(4, 1));
 }
 
 TEST(HandOverSeams, AMemberThatReturnsBringsBackAPatchThatOnlyItsLogHas) {
@@ -79,7 +70,7 @@ TEST(HandOverSeams, AMemberThatReturnsBringsBackWhatItHasAtHome) {
 }
 
 TEST(HandOverSeams, AnOutageLosesNoPatchOfASlot) {
-  at_each_moment(array_for_volumes(), [](VolumeRig& rig, uint64_t steps) {
+  at_every_moment([](VolumeRig& rig, uint64_t steps) {
     lay_stripes(rig);
     overwrite_after_snapshot(rig, 2);
     rig.machine.clock.run_steps(steps);
@@ -96,7 +87,7 @@ TEST(HandOverSeams, AnOutageLosesNoPatchOfASlot) {
 }
 
 TEST(HandOverSeams, APowerCutLosesNoPatchWhoseTableWentHome) {
-  at_each_moment(array_for_volumes(), [](VolumeRig& rig, uint64_t steps) {
+  at_every_moment([](VolumeRig& rig, uint64_t steps) {
     lay_stripes(rig);
     for (Disk* disk : rig.machine.disks()) disk->ailments.fragile = true;
     overwrite_after_snapshot(rig, 2);
@@ -133,7 +124,7 @@ TEST(HandOverSeams, ASlotIsRepairedAndMovedUnderItsNewNumber) {
 }
 
 TEST(HandOverSeams, ABadSectorThatAReadHasMetIsRepaired) {
-  at_each_moment(array_for_volumes(), [](VolumeRig& rig, uint64_t steps) {
+  at_every_moment([](VolumeRig& rig, uint64_t steps) {
     const std::vector<RowBlock> row = lay_stripes(rig);
     spoil(rig, row[0]);
     overwrite_after_snapshot(rig, 1);
@@ -173,7 +164,7 @@ TEST(HandOverSeams, ALossThatNobodyHasSeenGoesWithTheSnapshot) {
 }
 
 // How often a stream over all of main makes the first member flush.
-uint64_t flushes_of_a_stream(bool written_before) {
+uint64_t flushes_of_a_stream(bool written_before, bool partly_kept = false) {
   Rig::Options options = array_for_volumes(4, 2);
   options.strip_size = 64 * kKiB;
   options.member_size = kGiB;
@@ -184,6 +175,8 @@ uint64_t flushes_of_a_stream(bool written_before) {
   const Load stream{.writes = true};
   if (written_before) rig.run(stream);
   rig.snapshot("main@a");
+  for (uint64_t block = 0; partly_kept && block < *options.size / kBlockSize; block += rig.stripe)
+    rig.put("main", block, 1);
   rig.settle();
   uint64_t flushes = 0;
   rig.disk(0).on_request = [&](const IoRequest& request) {
@@ -196,6 +189,10 @@ uint64_t flushes_of_a_stream(bool written_before) {
 
 TEST(HandOverSeams, AStreamToUnwrittenStripesSharesItsCommits) {
   EXPECT_LE(flushes_of_a_stream(false), 4 * flushes_of_a_stream(true));
+}
+
+TEST(HandOverSeams, AStreamOverStripesThatArePartlyKeptSharesItsCommits) {
+  EXPECT_LE(flushes_of_a_stream(true, true), 8 * flushes_of_a_stream(true));
 }
 
 TEST(HandOverSeams, ATrimOfSparseStripesGivesRoomBack) {

@@ -132,6 +132,8 @@ BUGS = [
      "&& !staged.leaves_slot_to_heir", ""),
     ("a slot is handed over while only the redo log has its table", "stripe_routes.cpp",
      "&& !parts_.versions.dirty(stripe)", ""),
+    ("a slot is handed over although a member has dropped out", "stripe_routes.cpp",
+     "step.staged.departures = parts_.roster.departures();", ""),
     ("a trim keeps nothing for snapshots", "array_volume_write.cpp",
      "!table_.may_trim_directly(state())", "false"),
     ("a walk ends while the intent log has older writes", "cache.cpp",

@@ -3,23 +3,13 @@
 
 #include <gtest/gtest.h>
 
+#include "sim/every_moment.h"
 #include "sim/volume_rig.h"
 
 namespace nmraid::sim {
 namespace {
 
 using namespace std::chrono_literals;
-
-// Runs `scene` on new arrays with ever more steps, until it says that what it interrupts had ended.
-void at_every_moment(const std::function<bool(VolumeRig&, uint64_t steps)>& scene,
-                     const Rig::Options& options = array_for_volumes()) {
-  for (uint64_t steps = 0;; steps += 1 + steps / 12) {
-    SCOPED_TRACE(steps);
-    VolumeRig rig(options);
-    if (scene(rig, steps) || testing::Test::HasFailure()) return;
-    ASSERT_LT(steps, 100'000U);
-  }
-}
 
 // Nothing, and then each way to end an engine.
 void with_every_ending(const std::function<void(VolumeRig&, std::function<void()> end)>& scene) {

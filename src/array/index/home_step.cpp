@@ -115,6 +115,12 @@ Task<> StepPlanner::find_what_to_keep(HomeStep& step, Era snapshot) const {
   }
   step.hands_over = step.to_keep.size() == span && step.writes.size() == span &&
                     set_.session().may_hand_over(step.home);
+  // A trim is to give room back, and a few blocks take less of it in a pack.
+  const auto zeros = [](const auto& write) { return write.second.empty(); };
+  if (step.hands_over && std::ranges::any_of(step.writes, zeros)) {
+    const bool sparse = co_await set_.session().mostly_zeros(step.home);
+    step.hands_over = !sparse;
+  }
 }
 
 Task<> StepPlanner::read_old_blocks(HomeStep& step) const {

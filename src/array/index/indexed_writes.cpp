@@ -7,8 +7,8 @@
 //   1. plans each stripe's next step, and reads the blocks that it keeps by copying,
 //   2. drafts the kept blocks, the `changed` bits, the homes and the `filled` records,
 //   3. and commits the draft.
-// A batch that does not fit the redo log, or that meets an obstacle, is halved. A single step that
-// does not fit is committed in pieces, in the order of 2.
+// A batch that does not fit the redo log or its memory, or that meets an obstacle, is halved. A
+// single step that does not fit is committed in pieces, in the order of 2.
 //
 // Invariant: what a snapshot sees is kept in the commit that overwrites it, or in an earlier one.
 
@@ -65,8 +65,9 @@ Task<std::optional<WriteOutcome>> IndexedWrites::send_home(Parcel& parcel) const
   co_return own.outcome;
 }
 
-// In blocks. It is a guess for a whole stripe, which is copied if some of it is kept already.
-uint64_t IndexedWrites::memory_for(const Parcel& parcel) const {
+// The blocks of memory that it is likely to need. It is a guess for a whole stripe, which is copied
+// if some of it is kept already.
+uint64_t IndexedWrites::weight_of(const Parcel& parcel) const {
   if (!volume_->record.bases.empty()) return set_->stripe_blocks();
   const Session& session = set_->session();
   const bool copies =
@@ -85,7 +86,7 @@ Task<> IndexedWrites::run_batch() const {
     }
   };
 
-  const auto blocks_of = [&](size_t index) { return memory_for(waiting[index]->parcel); };
+  const auto blocks_of = [&](size_t index) { return weight_of(waiting[index]->parcel); };
   volume_->batch_blocks =
       std::min(volume_->batch_blocks + volume_->batch_blocks / 16 + 1, set_->batch_blocks());
   size_t count = 1;
@@ -93,11 +94,13 @@ Task<> IndexedWrites::run_batch() const {
   while (count < waiting.size() && blocks + blocks_of(count) <= volume_->batch_blocks)
     blocks += blocks_of(count++);
 
-  const auto memory = co_await set_->batch_memory(blocks);
+  uint64_t taken = 0;
+  for (size_t i = 0; i < count; ++i) taken += std::max(blocks_of(i), waiting[i]->parcel.count());
+  taken = std::min(taken, set_->batch_blocks());
+  const auto memory = co_await set_->batch_memory(taken);
   const auto lock = co_await volume_->lock.acquire(VolumeState::kWholeLock);
   if (!volume_->indexed() || session.stopped()) co_return end_first(waiting.size(), {});
 
-  const uint64_t taken = blocks;
   for (;; count /= 2, blocks /= 2) {
     const Attempt attempt = co_await try_parcels(count, taken);
     const WriteOutcome& outcome = attempt.outcome;
@@ -137,8 +140,10 @@ Task<Attempt> IndexedWrites::try_parcels(size_t count, uint64_t memory) const {
     }
   };
   uint64_t copied = 0;
-  for (const HomeStep& step : batch.steps) copied += step.hands_over ? 0 : step.to_keep.size();
-  Attempt attempt{{.too_large = true}};
+  for (const HomeStep& step : batch.steps) {
+    if (!step.hands_over && set_->session().written().has(step.home)) copied += step.to_keep.size();
+  }
+  Attempt attempt;
   if (count == 1 || copied <= memory) {
     co_await read_old_blocks(batch);
     attempt = co_await commit(batch);

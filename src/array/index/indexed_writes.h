@@ -23,7 +23,7 @@ class IndexedWrites {
  private:
   struct Batch;
 
-  uint64_t memory_for(const Parcel& parcel) const;
+  uint64_t weight_of(const Parcel& parcel) const;
   Task<> run_batch() const;
   Task<Attempt> try_parcels(size_t count, uint64_t memory) const;
   Task<> read_old_blocks(Batch& batch) const;

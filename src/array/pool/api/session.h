@@ -58,6 +58,8 @@ class Session {
   virtual Task<Buffers> read_blocks(uint64_t stripe, std::vector<uint32_t> blocks) = 0;
   // The same for neighbours, in as few buffers as they come in.
   virtual Task<Buffers> read_runs(uint64_t stripe, uint32_t first, uint32_t count) = 0;
+  // Whether more than half of the stripe is not stored. It reads only the table.
+  virtual Task<bool> mostly_zeros(uint64_t stripe) = 0;
   // A hint that the stripe will be read.
   virtual Task<> load_table(uint64_t stripe) = 0;
 

@@ -5,6 +5,11 @@
 
 namespace nmraid {
 
+Task<bool> StoreSession::mostly_zeros(uint64_t number) {
+  const StripeRef stripe = co_await store_->versions.get(number);
+  co_return stripe && stripe->table && stripe->table->mostly_zeros(stripe->layout());
+}
+
 Task<> StoreSession::load_table(uint64_t stripe) {
   co_await store_->versions.get(stripe);
 }

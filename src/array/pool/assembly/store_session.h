@@ -29,6 +29,7 @@ class StoreSession final : public Session {
   Task<Buffers> read_runs(uint64_t stripe, uint32_t first, uint32_t count) override {
     return store_->reader.read_runs(stripe, first, count);
   }
+  Task<bool> mostly_zeros(uint64_t stripe) override;
   Task<> load_table(uint64_t stripe) override;
 
   WrittenStripes& written() const override { return store_->map.written(); }

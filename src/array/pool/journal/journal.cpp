@@ -183,8 +183,8 @@ Task<> Journal::commit_batch(const CommitLock& lock) {
 void Journal::turn_back(Transactions& transactions, bool had_room) const {
   std::erase_if(transactions, [&](StagedTransaction* transaction) {
     for (const StagedChange& staged : transaction->changes) {
-      if (staged.overwrites.empty()) continue;
-      if (!had_room) {
+      if (staged.overwrites.empty() && !staged.leaves_slot_to_heir) continue;
+      if (!had_room && !staged.overwrites.empty()) {
         transaction->refusal = fail(Errc::no_space, "a member has no room for the redo log");
       } else if (staged.departures && staged.departures != parts_.roster.departures()) {
         transaction->refusal = fail(Errc::busy, "a member has dropped out meanwhile");

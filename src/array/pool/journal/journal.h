@@ -27,6 +27,8 @@ struct StagedChange {
 
   // For a patch that changes parity: Roster::departures() before its first read. If a member goes
   // before the log has its blocks, its old ones may be all that covers an unseen bad sector.
+  // Likewise for a slot that is left to an heir: a member that goes before the flush may have an
+  // earlier patch only in its log, under this stripe's number.
   std::optional<uint64_t> departures;
   // Reads the patched rows, and lists what is lost. Called when a member has dropped out that has
   // the logged blocks and may lack the header, so that only this list leads back to them.

@@ -74,9 +74,20 @@ void KnownDamage::request_repair(uint64_t stripe, const std::vector<uint32_t>& b
 std::optional<KnownDamage::Repair> KnownDamage::take_repair(std::optional<uint64_t> stripe) {
   const auto found = stripe ? repairs_.find(*stripe) : repairs_.begin();
   if (found == repairs_.end()) return {};
-  Repair repair{found->first, {found->second.begin(), found->second.end()}};
+  last_taken_ = {found->first, {found->second.begin(), found->second.end()}};
   repairs_.erase(found);
-  return repair;
+  return last_taken_;
+}
+
+void KnownDamage::pass_on(uint64_t stripe, uint64_t heir) {
+  if (last_taken_.stripe == stripe) request_repair(heir, last_taken_.blocks);
+  if (const auto due = repairs_.find(stripe); due != repairs_.end())
+    request_repair(heir, {due->second.begin(), due->second.end()});
+  const uint64_t size = context_.geometry().stripe_size();
+  for (uint64_t into = 0; into < size && !lost_.empty(); into += kBlockSize) {
+    if (lost_.overlaps({stripe * size + into, kBlockSize}))
+      note_lost({heir * size + into, kBlockSize});
+  }
 }
 
 }  // namespace nmraid

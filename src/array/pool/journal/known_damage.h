@@ -51,6 +51,8 @@ class KnownDamage {
   void request_repair(uint64_t stripe, const std::vector<uint32_t>& blocks);
   // That of `stripe`, or else of any.
   std::optional<Repair> take_repair(std::optional<uint64_t> stripe = {});
+  // What is known of a stripe holds for the heir of its slot too.
+  void pass_on(uint64_t stripe, uint64_t heir);
 
  private:
   const Context& context_;
@@ -62,6 +64,8 @@ class KnownDamage {
   RangeSet suspect_;
   bool recheck_ = true;
   std::map<uint64_t, std::set<uint32_t>> repairs_;
+  // It may still wait for its stripe's lock.
+  Repair last_taken_;
   Duration last_loss_report_ = Duration::min();
 };
 

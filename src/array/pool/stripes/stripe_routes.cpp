@@ -69,7 +69,8 @@ bool StripeTransaction::may_hand_over(uint64_t stripe) const {
 bool StripeTransaction::pass_slot_on(Step& step, const MapEntry& entry) {
   const std::optional<Slot> slot = parts_.space.find(entry.slot);
   if (entry.written() && !slot) parts_.damage.note_lost(parts_.reservations.range_of(step.number));
-  if (!may_hand_over(step.number)) return false;
+  if (!slot || !may_hand_over(step.number)) return false;
+  step.staged.departures = parts_.roster.departures();
   step.staged.leaves_slot_to_heir = true;
   step.heir->staged.slot = slot;
   step.heir->staged.change = {step.heir->number, entry.slot, entry.table_hash};

@@ -221,6 +221,7 @@ void StripeTransaction::note_durable(Step& step) {
   const auto block_range = [&](uint32_t block) {
     return parts_.reservations.range_of(step.number, block, 1);
   };
+  if (step.heir != nullptr) damage.pass_on(step.number, step.heir->number);
   if (step.route == Step::Route::discard) {
     damage.note_whole(parts_.reservations.range_of(step.number));
     return;
