@@ -34,6 +34,15 @@ def test_a_fixture_with_volumes_is_read_whole_and_degraded(machine, name):
     assert SecondVolumes(SecondReader(array.stop().members)).views() == views
 
 
+def test_a_fixture_with_slots_that_were_handed_over_is_read_whole_and_degraded(machine):
+    array, views = unpack(machine, "handed_over")
+    reader = SecondReader(array.members)
+    assert sum(stripe.inherited for stripe in reader.stripes()) == 2
+    assert SecondVolumes(reader).views() == views
+    assert_serves(array.start(array.members[2:], read_only=True), views)
+    assert array.restart(array.members).json("scrub")["damaged_blocks"] == 0
+
+
 def test_a_fixture_with_a_backlog_and_log_members_is_read_whole_and_degraded(machine):
     array, views = unpack(machine, "backlog")
     reader = SecondReader(array.members[:-1])

@@ -206,7 +206,8 @@ class Stripe:
             assert (len(self.checksums), len(detached)) == (self.blocks, flag_bytes)
             fields = struct.pack(f"<QI{self.blocks}II", number, self.blocks, *self.checksums,
                                  flag_bytes)
-            if not entry.changed or entry.table_hash == hash_of(fields + detached):
+            self.inherited = entry.table_hash != hash_of(fields + detached)
+            if not (self.inherited and (entry.changed or reader.label.version < 3)):
                 break
         else:
             raise AssertionError(f"no member has the table of stripe {number}")

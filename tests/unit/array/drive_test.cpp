@@ -114,13 +114,20 @@ TEST_F(DriveTest, AClientsReadPassesTheQueue) {
   EXPECT_EQ(device_->requests.size(), depth);
 }
 
-TEST_F(DriveTest, BackgroundWorkWaitsForAClientsFlushAndForNoOther) {
+TEST_F(DriveTest, BackgroundReadsWaitForAFlushAndWritesDoNot) {
   submit(IoKind::flush, 0);
-  submit(IoKind::read, 1);
-  ASSERT_EQ(device_->requests.size(), 2);
-  device_->answer(1);
-  submit(IoKind::flush, 0, Urgency::client);
+  submit(IoKind::write, 1);
   submit(IoKind::read, 2);
+  ASSERT_EQ(device_->requests.size(), 2);
+  device_->answer();
+  ASSERT_EQ(device_->requests.size(), 2);
+  EXPECT_EQ(device_->requests.back().first.kind, IoKind::read);
+}
+
+TEST_F(DriveTest, AllBackgroundWorkWaitsForAClientsFlush) {
+  submit(IoKind::read, 1, Urgency::client);
+  submit(IoKind::flush, 0, Urgency::client);
+  submit(IoKind::write, 2);
   submit(IoKind::read, 3, Urgency::client);
   ASSERT_EQ(device_->requests.size(), 3);
   device_->answer(2);
