@@ -109,6 +109,8 @@ def fio_jobs(output: str) -> list[dict[str, Any]]:
 
 
 def used_direction(job: dict[str, Any]) -> dict[str, Any]:
+    if "mixed" in job:
+        return dict(job["mixed"])
     return max(job["read"], job["write"], key=lambda direction: direction["total_ios"])
 
 
