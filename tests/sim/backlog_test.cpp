@@ -112,6 +112,25 @@ TEST(Backlog, IsNotUsedByOlderFormatsOrWhereSweepsAreQuick) {
   }
 }
 
+// No spill makes room during a reshape.
+TEST(Backlog, KeepsAWriterWaitingForOneBatchOnly) {
+  Rig rig({.size = 256 * kMiB, .memory = 16 * kMiB, .spinning = true, .format = 3});
+  rig.run({.writes = true});
+  rig.machine.options.backlog = {0s};
+  rig.restart();
+  rig.run({.writes = true, .request = kBlockSize, .depth = 32, .random_requests = 30'000});
+  ASSERT_GT(rig.engine().status().backlog, 64 * kMiB);
+  ASSERT_TRUE(rig.machine.clock.run("reshape", rig.engine().reshape({CodeKind::rs, 3, 3}, false)));
+  Duration longest{};
+  for (uint64_t count = 0; count < 3000; ++count) {
+    const Duration began = rig.machine.clock.now();
+    rig.write(count * 7919 % 65'536 * kBlockSize, filled(1));
+    longest = std::max(longest, rig.machine.clock.now() - began);
+  }
+  EXPECT_GT(longest, 0s);
+  EXPECT_LT(longest, 2s) << std::chrono::duration<double>(longest).count();
+}
+
 enum class Replacement : uint8_t { sweep, whole_stripe, trim };
 
 Task<Status> replace_and_flush(BacklogRig& rig, Replacement how) {

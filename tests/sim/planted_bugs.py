@@ -167,6 +167,8 @@ BUGS = [
     ("the mover overlooks the slots that the backlog has borrowed", "drain_plan.cpp",
      "std::max(parts_.allocator.wanted_slots(), needed)",
      "std::max(parts_.allocator.wanted_slots(), needed * 0)"),
+    ("writers wait until a quarter of the cache is set aside", "write_back.cpp",
+     "free + coming_free / 2", "free + coming_free + cache_.capacity()"),
     ("log members on one disk count as two", "intent_log.cpp",
      "if (disk.empty() ||", "if (true ||"),
     ("a stop leaves the log on the log members", "cache_recovery.cpp",

@@ -11,8 +11,10 @@ namespace {
 constexpr Duration kShortestBatch = std::chrono::milliseconds(10);
 constexpr Duration kLongestBatch = std::chrono::milliseconds(300);
 constexpr int kBatchTimeInCommits = 64;
-// A batch of the backlog also costs a read in each run, and a manifest.
-constexpr int kBatchesInOneOfTheBacklog = 3;
+// A batch of the backlog is this many times as long, since it also costs a read in each run, and a
+// manifest.
+constexpr int kIdleBacklogBatch = 3;
+constexpr int kBusyBacklogBatch = 2;
 constexpr uint64_t kLeastBlocksOfABatch = 64;
 constexpr uint64_t kLeastStripesOfABatch = 16;
 constexpr uint64_t kMostStripesOfABatch = 512;
@@ -30,11 +32,11 @@ void SweepPace::record(Sweep sweep, Batch batch, Duration took) {
   paces.measured = true;
 }
 
-SweepPace::Batch SweepPace::next_batch(Sweep sweep) const {
+SweepPace::Batch SweepPace::next_batch(Sweep sweep, bool clients_idle) const {
   const Paces& paces = sweep == Sweep::cache ? of_cache_ : of_backlog_;
   Duration span = std::clamp(pool_.session()->commit_overhead() * kBatchTimeInCommits,
                              kShortestBatch, kLongestBatch);
-  if (sweep == Sweep::backlog) span *= kBatchesInOneOfTheBacklog;
+  if (sweep == Sweep::backlog) span *= clients_idle ? kIdleBacklogBatch : kBusyBacklogBatch;
   return {std::clamp(paces.stripes.work_in(span), kLeastStripesOfABatch, kMostStripesOfABatch),
           std::max(kLeastBlocksOfABatch, paces.blocks.work_in(span))};
 }

@@ -27,7 +27,7 @@ class SweepPace {
   enum class Sweep : uint8_t { cache, backlog };
 
   void record(Sweep sweep, Batch batch, Duration took);
-  Batch next_batch(Sweep sweep) const;
+  Batch next_batch(Sweep sweep, bool clients_idle) const;
   // Whether the scattered blocks have reached their limit.
   bool at_limit() const { return fuller_than(1); }
   bool sweep_due() const { return nears_limits(0.75); }

@@ -115,10 +115,17 @@ bool WriteBack::backlog_due() const {
          (!backlog().empty() && !delivery_.winding_down() && (idle() || spiller_.wants_sweep()));
 }
 
+// Only free cells, and half of those that are about to be. Taking all at once would keep writers
+// waiting until the sweep had passed a quarter of the backlog.
+void WriteBack::set_cells_aside(uint64_t coming_free) {
+  const uint64_t free = cache_.capacity() - cache_.blocks();
+  cache_.set_aside(std::min(cache_.room_for_recalls(), free + coming_free / 2));
+}
+
 void WriteBack::start_sweep() {
   const bool with_backlog = backlog_due();
   const uint64_t room = cache_.room();
-  cache_.set_aside(with_backlog ? cache_.room_for_recalls() : 0);
+  with_backlog ? set_cells_aside(0) : cache_.set_aside(0);
   if (cache_.room() > room) progress_.notify();
   if (spiller_.spilling() && !with_backlog) return;
   const bool for_a_flush = flush_waits();
@@ -129,7 +136,12 @@ void WriteBack::start_sweep() {
   if (for_a_flush) batch = claim({.unlogged_through = intent_writer_.demanded()});
   const auto kind =
       batch.stripes.empty() && with_backlog ? SweepPace::Sweep::backlog : SweepPace::Sweep::cache;
-  if (kind == SweepPace::Sweep::backlog) batch = claim_with_backlog();
+  if (kind == SweepPace::Sweep::backlog) {
+    batch = claim_with_backlog();
+    uint64_t cached = 0;
+    for (const uint64_t stripe : batch.stripes) cached += cache_.count_of(stripe);
+    set_cells_aside(cached);
+  }
   // A flush that waits only for stripes under way must not hold up the others. Those of the backlog
   // come last, since each costs the manifest a step.
   const uint64_t due = all_due ? cache_.last_ticket() : home_through_;
@@ -141,18 +153,18 @@ void WriteBack::start_sweep() {
 }
 
 WriteCache::Claim WriteBack::claim(WriteCache::Choice choice) {
-  const SweepPace::Batch most = pace_.next_batch(SweepPace::Sweep::cache);
+  const SweepPace::Batch most = pace_.next_batch(SweepPace::Sweep::cache, idle());
   return cache_.claim_scattered(choice, cursor_, most.stripes, most.blocks);
 }
 
 // Every stripe that has writes, from the cursor on, which goes round.
 WriteCache::Claim WriteBack::claim_with_backlog() {
-  const SweepPace::Batch most = pace_.next_batch(SweepPace::Sweep::backlog);
+  const SweepPace::Batch most = pace_.next_batch(SweepPace::Sweep::backlog, idle());
   const PendingWrites pending(cache_, backlog());
   WriteCache::Claim batch;
   // Each batch reads in every run, so it takes as many blocks as there are cells for.
-  const uint64_t cells =
-      std::max(cache_.room_for_recalls(), idle() ? cache_.capacity() - cache_.blocks() : 0);
+  const uint64_t free = cache_.capacity() - (idle() ? cache_.blocks() : cache_.room());
+  const uint64_t cells = std::max(free, cache_.room_for_recalls() / 4);
   uint64_t spilled = 0;
   const uint64_t start = cursor_;
   for (const auto& [from, end] : {std::pair(start, kAllStripes), std::pair(uint64_t{0}, start)}) {

@@ -66,6 +66,7 @@ class WriteBack {
   void note_progress_of(const Session& session);
   void start_work();
   void consider_spilling();
+  void set_cells_aside(uint64_t coming_free);
   void start_sweep();
   WriteCache::Claim claim(WriteCache::Choice choice);
   WriteCache::Claim claim_with_backlog();
