@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "attach/host_device.h"
+#include "backup/service/notes.h"
 #include "base/log.h"
 #include "daemon/volume_users.h"
 #include "host/places.h"
@@ -89,9 +90,9 @@ Result<std::shared_ptr<ServedVolume>> AttachedVolumes::add(const OpenVolumes::Fo
 // A snapshot is attached to be looked into, so it shows its partitions.
 DeviceChoice AttachedVolumes::defaults_for(const OpenVolumes::Found& found) const {
   const VolumeSettings& settings = found.volume.settings;
-  const DeviceChoice stored{
-      .sector_size = settings.sector_size,
-      .hide_contents = found.name.mark.empty() && settings.notes.contains(kHideContentsNote)};
+  const DeviceChoice stored{.sector_size = settings.sector_size,
+                            .hide_contents = found.name.mark.empty() &&
+                                             settings.notes.contains(backup::kHideContentsKey)};
   return stored.check() ? stored.completed_by(usual_) : usual_;
 }
 

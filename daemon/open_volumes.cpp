@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <utility>
 
+#include "backup/service/notes.h"
 #include "base/log.h"
 #include "base/text.h"
 #include "daemon/volume_users.h"
@@ -14,7 +15,7 @@ namespace {
 constexpr const char* kDeviceUser = "its block device";
 
 bool is_shut(const VolumeInfo& volume) {
-  return volume.settings.notes.contains(kShutNote);
+  return volume.settings.notes.contains(backup::kReceivingKey);
 }
 
 // The marks that an export has bitmaps for: all of a volume's, and those before a snapshot.

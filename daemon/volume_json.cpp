@@ -35,8 +35,8 @@ Json volume_entry(const std::string& array_name, const VolumeInfo& volume,
   object["shared"] = settings.shared;
   object["sector_size"] = settings.sector_size != 0 ? Json(settings.sector_size) : Json();
   object["group"] = text_or_null(settings.group);
-  object["hide_contents"] = settings.notes.contains(kHideContentsNote);
-  object["receiving"] = settings.notes.contains(kShutNote);
+  object["hide_contents"] = settings.notes.contains(backup::kHideContentsKey);
+  object["receiving"] = settings.notes.contains(backup::kReceivingKey);
   const auto sent = settings.notes.find(backup::kSentKey);
   const auto sent_at =
       sent != settings.notes.end() ? parse_number<uint64_t>(sent->second) : std::nullopt;

@@ -6,6 +6,7 @@
 #include <nlohmann/json.hpp>
 
 #include "backup/service/anchors.h"
+#include "backup/service/notes.h"
 #include "base/range_set.h"
 #include "control/status_json.h"
 #include "daemon/volume_json.h"
@@ -34,7 +35,7 @@ VolumeSettings changed_by(VolumeSettings settings, const VolumeChange& change) {
 // A clone takes over what belongs to the contents: a partition table fits only one sector size.
 VolumeSettings inherited_from(const VolumeSettings& origin) {
   VolumeSettings settings{.thin = true, .sector_size = origin.sector_size};
-  if (const auto note = origin.notes.find(kHideContentsNote); note != origin.notes.end()) {
+  if (const auto note = origin.notes.find(backup::kHideContentsKey); note != origin.notes.end()) {
     settings.notes.insert(*note);
   }
   return settings;
@@ -73,7 +74,7 @@ Status check_format_has_volumes(const std::string& array_name, const Engine& eng
 }
 
 bool is_being_received(const VolumeInfo& volume) {
-  return volume.settings.notes.contains(kShutNote);
+  return volume.settings.notes.contains(backup::kReceivingKey);
 }
 
 Error half_received(const std::string& name) {
@@ -113,7 +114,7 @@ Task<Result<VolumeChange>> VolumeRequests::change_for(SettingsWish wish) {
   VolumeChange change{
       .thin = wish.thin, .read_only = wish.read_only, .shared = wish.shared, .group = wish.group};
   if (wish.sector_size) change.sector_size = static_cast<uint32_t>(sector_size);
-  if (wish.hide_contents) change.notes[kHideContentsNote] = *wish.hide_contents ? "yes" : "";
+  if (wish.hide_contents) change.notes[backup::kHideContentsKey] = *wish.hide_contents ? "yes" : "";
   co_return change;
 }
 

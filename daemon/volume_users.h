@@ -11,11 +11,6 @@
 
 namespace nmraid {
 
-// Keys of VolumeSettings::notes. With the first, the volume takes no new client or device; its
-// snapshots do. With the second, `attach` hides the volume's partitions and LVM from the host.
-inline constexpr const char* kShutNote = "receiving";
-inline constexpr const char* kHideContentsNote = "hide-contents";
-
 // How a volume or a snapshot is reached, and by whom.
 struct VolumeUse {
   // On the volume's own socket, if it has one.

@@ -56,7 +56,7 @@ std::optional<HostDevice::Record> HostDevice::read_record() const {
   Record record;
   std::ifstream file(record_);
   if (!std::getline(file, record.label) || !record.label.starts_with("nmraid:")) return {};
-  // The first release wrote only the label.
+  // Release 1.0 wrote only the label.
   if (!(file >> record.choice.driver >> record.choice.sector_size) || !record.choice.check()) {
     record.choice = {"nbd", kBlockSize};
   }

@@ -333,7 +333,8 @@ uint64_t lost_bytes(const ArrayStatus& array) {
 
 std::string what_an_upgrade_brings(const ArrayStatus& array) {
   if (array.format >= kNewestFormat) return {};
-  if (array.format != kFirstFormat) return "more volumes, snapshots and clones";
+  if (array.format != kFirstFormat)
+    return "more volumes, snapshots and clones, and faster bursts of small writes";
   return fmt::format(
       "more volumes, snapshots and clones, {}, and disks that other tools see as taken",
       array.shape.kind == CodeKind::rw ? "cheaper small writes on a large volume"

@@ -24,7 +24,7 @@ Result<Label> decode_label(const Buffer& block) {
                 "upgrade nmraid",
                 label.version, label.features);
   }
-  // The first release wrote no revision, and the page's filling reads as 0.
+  // Release 1.0 wrote no revision, and the page's filling reads as 0.
   wire(label.member, label.name, label.created_unix_seconds, label.geometry, label.revision);
   if (!wire.ok() || label.name.size() > kMaxNameLength || !label.geometry.plausible()) {
     return fail(Errc::not_found, "the label's fields make no sense");

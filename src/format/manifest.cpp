@@ -83,7 +83,7 @@ void fields(Wire& wire, Manifest& manifest) {
 
 namespace {
 
-// Sections follow the fields above, where the first release does not look. A reader skips the tags
+// Sections follow the fields above, where release 1.0 does not look. A reader skips the tags
 // that it does not know, and the bytes after the fields that it knows.
 enum class SectionTag : uint16_t {
   member_health = 1,
@@ -169,7 +169,7 @@ std::vector<uint8_t> manifest_to_wire(Manifest& manifest, Hints hints) {
   return writer.take();
 }
 
-// What a manifest of the first release implies.
+// What a manifest of release 1.0 implies.
 void assume_no_sections(Manifest& manifest) {
   for (MemberRecord& member : manifest.members) {
     member.health.recent_errors = static_cast<uint32_t>(

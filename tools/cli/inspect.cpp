@@ -69,7 +69,7 @@ Report not_rejoined(const std::string& reason) {
 
 // The id that the disk remembers may be another member's by now, and a spare remembers none.
 std::optional<uint64_t> id_in(const Json& status, const MemberReport& label) {
-  // The first release's daemon lists no uuids.
+  // Release 1.0's daemon lists no uuids.
   if (!status.contains("replaced")) return label.view ? label.view->id : std::nullopt;
   for (const char* list : {"members", "replaced"}) {
     for (const Json& member : status.at(list)) {

@@ -45,7 +45,8 @@ struct AddOptions {
   bool spare = false;
   // Takes a member of another array, or of a diverged half of this one, as blank.
   bool force = false;
-  // Takes only a member that is away, and that is not kept out.
+  // Takes only a member that is away, and that is not kept out. A halted array refuses only one
+  // that the admin has failed.
   bool returning_only = false;
   // Takes only the member with this uuid, if it is not empty.
   std::string expected_uuid{};

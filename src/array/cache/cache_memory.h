@@ -25,7 +25,7 @@ class CacheMemory {
 
   explicit CacheMemory(Buffer memory);
 
-  // How far the members had come when blocks last left the cache. The first release leaves zeros.
+  // How far the members had come when blocks last left the cache. Release 1.0 leaves zeros.
   PoolProgress& progress() { return state().progress; }
   // Every block is in the intent log too, so a start that drops the cache loses nothing.
   void declare_logged() { state().all_logged = 1; }

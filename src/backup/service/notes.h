@@ -12,11 +12,13 @@
 
 namespace nmraid::backup {
 
+// With it, the volume takes no new client or device. Its snapshots do.
 inline constexpr const char* kReceivingKey = "receiving";
 inline constexpr const char* kReceivedKey = "received";
 inline constexpr const char* kCopyIdKey = "copy-id";
 inline constexpr const char* kSentKey = "sent";
 inline constexpr const char* kScheduleSentKey = "schedule.sent";
+// With it, `attach` hides the volume's partitions and LVM from the host.
 inline constexpr const char* kHideContentsKey = "hide-contents";
 // Of marks.
 inline constexpr const char* kScheduledKey = "scheduled";

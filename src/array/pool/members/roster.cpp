@@ -25,7 +25,7 @@ MemberId Roster::unused_id() const {
 }
 
 void Roster::insert(const MemberRef& member) {
-  // The first release has counted errors without their time.
+  // Release 1.0 has counted errors without their time.
   if (member->health.errors_time == 0) member->health.errors_time = context_.runtime.unix_seconds();
   members_.insert(std::ranges::lower_bound(members_, member->id, {}, &Member::id), member);
   if (!member->spare()) seats_.at(member->seat).push_back(member);
