@@ -33,13 +33,15 @@ class Rig:
     model: str
     # How much of each load is run.
     share: float
+    # For `create`.
+    options: Sequence[str] = ()
 
     @contextmanager
     def array(self, members: int, size: int, *options: str) -> Iterator[TimedArray]:
         """With two parities, and one more disk that stays blank for a rebuild."""
         with scratch(Path("/dev/shm")) as folder, \
                 timed_disks(self.plugin, folder, self.model, members + 1, size) as disks:
-            TimedArray(self.creator, folder, disks, members).make(*options)
+            TimedArray(self.creator, folder, disks, members).make(*self.options, *options)
             yield TimedArray(self.programs, folder, disks, members)
 
 
@@ -185,13 +187,15 @@ def measure_parts(rig: Rig, parts: Sequence[str]) -> None:
 
 def measure(given: argparse.Namespace) -> None:
     measure_parts(Rig(given.bin, given.create_with or given.bin, given.plugin, given.model,
-                      given.share), given.parts)
+                      given.share, ["--format", given.format] if given.format else []),
+                  given.parts)
 
 
 def main() -> int:
     parser = timed_parser(__doc__, PARTS)
     parser.add_argument("--create-with", type=real_path, metavar="BIN",
                         help="create the array with another release, to measure its format")
+    parser.add_argument("--format", choices=("1", "2", "3"), help="of the array")
     return run_timed(parser, PARTS, [], measure)
 
 

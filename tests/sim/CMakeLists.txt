@@ -15,7 +15,8 @@ add_executable(sim_scripted_test absent_members_test.cpp checkpoint_test.cpp cro
   full_array_test.cpp full_log_test.cpp full_members_test.cpp intent_log_test.cpp pool_test.cpp
   interleavings_test.cpp label_test.cpp regression_test.cpp rig.cpp seams_test.cpp traffic_test.cpp
   mirror_test.cpp slow_members_test.cpp twins_test.cpp volumes_test.cpp wrong_parity_test.cpp
-  volume_seams_test.cpp backlog_test.cpp log_members_test.cpp hand_over_seams_test.cpp)
+  volume_seams_test.cpp backlog_test.cpp log_members_test.cpp hand_over_seams_test.cpp
+  mishaps_test.cpp)
 target_link_libraries(sim_scripted_test PRIVATE nmraid_sim_machine GTest::gtest_main)
 add_test(NAME sim_scripted_test COMMAND sim_scripted_test --gtest_brief=1)
 set_tests_properties(sim_scripted_test PROPERTIES LABELS sim TIMEOUT 1500 COST 900)

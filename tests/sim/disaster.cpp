@@ -209,6 +209,7 @@ void suffer_disaster(World& world, Clients& clients) {
   std::erase_if(members, [](const MemberStatus& it) { return it.state != MemberState::active; });
   clients.launch();
   machine.clock.run_steps(world.random.skewed(1000));
+  const bool spills = world.spills();
   machine.crash(Crash::power_cut);
   world.model.restart(false);
   if (world.random.percent(35)) {
@@ -230,7 +231,7 @@ void suffer_disaster(World& world, Clients& clients) {
       disk.plugged_in = false;
     }
     if (!only_garbage) extract(world);
-    if (world.floods && lost_a_list_of_the_backlog(world)) return;
+    if (spills && lost_a_list_of_the_backlog(world)) return;
     live_with_losses(world, clients, beyond_all);
   }
   demand_success(machine.stop(), "stop");

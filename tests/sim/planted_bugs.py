@@ -3,7 +3,7 @@
 # The scripted tests that get a chance at each bug, besides the simulator.
 SCRIPTS = ("IntentLog.*:Checkpoint.*:Regression.*TurnsOut*:Seams.*:AbsentMembers.*:Pool.*:"
            "Mirror.*:Snapshots.*:Rollbacks.*:Clones.*:ManyVolumes.*:FullArray.*:Backlog.*:"
-           "LogMembers.*")
+           "LogMembers.*:HandOver*")
 
 # The bug, its file in src/array, the right code, and the wrong code.
 BUGS = [

@@ -83,11 +83,12 @@ void rot_volumes(World& world, Tenants& volumes) {
   world.count(Tally::disasters);
   volumes.launch_users();
   machine.clock.run_steps(world.random.skewed(1000));
+  const bool spills = world.spills();
   machine.crash(Crash::power_cut);
   volumes.restart(false);
   rot_all_members(world, world.random.percent(50));
   static_cast<void>(volumes.extract_any());
-  if (world.floods && lost_a_list_of_the_backlog(world)) return;
+  if (spills && lost_a_list_of_the_backlog(world)) return;
   machine.options.force = true;
   const Status started = machine.start();
   if (!started && started.error().message.starts_with("the list of volumes cannot be read")) return;

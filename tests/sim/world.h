@@ -92,6 +92,9 @@ struct World {
     return machine.volumes().space().free < 3 * bytes + 32 * stripe_size + 128 * kBlockSize;
   }
 
+  // Without floods, only slow members bring a backlog about.
+  bool spills() { return floods || machine.engine().status().backlog > 0; }
+
   Machine machine;
   Random random;
   // Of `main`.
