@@ -129,7 +129,7 @@ BUGS = [
     ("a lost block is kept as zeros", "index_draft.cpp",
      "old.bytes.empty() ? kKeptLost : kKeptZeros", "kKeptZeros"),
     ("a slot that is handed over is freed too", "journal.cpp",
-     "&& !staged.leaves_slot_to_heir", ""),
+     "change.slot && !staged.leaves_slot_to_heir", "change.slot"),
     ("a slot is handed over while only the redo log has its table", "stripe_routes.cpp",
      "&& !parts_.versions.dirty(stripe)", ""),
     ("a slot is handed over although a member has dropped out", "stripe_routes.cpp",
