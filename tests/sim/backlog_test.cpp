@@ -121,8 +121,13 @@ TEST(Backlog, KeepsAWriterWaitingForOneBatchOnly) {
   rig.run({.writes = true, .request = kBlockSize, .depth = 32, .random_requests = 30'000});
   ASSERT_GT(rig.engine().status().backlog, 64 * kMiB);
   ASSERT_TRUE(rig.machine.clock.run("reshape", rig.engine().reshape({CodeKind::rs, 3, 3}, false)));
+  rig.run({.writes = true, .request = kBlockSize, .depth = 32, .random_requests = 1500});
+  // The intent log then fills all of a smaller cache.
+  rig.machine.crash(Crash::power_cut);
+  rig.machine.use_part_of_cache(60);
+  ASSERT_TRUE(rig.machine.start());
   Duration longest{};
-  for (uint64_t count = 0; count < 3000; ++count) {
+  for (uint64_t count = 0; count < 1000; ++count) {
     const Duration began = rig.machine.clock.now();
     rig.write(count * 7919 % 65'536 * kBlockSize, filled(1));
     longest = std::max(longest, rig.machine.clock.now() - began);
@@ -327,19 +332,22 @@ TEST(Backlog, GivesTheLastRoomBackToAThinVolume) {
 // The new member's room can be used only once stripes have moved to it.
 TEST(Backlog, GoesHomeWhenItHasTakenTheLastSlotsThatNeedNoMove) {
   Rig::Options options = spilling_mirror();
-  options.member_size = 16 * kMiB;
+  options.member_size = 40 * kMiB;
   BacklogRig rig(options);
-  rig.create("rest", 24 * kMiB / kBlockSize);
+  rig.create("rest", 40 * kMiB / kBlockSize);
   uint64_t written = rig.volumes().space().free / kBlockSize - 2 * rig.blocks;
   rig.put("rest", 0, kNewest, written);
   rig.settle();
   rig.add(rig.blank_disk());
   rig.wait_for_jobs();
-  for (uint8_t round = 1; rig.volumes().space().free > 6 * rig.blocks * kBlockSize; ++round) {
+  const uint64_t rounds = rig.volumes().space().free / kBlockSize / (4 * rig.stripe) / 2;
+  ASSERT_GT(rounds, 20U);
+  for (uint8_t round = 1; round <= rounds; ++round) {
     rig.put("rest", written, kNewest, 4 * rig.stripe);
     written += 4 * rig.stripe;
     rig.snapshot("main@a");
-    rig.flood(round);
+    // The ring grows, and what the writes claim does not.
+    for (unsigned again = 0; again < 4; ++again) rig.flood(round);
     rig.settle();
     ASSERT_TRUE(rig.has_flood("main", round));
     rig.destroy("main@a");
