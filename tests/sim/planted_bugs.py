@@ -3,7 +3,7 @@
 # The scripted tests that get a chance at each bug, besides the simulator.
 SCRIPTS = ("IntentLog.*:Checkpoint.*:Regression.*TurnsOut*:Seams.*:AbsentMembers.*:Pool.*:"
            "Mirror.*:Snapshots.*:Rollbacks.*:Clones.*:ManyVolumes.*:FullArray.*:Backlog.*:"
-           "LogMembers.*:HandOver*")
+           "LogMembers.*:HandOver*:VolumeSeams.ASpell*")
 
 # The bug, its file in src/array, the right code, and the wrong code.
 BUGS = [
@@ -134,6 +134,8 @@ BUGS = [
      "&& !parts_.versions.dirty(stripe)", ""),
     ("a slot is handed over although a member has dropped out", "stripe_routes.cpp",
      "step.staged.departures = parts_.roster.departures();", ""),
+    ("a block is given up after a spell of read errors", "stripe_fetch.cpp",
+     "std::erase(state.tried, state.unreadable.key());", ""),
     ("a trim keeps nothing for snapshots", "array_volume_write.cpp",
      "!table_.may_trim_directly(state())", "false"),
     ("a walk ends while the intent log has older writes", "cache.cpp",

@@ -135,6 +135,39 @@ void spoil_first_index_page(VolumeRig& rig) {
   demand_success(rig.machine.start(), "start");
 }
 
+// It ends so soon that the members' probes succeed, and none is dropped.
+TEST(VolumeSeams, ASpellOfReadErrorsCostsASnapshotNoBlock) {
+  for (const bool table_cached : {false, true}) {
+    for (unsigned errors = 1; errors <= 24; ++errors) {
+      SCOPED_TRACE(errors);
+      VolumeRig rig;
+      rig.put("main", 0, 1, rig.stripe);
+      rig.snapshot("main@a");
+      rig.settle();
+      rig.restart();
+      if (table_cached) rig.get("main", 0);
+      std::vector<Disk*> disks = rig.machine.disks();
+      unsigned left = errors;
+      for (Disk* disk : disks) {
+        disk->ailments.failed_reads = 100;
+        disk->on_request = [&](const IoRequest& request) {
+          if (request.kind != IoKind::read || left == 0 || --left > 0) return;
+          for (Disk* each : disks) each->ailments.failed_reads = 0;
+        };
+      }
+      rig.put("main", 0, 2);
+      rig.machine.clock.run_for(30s);
+      for (Disk* disk : disks) {
+        disk->on_request = nullptr;
+        disk->ailments.failed_reads = 0;
+      }
+      rig.settle();
+      ASSERT_EQ(rig.get("main@a", 0), 1);
+      ASSERT_EQ(rig.get("main", 1), 1);
+    }
+  }
+}
+
 TEST(VolumeSeams, ARollbackThatCouldNeverEndIsRefused) {
   VolumeRig rig;
   rig.put("main", 0, 1);

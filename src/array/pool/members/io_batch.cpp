@@ -54,6 +54,12 @@ int IoBatch::error(size_t request) const {
   return found == errors_.end() ? 0 : found->second;
 }
 
+Task<> wait_for_probe(Runtime& runtime, DriveRef drive) {
+  const uint64_t probe = drive ? drive->running_probe() : 0;
+  while (probe != 0 && drive->is_open() && drive->running_probe() == probe)
+    co_await sleep_for(runtime, std::chrono::milliseconds(10));
+}
+
 Task<Buffer> read_leniently(Runtime& runtime, DriveRef drive, uint64_t block, uint64_t count,
                             Urgency urgency) {
   IoBatch whole(runtime, urgency);

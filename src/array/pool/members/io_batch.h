@@ -47,6 +47,9 @@ class IoBatch {
   size_t outstanding_ = 0;
 };
 
+// A failed read begins a probe. When that has ended, the drive answers again or is closed.
+Task<> wait_for_probe(Runtime& runtime, DriveRef drive);
+
 // Reads what it can. Blocks that cannot be read come back as zeros.
 Task<Buffer> read_leniently(Runtime& runtime, DriveRef drive, uint64_t block, uint64_t count,
                             Urgency urgency = Urgency::background);

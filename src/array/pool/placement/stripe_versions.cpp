@@ -149,6 +149,12 @@ Task<std::optional<Table>> StripeVersions::read_table(const Stripe& stripe,
     }
   }
   co_await search_table(stripe, pages, urgency);
+  // Its members may have failed all reads for a moment.
+  if (std::ranges::any_of(pages, &Buffer::empty)) {
+    for (const MemberRef& member : std::vector(roster_.members()))
+      co_await wait_for_probe(context_.runtime, member->drive);
+    co_await search_table(stripe, pages, urgency);
+  }
   if (std::ranges::any_of(pages, &Buffer::empty)) co_return std::nullopt;
   co_return decode_table(layout, pages);
 }

@@ -21,13 +21,7 @@ Task<bool> all_members_answer(Runtime& runtime, const Roster& roster, const Stri
   for (const Region& region : stripe.slot->group->regions) {
     std::ranges::copy(roster.members_of(region.seat), std::back_inserter(members));
   }
-  for (const MemberRef& member : members) {
-    const DriveRef drive = member->drive;
-    const uint64_t probe = drive ? drive->running_probe() : 0;
-    while (probe != 0 && drive->is_open() && drive->running_probe() == probe) {
-      co_await sleep_for(runtime, std::chrono::milliseconds(10));
-    }
-  }
+  for (const MemberRef& member : members) co_await wait_for_probe(runtime, member->drive);
   if (roster.arrivals() != arrivals) co_return false;
   const bool all_here = awaited_members(roster, stripe).empty();
   co_return all_here;

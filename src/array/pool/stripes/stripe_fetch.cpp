@@ -112,21 +112,41 @@ bool StripeFetch::available(uint32_t block, Reach reach) const {
   return has(block) || next_source(block, reach).member != nullptr;
 }
 
+// Leaves in `wanted` what cannot be had within that reach.
+Task<> StripeFetch::read_or_decode(std::vector<uint32_t>& wanted, Reach reach) {
+  for (bool all_read = false; !all_read && !wanted.empty();) {
+    std::vector<uint32_t> reads;
+    const std::vector<Decoding> decodings = plan(wanted, reach, reads);
+    all_read = co_await read(std::move(reads), reach);
+    if (all_read && !decodings.empty()) co_await decode(decodings);
+    std::erase_if(wanted, [&](uint32_t block) { return has(block); });
+  }
+}
+
+// Members that fail all reads for a moment look like bad sectors, and a caller may give up for good
+// what it cannot get. Returns whether any copy is worth a second read.
+Task<bool> StripeFetch::forgive_read_errors() {
+  bool any = false;
+  for (Cell& state : cells_) {
+    if (state.good || !state.unreadable.member) continue;
+    co_await wait_for_probe(parts_.context.runtime, state.unreadable.member->drive);
+    std::erase(state.tried, state.unreadable.key());
+    any = true;
+  }
+  co_return any;
+}
+
 Task<> StripeFetch::get(std::vector<uint32_t> wanted) {
   const auto prune = [&] { std::erase_if(wanted, [&](uint32_t block) { return has(block); }); };
   prune();
   if (cells_.empty()) cells_.reserve(wanted.size());
   for (const Reach reach :
        {Reach::quick, Reach::slow, Reach::up_to_date, Reach::doubtful, Reach::anywhere}) {
-    while (!wanted.empty()) {
-      std::vector<uint32_t> reads;
-      const std::vector<Decoding> decodings = plan(wanted, reach, reads);
-      const bool all_read = co_await read(std::move(reads), reach);
-      if (all_read && !decodings.empty()) co_await decode(decodings);
-      prune();
-      if (all_read) break;
-    }
+    if (!wanted.empty()) co_await read_or_decode(wanted, reach);
   }
+  if (wanted.empty()) co_return;
+  const bool forgiven = co_await forgive_read_errors();
+  if (forgiven) co_await read_or_decode(wanted, Reach::anywhere);
   if (wanted.empty()) co_return;
 
   std::set<uint32_t> rows;
@@ -284,6 +304,7 @@ void StripeFetch::reject(uint32_t block, const Source& source, const Buffer& byt
   }
   state.tried.push_back(source.key());
   if (error == ENODEV || source.member->missed(stripe_->number, stripe_->entry)) return;
+  if (error != 0 && state.unreadable.member && state.unreadable.key() == source.key()) return;
   if (error != 0) state.unreadable = source;
   // Of a logged block the home may well be old, so the log's remains are the better ones.
   if (error == 0 && state.bytes.empty()) state.bytes = bytes;

@@ -116,6 +116,8 @@ class StripeFetch {
   bool available(uint32_t block, Reach reach) const;
   std::vector<Decoding> plan(const std::vector<uint32_t>& wanted, Reach reach,
                              std::vector<uint32_t>& reads) const;
+  Task<> read_or_decode(std::vector<uint32_t>& wanted, Reach reach);
+  Task<bool> forgive_read_errors();
   Task<bool> read(std::vector<uint32_t> blocks, Reach reach);
   Task<std::vector<Run>> read_runs(std::vector<Run> runs, Reach reach);
   Buffer from_image(uint32_t block, const Source& source) const;
