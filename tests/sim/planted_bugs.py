@@ -135,7 +135,7 @@ BUGS = [
     ("a slot is handed over although a member has dropped out", "stripe_routes.cpp",
      "step.staged.departures = parts_.roster.departures();", ""),
     ("a block is given up after a spell of read errors", "stripe_fetch.cpp",
-     "std::erase(state.tried, state.unreadable.key());", ""),
+     "co_await forgive_read_errors();", "false;"),
     ("a trim keeps nothing for snapshots", "array_volume_write.cpp",
      "!table_.may_trim_directly(state())", "false"),
     ("a walk ends while the intent log has older writes", "cache.cpp",

@@ -135,36 +135,33 @@ void spoil_first_index_page(VolumeRig& rig) {
   demand_success(rig.machine.start(), "start");
 }
 
-// It ends so soon that the members' probes succeed, and none is dropped.
+// It ends while the members are being probed, so none is dropped.
 TEST(VolumeSeams, ASpellOfReadErrorsCostsASnapshotNoBlock) {
   for (const bool table_cached : {false, true}) {
-    for (unsigned errors = 1; errors <= 24; ++errors) {
-      SCOPED_TRACE(errors);
-      VolumeRig rig;
-      rig.put("main", 0, 1, rig.stripe);
-      rig.snapshot("main@a");
-      rig.settle();
-      rig.restart();
-      if (table_cached) rig.get("main", 0);
-      std::vector<Disk*> disks = rig.machine.disks();
-      unsigned left = errors;
-      for (Disk* disk : disks) {
-        disk->ailments.failed_reads = 100;
-        disk->on_request = [&](const IoRequest& request) {
-          if (request.kind != IoKind::read || left == 0 || --left > 0) return;
-          for (Disk* each : disks) each->ailments.failed_reads = 0;
-        };
-      }
-      rig.put("main", 0, 2);
-      rig.machine.clock.run_for(30s);
-      for (Disk* disk : disks) {
-        disk->on_request = nullptr;
-        disk->ailments.failed_reads = 0;
-      }
-      rig.settle();
-      ASSERT_EQ(rig.get("main@a", 0), 1);
-      ASSERT_EQ(rig.get("main", 1), 1);
+    VolumeRig rig;
+    rig.put("main", 0, 1, rig.stripe);
+    rig.snapshot("main@a");
+    rig.settle();
+    rig.restart();
+    rig.get("main", table_cached ? 0 : rig.stripe);
+    rig.put("main", 0, 2);
+    const std::vector<Disk*> disks = rig.machine.disks();
+    bool begun = false;
+    for (Disk* disk : disks) {
+      disk->ailments.failed_reads = 1000;
+      disk->on_request = [&, disk](const IoRequest& request) {
+        const bool probes = request.offset >= disk->size - 2 * kMiB;
+        disk->ailments.extra_latency = probes ? 200ms : 0ms;
+        if (!probes || std::exchange(begun, true)) return;
+        for (Disk* each : disks)
+          rig.machine.clock.after(150ms, [each] { each->ailments.failed_reads = 0; });
+      };
     }
+    rig.machine.clock.run_for(30s);
+    for (Disk* disk : disks) disk->on_request = nullptr;
+    ASSERT_TRUE(begun);
+    EXPECT_EQ(rig.get("main@a", 0), 1);
+    EXPECT_EQ(rig.get("main", 1), 1);
   }
 }
 
