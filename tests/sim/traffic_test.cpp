@@ -68,6 +68,8 @@ TEST(Traffic, ARandomWriteCostsAtMostFourteenBlocks) {
   rig.restart();
   rig.take_counts();
   rig.run({.writes = true, .request = kBlockSize, .depth = 32, .random_requests = kWrites});
+  // A restart would leave the backlog where it is.
+  rig.rest();
   rig.restart();
   EXPECT_LE(ratio("blocks written for a random 4 KiB write", rig.take_counts().written_bytes,
                   kWrites * kBlockSize),
