@@ -342,14 +342,15 @@ TEST(Backlog, GoesHomeWhenItHasTakenTheLastSlotsThatNeedNoMove) {
   rig.wait_for_jobs();
   const uint64_t rounds = rig.volumes().space().free / kBlockSize / (4 * rig.stripe) / 2;
   ASSERT_GT(rounds, 20U);
-  for (uint8_t round = 1; round <= rounds; ++round) {
+  for (uint64_t round = 1; round <= rounds; ++round) {
+    const auto byte = static_cast<uint8_t>(round);
     rig.put("rest", written, kNewest, 4 * rig.stripe);
     written += 4 * rig.stripe;
     rig.snapshot("main@a");
     // The ring grows, and what the writes claim does not.
-    for (unsigned again = 0; again < 4; ++again) rig.flood(round);
+    for (unsigned again = 0; again < 4; ++again) rig.flood(byte);
     rig.settle();
-    ASSERT_TRUE(rig.has_flood("main", round));
+    ASSERT_TRUE(rig.has_flood("main", byte));
     rig.destroy("main@a");
     rig.settle();
   }
