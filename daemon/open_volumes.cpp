@@ -14,10 +14,6 @@ namespace {
 
 constexpr const char* kDeviceUser = "its block device";
 
-bool is_shut(const VolumeInfo& volume) {
-  return volume.settings.notes.contains(backup::kReceivingKey);
-}
-
 // The marks that an export has bitmaps for: all of a volume's, and those before a snapshot.
 std::span<const MarkInfo> earlier_marks(const OpenVolumes::Found& found) {
   const std::vector<MarkInfo>& marks = found.volume.marks;
@@ -103,7 +99,7 @@ void OpenVolumes::Open::follow(const Found& found) {
 std::vector<std::string> OpenVolumes::names() const {
   std::vector<std::string> list;
   for (const VolumeInfo& volume : volumes_->list(/*with_marks=*/true)) {
-    if (!is_shut(volume)) {
+    if (!backup::is_being_received(volume)) {
       if (volume.name == kMainVolume) list.push_back(array_name_);
       list.push_back(whole_name(array_name_, {volume.name}));
     }
@@ -150,7 +146,7 @@ OpenedExport OpenVolumes::open_for_device(const Found& found) {
 }
 
 OpenedExport OpenVolumes::hold(const Found& found, User user) {
-  if (found.name.mark.empty() && is_shut(found.volume)) {
+  if (found.name.mark.empty() && backup::is_being_received(found.volume)) {
     return fail(Errc::busy,
                 "{} is shut until a receive or sync into it has ended; if one was cut short, run "
                 "it again",

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <nlohmann/json.hpp>
 
+#include "backup/service/notes.h"
 #include "base/log.h"
 #include "control/names.h"
 #include "control/status_json.h"
@@ -176,7 +177,7 @@ Task<std::string> Daemon::answer(DetachRequest request) {
 Task<std::string> Daemon::answer(ResizeRequest request) {
   const VolumeName name{request.volume.empty() ? std::string(kMainVolume) : request.volume};
   const Result<VolumeInfo> before = engine_->volumes().find(name.volume);
-  if (before && is_being_received(*before)) {
+  if (before && backup::is_being_received(*before)) {
     co_return error_line(half_received(whole_name(arguments_.name, name)));
   }
   Result<Json> reply = co_await commands_->run(request);

@@ -36,7 +36,7 @@ Json volume_entry(const std::string& array_name, const VolumeInfo& volume,
   object["sector_size"] = settings.sector_size != 0 ? Json(settings.sector_size) : Json();
   object["group"] = text_or_null(settings.group);
   object["hide_contents"] = settings.notes.contains(backup::kHideContentsKey);
-  object["receiving"] = settings.notes.contains(backup::kReceivingKey);
+  object["receiving"] = backup::is_being_received(volume);
   const auto sent = settings.notes.find(backup::kSentKey);
   const auto sent_at =
       sent != settings.notes.end() ? parse_number<uint64_t>(sent->second) : std::nullopt;

@@ -73,10 +73,6 @@ Status check_format_has_volumes(const std::string& array_name, const Engine& eng
   return {};
 }
 
-bool is_being_received(const VolumeInfo& volume) {
-  return volume.settings.notes.contains(backup::kReceivingKey);
-}
-
 Error half_received(const std::string& name) {
   return fail(Errc::busy,
               "{0} has a part of a stream; let 'nmraid receive' or 'nmraid sync' finish it, or "
@@ -227,7 +223,7 @@ Result<std::vector<NewMark>> VolumeRequests::marks_for(const SnapshotRequest& re
     if (!of_all) marks.push_back({*name, request.bookmark});
     for (const VolumeInfo& volume : all) {
       if (!of_all && volume.name != name->volume) continue;
-      if (is_being_received(volume)) {
+      if (backup::is_being_received(volume)) {
         const Error refusal = half_received(whole({volume.name}));
         if (!of_all) return refusal;
         reply["warnings"].push_back("left out: " + refusal.message);
@@ -276,7 +272,7 @@ VolumeRequests::Reply VolumeRequests::run(RollbackRequest request) {
   if (!snapshot) co_return snapshot.error();
   const Result<VolumeInfo> volume = volumes().find(snapshot->volume);
   if (!volume) co_return volume.error();
-  if (is_being_received(*volume)) co_return half_received(whole({volume->name}));
+  if (backup::is_being_received(*volume)) co_return half_received(whole({volume->name}));
   const Status unused = users_->check_unused({volume->name}, /*with_snapshots=*/false);
   if (!unused) co_return unused.error();
   const VolumeName undo{volume->name,

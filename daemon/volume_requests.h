@@ -54,8 +54,6 @@ class VolumeRequests {
 
 Status check_format_has_volumes(const std::string& array_name, const Engine& engine);
 
-// A receive goes on from what it has stored, so nothing else may change or keep those contents.
-bool is_being_received(const VolumeInfo& volume);
 Error half_received(const std::string& name);
 
 template <typename One>

@@ -39,7 +39,7 @@ uint64_t Geometry::manifest_blocks_for(uint64_t regions) const {
 
 uint64_t Geometry::max_size() const {
   const uint64_t stripes = leaves_that_fit(map_blocks) * kLeafEntries;
-  return std::min(stripes, (uint64_t{1} << 62) / stripe_size()) * stripe_size();
+  return std::min(stripes, kMaxVolumeSize / stripe_size()) * stripe_size();
 }
 
 bool Geometry::plausible() const {

@@ -7,6 +7,8 @@
 
 namespace nmraid {
 
+inline constexpr uint64_t kMaxVolumeSize = uint64_t{1} << 62;
+
 // The sizes of a member's areas, in blocks. They are the same on every member, and fixed for life.
 // The functions give block numbers on a member. Metadata has two copies on each: 0 and 1.
 struct Geometry {

@@ -76,6 +76,12 @@ uint64_t IndexedWrites::weight_of(const Parcel& parcel) const {
   return copies ? parcel.count() : divide_up(parcel.count(), kWholeStripesForOneCopied);
 }
 
+// Each batch may be a little larger than the last, until one does not fit and halves the limit.
+void IndexedWrites::widen_batches() const {
+  uint64_t& limit = volume_->batch_blocks;
+  limit = std::min(limit + limit / 16 + 1, set_->batch_blocks());
+}
+
 Task<> IndexedWrites::run_batch() const {
   auto& waiting = volume_->waiting;
   Session& session = set_->session();
@@ -86,16 +92,18 @@ Task<> IndexedWrites::run_batch() const {
     }
   };
 
-  const auto blocks_of = [&](size_t index) { return weight_of(waiting[index]->parcel); };
-  volume_->batch_blocks =
-      std::min(volume_->batch_blocks + volume_->batch_blocks / 16 + 1, set_->batch_blocks());
-  size_t count = 1;
-  uint64_t blocks = blocks_of(0);
-  while (count < waiting.size() && blocks + blocks_of(count) <= volume_->batch_blocks)
-    blocks += blocks_of(count++);
-
+  widen_batches();
+  size_t count = 0;
+  uint64_t blocks = 0;
+  // The memory is for the case that each block has to be copied after all.
   uint64_t taken = 0;
-  for (size_t i = 0; i < count; ++i) taken += std::max(blocks_of(i), waiting[i]->parcel.count());
+  for (; count < waiting.size(); ++count) {
+    const Parcel& parcel = waiting[count]->parcel;
+    const uint64_t weight = weight_of(parcel);
+    if (count > 0 && blocks + weight > volume_->batch_blocks) break;
+    blocks += weight;
+    taken += std::max(weight, parcel.count());
+  }
   taken = std::min(taken, set_->batch_blocks());
   const auto memory = co_await set_->batch_memory(taken);
   const auto lock = co_await volume_->lock.acquire(VolumeState::kWholeLock);
@@ -325,8 +333,7 @@ Task<Result<Attempt>> IndexedWrites::try_fills(std::vector<uint64_t>& stripes, E
                                                uint64_t* passed) const {
   const auto lock = co_await volume_->lock.acquire(VolumeState::kWholeLock);
   const uint64_t span = set_->stripe_blocks();
-  volume_->batch_blocks =
-      std::min(volume_->batch_blocks + volume_->batch_blocks / 16 + 1, set_->batch_blocks());
+  widen_batches();
   for (size_t count = std::clamp<size_t>(volume_->batch_blocks / span, 1, stripes.size());;
        count /= 2) {
     Batch batch(*set_, *volume_);

@@ -24,6 +24,7 @@ class IndexedWrites {
   struct Batch;
 
   uint64_t weight_of(const Parcel& parcel) const;
+  void widen_batches() const;
   Task<> run_batch() const;
   Task<Attempt> try_parcels(size_t count, uint64_t memory) const;
   Task<> read_old_blocks(Batch& batch) const;

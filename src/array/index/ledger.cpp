@@ -181,6 +181,10 @@ uint64_t Ledger::free() const {
   return beyond(session_.capacity(), total_.wanted);
 }
 
+uint64_t Ledger::free_when_settled() const {
+  return beyond(session_.capacity() + total_.estimated, total_.wanted);
+}
+
 uint64_t Ledger::available(const VolumeState& volume) const {
   return available_without(volume, 0);
 }

@@ -86,7 +86,11 @@ class VolumeSet {
     return commit_patiently(runtime(), session(), parts_.stopping, std::move(attempt));
   }
   // Says who has the room, when `what` needs this many slots.
-  Error lacks_room(const std::string& what, uint64_t slots) const;
+  Error lacks_room(const std::string& what, uint64_t slots);
+  // Whether only claims for the worst case stand in the way of what was refused last.
+  bool may_have_room_when_settled() const {
+    return ledger_.has_estimates() && last_refused_ <= ledger_.free_when_settled();
+  }
   // After the cache has taken in the writes that a start has found.
   void recount_claims();
 
@@ -100,7 +104,7 @@ class VolumeSet {
   std::string place_of(uint64_t address) const;
   Task<Status> edit_in_turn(const Editor& editor);
   Task<Status> begin_catalog();
-  Result<uint64_t> room_for(const CatalogEdit& edit, uint32_t pages) const;
+  Result<uint64_t> room_for(const CatalogEdit& edit, uint32_t pages);
   uint64_t catalog_slots(uint64_t pages) const;
   Task<Result<Attempt>> write_catalog(const StripeWrites& writes, std::function<void()> on_durable);
 
@@ -116,6 +120,7 @@ class VolumeSet {
   std::map<std::string, uint32_t> names_;
   std::set<uint32_t> unfinished_;
   uint64_t changes_ = 0;
+  uint64_t last_refused_ = 0;
   bool wants_trace_ = false;
 };
 

@@ -20,7 +20,8 @@ uint64_t VolumeSet::catalog_slots(uint64_t pages) const {
   return std::max(area_.stripes_for(pages), kCatalogSlotsInReserve) - kCatalogSlotsInReserve;
 }
 
-Error VolumeSet::lacks_room(const std::string& what, uint64_t slots) const {
+Error VolumeSet::lacks_room(const std::string& what, uint64_t slots) {
+  last_refused_ = slots;
   const uint64_t stripe_size = geometry().stripe_size();
   const auto unwritten = [](const auto& item) {
     return item.second->account.share.wanted - item.second->account.share.taken;
@@ -65,7 +66,7 @@ Status VolumeSet::number_homes(StripeOwners::Supply& supply, VolumeRecord& volum
               title(volume.name));
 }
 
-Result<uint64_t> VolumeSet::room_for(const CatalogEdit& edit, uint32_t pages) const {
+Result<uint64_t> VolumeSet::room_for(const CatalogEdit& edit, uint32_t pages) {
   if (pages > area_.most_pages) {
     return fail(Errc::refused, "this array's list of volumes and snapshots is full; destroy some");
   }

@@ -73,6 +73,26 @@ Task<uint64_t> VolumeTable::next_data(ViewId id, uint64_t stripe, uint64_t end) 
   }
 }
 
+// Whatever a drain has done, the next look at the room decides. The first may take minutes, so it
+// lets writers go on.
+Task<Status> VolumeTable::reserve(SetRef set, std::function<Task<Status>()> edit) {
+  Status status = co_await edit();
+  const auto worth_settling = [&] {
+    return !status && status.error().code == Errc::no_space && set->may_have_room_when_settled();
+  };
+  if (!worth_settling()) co_return status;
+  static_cast<void>(co_await cache_->drain());
+  status = co_await edit();
+  if (!worth_settling()) co_return status;
+
+  const auto turn = co_await tight_turn();
+  settling_ = true;
+  static_cast<void>(co_await cache_->drain());
+  status = co_await edit();
+  settling_ = false;
+  co_return status;
+}
+
 Task<> VolumeTable::begin_marking(std::set<uint32_t> volumes) {
   marking_ = std::move(volumes);
   while (direct_trims_ > 0) co_await quiet_.wait();

@@ -38,6 +38,11 @@ class VolumeTable final : public Homing {
 
   // For writes on an array that is nearly full, one at a time.
   Semaphore::Awaiter tight_turn() { return tight_turn_.acquire(); }
+  // Runs an edit that reserves room. Claims for the worst case must not make the array look full,
+  // so it is tried again when they have settled.
+  Task<Status> reserve(SetRef set, std::function<Task<Status>()> edit);
+  // Meanwhile no write makes such a claim. It waits for the tight turn.
+  bool settling() const { return settling_; }
 
   // A trim that bypasses the cache. No mark is made while there is one.
   class [[nodiscard]] DirectTrim {
@@ -72,6 +77,7 @@ class VolumeTable final : public Homing {
   std::optional<CatalogPages> studied_;
   SetRef set_;
   Semaphore tight_turn_;
+  bool settling_ = false;
   std::set<uint32_t> marking_;
   unsigned direct_trims_ = 0;
   Signal quiet_;

@@ -63,6 +63,7 @@ class RunningPool final : public StoreInUse {
   struct Command {
     StoreRef store;
     Semaphore::Permit turn;
+    std::unique_ptr<WritePressure::JobStep> at_work;
   };
   Task<Result<Command>> begin_command();
   // Also takes in the room that members have gained.

@@ -13,7 +13,9 @@ Task<Result<RunningPool::Command>> RunningPool::begin_command() {
     const Status status = co_await wait_until_writable();
     if (!status) co_return status.error();
     Semaphore::Permit turn = co_await jobs_.turn();
-    if (store()->writable() && !stopping_) co_return Command{store(), std::move(turn)};
+    if (!store()->writable() || stopping_) continue;
+    co_return Command{store(), std::move(turn),
+                      std::make_unique<WritePressure::JobStep>(store()->pressure)};
   }
 }
 
@@ -201,9 +203,10 @@ Task<Status> RunningPool::find_room(std::optional<uint64_t> length, TakeRoom tak
   const ShapeCommands& shapes = command->store->shape_commands;
   const Result<uint64_t> planned = shapes.plan_resize(length);
   if (!planned) co_return planned.error();
-  Task<Status> change = shapes.needs_move(*planned)
-                            ? command->store->journal.apply(edit::WantRoom{*planned})
-                            : take(*planned);
+  const bool later = shapes.needs_move(*planned);
+  if (!later) command->store->pressure.job_waits_for_writes();
+  Task<Status> change =
+      later ? command->store->journal.apply(edit::WantRoom{*planned}) : take(*planned);
   const Status status = co_await change;
   if (status) jobs_.wake();
   co_return status;

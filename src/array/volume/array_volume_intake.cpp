@@ -40,8 +40,10 @@ class ArrayVolume::Intake final : public Cache::Writer {
     const Ledger& ledger = set_->ledger();
     if (!ledger.claims_room(state_)) return true;
     if (!state_.record.bases.empty() && state_.head && state_.head->lost_pages) return false;
+    const Need worst = ledger.worst_need(state_, home, blocks, zeros);
+    if (worst.records > 0 && volume_.table_.settling()) return false;
     // The worst case can be the smaller one, if another write has claimed the home meanwhile.
-    return ledger.has_room_for(state_, ledger.worst_need(state_, home, blocks, zeros)) ||
+    return ledger.has_room_for(state_, worst) ||
            (known_ && ledger.has_room_for(state_, known_->first));
   }
   void took(uint64_t home) override {

@@ -212,7 +212,8 @@ Task<Status> ArrayVolume::set_size(uint64_t new_size, bool force, ShrinkCheck ch
 
   const std::string name = state().record.id == 0 ? "the volume" : set_->title(state_->record.name);
   const SetRef set = set_;
-  status = co_await set->resize(state_, new_size);
+  const std::function<Task<Status>()> resize = [&] { return set->resize(state_, new_size); };
+  status = co_await table_.reserve(set, resize);
   if (!status) co_return status;
   set->session().report(EventKind::resized,
                         fmt::format("{} now holds {}", name, format_size(new_size)),

@@ -99,11 +99,10 @@ Task<Status> VolumeCommands::check_room_for_marks(SetRef set, std::vector<StateR
                    "an array has at most {} snapshots and bookmarks; destroy some first",
                    kMaxMarks);
   for (const StateRef& volume : volumes) {
-    const auto full = [&] {
-      return volume->record.size > 0 && set->ledger().available(*volume) == 0;
-    };
-    if (full()) co_await settle_claims(set);
-    if (full() && set->session().format() >= 3)
+    if (volume->record.size == 0 || set->ledger().available(*volume) > 0) continue;
+    co_await settle_claims(set);
+    // Writes that have come in meanwhile have claims again.
+    if (set->ledger().available_when_settled(*volume) == 0 && set->session().format() >= 3)
       co_return set->lacks_room("a snapshot of " + set->title(volume->record.name), 1);
   }
   co_return Status();

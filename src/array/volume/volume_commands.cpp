@@ -10,7 +10,6 @@ namespace nmraid {
 namespace {
 
 constexpr size_t kMaxGroupLength = 64;
-constexpr uint64_t kLargestVolume = uint64_t{1} << 62;
 
 Status apply_change(VolumeRecord& record, const VolumeChange& change) {
   record.thin = change.thin.value_or(record.thin);
@@ -28,8 +27,8 @@ Status apply_change(VolumeRecord& record, const VolumeChange& change) {
 
 Status check_size(uint64_t size) {
   if (size == 0) return fail(Errc::invalid, "the volume needs a size of at least 4K");
-  if (size > kLargestVolume)
-    return fail(Errc::invalid, "a volume holds at most {}", format_size(kLargestVolume));
+  if (size > kMaxVolumeSize)
+    return fail(Errc::invalid, "a volume holds at most {}", format_size(kMaxVolumeSize));
   return {};
 }
 
@@ -83,21 +82,16 @@ Task<Status> VolumeCommands::edit_closed(VolumeName name,
   const Result<Command> command = co_await begin_command();
   if (!command) co_return command.error();
   const VolumeSet::Editor in_set = [&](CatalogEdit& edit) { return editor(*command->set, edit); };
+  const std::function<Task<Status>()> attempt = [&] { return command->set->edit(in_set); };
   closed_ = name;
-  Status status = co_await command->set->edit(in_set);
-  if (!status && status.error().code == Errc::no_space) {
-    const bool settled = co_await settle_claims(command->set);
-    if (settled) status = co_await command->set->edit(in_set);
-  }
+  const Status status = co_await table_.reserve(command->set, attempt);
   closed_.reset();
   co_return status;
 }
 
-Task<bool> VolumeCommands::settle_claims(SetRef set) {
-  if (!set->ledger().has_estimates()) co_return false;
-  // Whatever the drain has done, the caller's next look at the room decides.
-  static_cast<void>(co_await table_.cache().drain());
-  co_return true;
+// Whatever the drain has done, the caller's next look at the room decides.
+Task<> VolumeCommands::settle_claims(SetRef set) {
+  if (set->ledger().has_estimates()) static_cast<void>(co_await table_.cache().drain());
 }
 
 Result<VolumeCommands::Target> VolumeCommands::look_up(const VolumeName& name,
@@ -215,8 +209,7 @@ Task<Status> VolumeCommands::resize(std::string volume, std::optional<uint64_t> 
   Semaphore::Permit sizing;
   if (record.id == 0) sizing = co_await sizing_main_.acquire();
   const uint64_t stripe_size = pool_.geometry().stripe_size();
-  const uint64_t largest = record.size + command->set->ledger().free() * stripe_size;
-  if (!size || (!record.thin && *size > largest)) co_await settle_claims(command->set);
+  if (!size) co_await settle_claims(command->set);
   const uint64_t has =
       record.thin ? target->volume->account.homes : divide_up(record.size, stripe_size);
   const uint64_t wanted =

@@ -73,8 +73,8 @@ class VolumeCommands : public Volumes {
   Task<Status> edit(std::function<Status(VolumeSet&, CatalogEdit&)> editor);
   // The same, and nobody can open `name` meanwhile, or a snapshot of it.
   Task<Status> edit_closed(VolumeName name, std::function<Status(VolumeSet&, CatalogEdit&)> editor);
-  // Claims are for the worst case, and must not make an array look full. False if there are none.
-  Task<bool> settle_claims(SetRef set);
+  // Claims are for the worst case, and must not make an array look full.
+  Task<> settle_claims(SetRef set);
   Result<Target> look_up(const VolumeName& name, Wanted wanted = Wanted::either) const;
   std::shared_ptr<ArrayVolume> view_of(ViewId view);
   bool is_open(ViewId view) const;

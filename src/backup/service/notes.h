@@ -12,7 +12,6 @@
 
 namespace nmraid::backup {
 
-// With it, the volume takes no new client or device. Its snapshots do.
 inline constexpr const char* kReceivingKey = "receiving";
 inline constexpr const char* kReceivedKey = "received";
 inline constexpr const char* kCopyIdKey = "copy-id";
@@ -29,6 +28,12 @@ inline constexpr const char* kStandsForKey = "stands-for";
 // Empty, or 0, if it is not there.
 std::string note_text(const Notes& notes, const std::string& key);
 uint64_t note_number(const Notes& notes, const std::string& key);
+
+// A receive goes on from what it has stored, so nothing else may change or keep those contents. The
+// volume takes no new client or device. Its snapshots do.
+inline bool is_being_received(const VolumeInfo& volume) {
+  return volume.settings.notes.contains(kReceivingKey);
+}
 
 // The uuid by which other arrays know the mark's contents.
 Uuid identity_of(const MarkInfo& mark);

@@ -5,12 +5,13 @@
 #include <algorithm>
 #include <cstring>
 
+#include "format/geometry.h"
+
 namespace nmraid::backup {
 namespace {
 
 enum class Packing : uint8_t { plain, zstd };
 
-constexpr uint64_t kLargestVolume = uint64_t{1} << 62;
 constexpr size_t kLongestName = 4096;
 constexpr size_t kSampleSize = 32 * kKiB;
 
@@ -30,7 +31,7 @@ bool worth_packing(Bytes data) {
 }  // namespace
 
 Status check_header(const Header& header) {
-  if (header.size > kLargestVolume) {
+  if (header.size > kMaxVolumeSize) {
     return fail(Errc::corrupt, "the stream claims a volume of {} bytes", header.size);
   }
   if (std::max(header.name.size(), header.since_name.size()) > kLongestName) {

@@ -69,7 +69,8 @@ class WritePressure {
     bool starving_ = false;
   };
 
-  // A job at work. Writes are patient with it for as long as it does not wait for them.
+  // A job's step, or a command that the next step has to wait for. Writes are patient with it for
+  // as long as it does not wait for them.
   class JobStep {
    public:
     explicit JobStep(WritePressure& pressure) : pressure_(pressure) {

@@ -47,12 +47,11 @@ class Sizing {
 
  private:
   void size_map() {
-    constexpr uint64_t kMost = uint64_t{1} << 62;
-    const uint64_t limit = std::min(options_.growth_limit, kMost);
+    const uint64_t limit = std::min(options_.growth_limit, kMaxVolumeSize);
     // Beside the volumes, the catalog and the snapshots need stripe numbers.
     const uint64_t hidden = total_ * 2 + limit / 8;
     const uint64_t volume =
-        std::min(std::max(total_ * 2, limit + (options_.format < 3 ? 0 : hidden)), kMost);
+        std::min(std::max(total_ * 2, limit + (options_.format < 3 ? 0 : hidden)), kMaxVolumeSize);
     const uint64_t leaves = divide_up(volume, geometry_.stripe_size() * kLeafEntries);
     const uint64_t needed = (leaves + leaves / kDirectoryEntries + 2) * 2 * kBlockSize;
     geometry_.map_blocks = blocks(std::max({smallest_ / 256, needed, 256 * kKiB}));

@@ -20,7 +20,7 @@ Store::Store(Context store_context, const Manifest& newest, EpochClaim claim, Si
       space(context, roster, manifest),
       allocator(context, roster, manifest, reservations, space),
       map(context, roster, manifest, reservations),
-      versions(context, roster, map, space),
+      versions(context, roster, manifest, map, space),
       pressure(wake),
       gate(context.runtime, context.memory.working),
       journal({context, roster, condition, keeper, space, map, versions, gate, wake}),

@@ -69,8 +69,7 @@ Task<Status> StoreSession::set_backlog_id(uint64_t id) {
 }
 
 bool StoreSession::waits_for_member() const {
-  const auto discards = [](const MemberRef& member) { return !member->discarding.empty(); };
-  return store_->roster.any_stuck() || std::ranges::any_of(store_->roster.members(), discards);
+  return store_->roster.any_stuck() || store_->roster.any_discarding();
 }
 
 void StoreSession::report(EventKind kind, std::string message, std::string volume) const {

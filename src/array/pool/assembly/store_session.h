@@ -44,7 +44,7 @@ class StoreSession final : public Session {
   }
 
   bool may_hand_over(uint64_t stripe) const override {
-    return store_->writer.begin().may_hand_over(stripe);
+    return store_->writer.may_hand_over(stripe);
   }
   std::unique_ptr<Transaction> begin() override {
     return std::make_unique<StripeTransaction>(store_->writer.begin());

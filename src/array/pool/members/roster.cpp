@@ -277,6 +277,11 @@ bool Roster::discarding(SeatId seat, ByteRange range) const {
   return false;
 }
 
+bool Roster::any_discarding() const {
+  return std::ranges::any_of(members_,
+                             [](const MemberRef& member) { return !member->discarding.empty(); });
+}
+
 bool Roster::has_unused_room() const {
   return !sealed_ && std::ranges::any_of(members_, [](const MemberRef& member) {
     return member->online() && member->discarding.empty() && !member->drive->unused_room().empty();

@@ -108,6 +108,7 @@ class Roster {
   void note_reused(SeatId seat, ByteRange range) const;
   // Whether a discard may yet hit any of them.
   bool discarding(SeatId seat, ByteRange range) const;
+  bool any_discarding() const;
   bool has_unused_room() const;
 
  private:

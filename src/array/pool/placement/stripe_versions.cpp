@@ -156,16 +156,21 @@ Task<std::optional<Table>> StripeVersions::read_table(const Stripe& stripe,
     co_await search_table(stripe, pages, urgency);
   }
   if (std::ranges::any_of(pages, &Buffer::empty)) co_return std::nullopt;
-  co_return decode_table(layout, pages);
+  std::optional<Table> table = decode_table(layout, pages);
+  // A slot that was handed to a keep has the hash that its first stripe gave it.
+  if (table && !manifest_.has_catalog && table->hash(stripe.number) != stripe.entry.table_hash)
+    table.reset();
+  co_return table;
 }
 
 // Tries the members that should have the missing pages at once, and then anybody.
 Task<> StripeVersions::search_table(const Stripe& stripe, Buffers& pages, Urgency urgency) {
   const StripeLayout& layout = stripe.layout();
+  const uint32_t first = first_strip_to_ask(stripe);
   for (const Patience patience : {Patience::give_up, Patience::while_needed, Patience::wait}) {
     if (patience == Patience::while_needed && !roster_.any_stuck()) continue;
     for (uint32_t turn = 0; turn < layout.width(); ++turn) {
-      const uint32_t strip = (first_strip_to_ask(stripe) + turn) % layout.width();
+      const uint32_t strip = (first + turn) % layout.width();
       bool useful = false;
       for (uint32_t i = 0; i < layout.table_blocks; ++i) {
         useful = useful || pages[layout.table_page_at(strip, i)].empty();

@@ -70,9 +70,11 @@ Task<> read_images(Runtime& runtime, const Slot& slot, std::vector<StripImage>& 
 // The current version of each stripe, with a cache of tables.
 class StripeVersions {
  public:
-  StripeVersions(const Context& context, const Roster& roster, StripeMap& map, const Space& space)
+  StripeVersions(const Context& context, const Roster& roster, const Manifest& manifest,
+                 StripeMap& map, const Space& space)
       : context_(context),
         roster_(roster),
+        manifest_(manifest),
         map_(map),
         space_(space),
         cache_(full_budget()),
@@ -107,6 +109,7 @@ class StripeVersions {
 
   const Context& context_;
   const Roster& roster_;
+  const Manifest& manifest_;
   StripeMap& map_;
   const Space& space_;
   LruCache<const Stripe> cache_;

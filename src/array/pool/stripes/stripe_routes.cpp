@@ -56,20 +56,20 @@ WriteOutcome StripeTransaction::hold(const Stripe& stripe, const std::vector<uin
 // A job walks the map by stripe number, and would miss a slot that moves behind it. Gaps, losses
 // and a table in the redo log go by that number too. A job that begins later first waits for the
 // changes under way.
-bool StripeTransaction::may_hand_over(uint64_t stripe) const {
+bool StripeTransaction::may_hand_over(const Parts& parts, uint64_t stripe) {
   const auto behind = [](const MemberRef& member) {
     return !member->spare() && !member->complete();
   };
-  const JobsRecord& jobs = parts_.manifest.jobs;
-  return parts_.map.written().has(stripe) && !parts_.versions.dirty(stripe) && !jobs.moving &&
-         !jobs.scrubbing && parts_.damage.next_to_recheck(0).length == 0 &&
-         std::ranges::none_of(parts_.roster.members(), behind);
+  const JobsRecord& jobs = parts.manifest.jobs;
+  return parts.map.written().has(stripe) && !parts.versions.dirty(stripe) && !jobs.moving &&
+         !jobs.scrubbing && parts.damage.next_to_recheck(0).length == 0 &&
+         std::ranges::none_of(parts.roster.members(), behind);
 }
 
 bool StripeTransaction::pass_slot_on(Step& step, const MapEntry& entry) {
   const std::optional<Slot> slot = parts_.space.find(entry.slot);
   if (entry.written() && !slot) parts_.damage.note_lost(parts_.reservations.range_of(step.number));
-  if (!slot || !may_hand_over(step.number)) return false;
+  if (!slot || !may_hand_over(parts_, step.number)) return false;
   step.staged.departures = parts_.roster.departures();
   step.staged.leaves_slot_to_heir = true;
   step.heir->staged.slot = slot;

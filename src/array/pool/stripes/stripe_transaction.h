@@ -47,7 +47,7 @@ class StripeTransaction final : public Transaction {
   void write_with_losses(uint64_t stripe, std::vector<BlockWrite> writes) override;
   void discard(uint64_t stripe) override;
   void hand_over(uint64_t stripe, uint64_t heir) override;
-  bool may_hand_over(uint64_t stripe) const;
+  static bool may_hand_over(const Parts& parts, uint64_t stripe);
   bool fits() const override;
   Task<WriteOutcome> commit(std::function<void()> on_durable) override;
 

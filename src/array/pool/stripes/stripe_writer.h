@@ -23,6 +23,9 @@ class StripeWriter {
   explicit StripeWriter(StripeTransaction::Parts parts) : parts_(parts) {}
 
   StripeTransaction begin() const { return StripeTransaction(parts_); }
+  bool may_hand_over(uint64_t stripe) const {
+    return StripeTransaction::may_hand_over(parts_, stripe);
+  }
   Task<StripeVisit> visit(uint64_t number, const ReadAhead::Choice& strips) const;
   // Whether the visit has found blocks to work on. A stripe without a table is listed as lost.
   bool has_blocks(uint64_t number, const StripeVisit& visit) const;
