@@ -136,6 +136,27 @@ TEST(Backlog, KeepsAWriterWaitingForOneBatchOnly) {
   EXPECT_LT(longest, 2s) << std::chrono::duration<double>(longest).count();
 }
 
+// A sweep seldom meets a cached block here, so that alone would give the writers little room.
+TEST(Backlog, KeepsWritersGoingWhenItIsFullAndLiesThinly) {
+  constexpr uint64_t kStripes = 20'000;
+  constexpr uint64_t kStrip = 16 * kKiB;
+  Rig rig(
+      {.size = kStripes * 4 * kStrip, .memory = 2 * kMiB, .strip_size = kStrip, .spinning = true});
+  for (uint64_t stripe = 0; stripe < kStripes; ++stripe) rig.write(stripe * 4 * kStrip, filled(1));
+  rig.rest();
+  Random random(1);
+  // For as many writes as a client has under way.
+  Duration longest{};
+  for (unsigned round = 0; round < 1000; ++round) {
+    const Duration began = rig.machine.clock.now();
+    for (unsigned count = 0; count < 32; ++count)
+      rig.write(random.below(kStripes * 16) * kBlockSize, filled(2));
+    longest = std::max(longest, rig.machine.clock.now() - began);
+  }
+  EXPECT_GT(rig.engine().status().backlog, 16 * kMiB);
+  EXPECT_LT(longest, 2s) << std::chrono::duration<double>(longest).count();
+}
+
 enum class Replacement : uint8_t { sweep, whole_stripe, trim };
 
 Task<Status> replace_and_flush(BacklogRig& rig, Replacement how) {

@@ -2,6 +2,7 @@
 
 #include <gtest/gtest.h>
 
+#include "async/sync.h"
 #include "format/catalog.h"
 #include "sim/volume_rig.h"
 
@@ -29,6 +30,65 @@ TEST(FullArray, OnlyTheWriterThatLacksRoomIsStopped) {
   rig.destroy("ballast");
   rig.settle();
   rig.put("thin", 0, 4, 1024);
+}
+
+Task<Status> overwrite_until(VolumeRig& rig, uint64_t blocks, const bool& over) {
+  Status status;
+  for (uint64_t block = 0; status && !over; block = (block + 5) % blocks) {
+    status = co_await rig.putting("busy", block, 3);
+    co_await sleep_for(rig.machine.clock, 10us);
+  }
+  co_return status;
+}
+
+// Each write claims room for its old block, although that is kept already.
+TEST(FullArray, OtherWritersClaimsRefuseNoCommand) {
+  constexpr uint64_t kBlocks = 1024;
+  VolumeRig rig;
+  rig.create("busy", kBlocks);
+  rig.put("busy", 0, 1, kBlocks);
+  rig.snapshot("busy@a");
+  rig.put("busy", 0, 2, kBlocks);
+  rig.create("quiet", 1);
+  rig.settle();
+  rig.create("ballast", rig.volumes().space().free / kBlockSize - 40 * rig.stripe, false);
+  bool over = false;
+  std::optional<Status> written;
+  rig.launch(overwrite_until(rig, kBlocks, over), written);
+  for (unsigned round = 0; round < 20; ++round) {
+    rig.machine.clock.run_for(round * 1ms);
+    rig.must(rig.marking("quiet@b", true));
+    rig.create("new", 16 * rig.stripe, false);
+    rig.must(rig.volumes().resize("new", 28 * rig.stripe * kBlockSize, false, {}));
+    rig.destroy("new");
+    rig.destroy("quiet@b");
+  }
+  over = true;
+  rig.wait_for_calls();
+  EXPECT_TRUE(written.value());
+}
+
+// The new member's room can be used only once stripes have moved to it, and the mover takes turns
+// with commands.
+TEST(FullArray, AWriteThatNeedsAMoveOutwaitsSlowCommands) {
+  Rig::Options options = array_for_volumes(1, 1);
+  options.member_size = 16 * kMiB;
+  VolumeRig rig(options);
+  rig.create("rest", 24 * kMiB / kBlockSize);
+  uint64_t written = rig.volumes().space().free / kBlockSize - 4 * rig.stripe;
+  rig.put("rest", 0, 1, written);
+  rig.settle();
+  rig.add(rig.blank_disk());
+  rig.wait_for_jobs();
+  rig.disk(0).ailments.extra_latency = 1s;
+  for (; rig.volumes().space().free > 8 * rig.stripe * kBlockSize; written += 8 * rig.stripe) {
+    std::array<std::optional<Status>, 8> answers;
+    for (auto& answer : answers) rig.launch(rig.engine().limit_jobs(0), answer);
+    rig.put("rest", written, 2, 8 * rig.stripe);
+    rig.flush();
+    rig.wait_for_calls();
+  }
+  EXPECT_EQ(rig.get("rest", written - 1), 2);
 }
 
 // `main` has reserved all of it.

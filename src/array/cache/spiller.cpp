@@ -25,6 +25,14 @@ using namespace std::chrono_literals;
 constexpr Duration kRestOfTheSpiller = 2s;
 constexpr Duration kLongestStayInTheBacklog = 10min;
 constexpr size_t kRingStripesFreedAtOnce = 512;
+// In blocks.
+constexpr uint64_t kLeastSpill = 256;
+constexpr uint64_t kLeastSpillForAFlush = 32;
+constexpr double kLeastShare = 0.125;
+
+bool crowded(uint64_t used, uint64_t limit) {
+  return 4 * used >= 3 * limit;
+}
 
 Task<> discard_ring_stripe(Session& session, uint64_t stripe, bool& freed) {
   const std::unique_ptr<Transaction> change = session.begin();
@@ -50,28 +58,48 @@ Spiller::Limits Spiller::limits() const {
           std::min(beyond(numbers, 1), leeway.slots / 2)};
 }
 
+// In blocks.
+uint64_t Spiller::room_in_ring() const {
+  const Backlog& backlog = pool_.session()->backlog();
+  return beyond(limits().slots, backlog.head() - backlog.tail() + 1) * backlog.area().stripe_blocks;
+}
+
 uint64_t Spiller::room() const {
   const Backlog& backlog = pool_.session()->backlog();
   if (backlog.runs() >= BacklogRecord::kMostRuns) return 0;
-  const Limits most = limits();
-  const uint64_t slots = beyond(most.slots, backlog.head() - backlog.tail() + 1);
-  return std::min({beyond(most.entries, backlog.count()), slots * backlog.area().stripe_blocks,
-                   backlog.area().most_entries});
+  return std::min(
+      {beyond(limits().entries, backlog.count()), room_in_ring(), backlog.area().most_entries});
+}
+
+bool Spiller::ring_crowded() const {
+  const Backlog& backlog = pool_.session()->backlog();
+  return crowded(backlog.head() - backlog.tail() + 1, limits().slots) ||
+         crowded(backlog.runs(), BacklogRecord::kMostRuns);
 }
 
 bool Spiller::wants_sweep() const {
   const Backlog& backlog = pool_.session()->backlog();
   if (backlog.empty()) return false;
-  const Limits most = limits();
-  const auto crowded = [](uint64_t used, uint64_t limit) { return 4 * used >= 3 * limit; };
-  return !allowed() || crowded(backlog.count(), most.entries) ||
-         crowded(backlog.head() - backlog.tail() + 1, most.slots) ||
-         crowded(backlog.runs(), BacklogRecord::kMostRuns) ||
+  return !allowed() || crowded(backlog.count(), limits().entries) || ring_crowded() ||
          pool_.runtime().now() - backlog.oldest_time() >= kLongestStayInTheBacklog;
 }
 
+// An entry's memory is free as soon as its block is home, but the ring only when a whole run is.
+std::optional<double> Spiller::affordable_share() const {
+  const Backlog& backlog = pool_.session()->backlog();
+  if (backlog.empty() || !allowed()) return {};
+  if (!ring_crowded())
+    return 16 * backlog.count() >= 15 * limits().entries ? std::optional(1.0) : std::nullopt;
+  const uint64_t blocks_of_a_run =
+      (backlog.head() - backlog.tail()) * backlog.area().stripe_blocks / backlog.runs();
+  const uint64_t room =
+      std::min(room_in_ring(), beyond(BacklogRecord::kMostRuns, backlog.runs()) * blocks_of_a_run);
+  return std::clamp(static_cast<double>(room) / static_cast<double>(backlog.count()), kLeastShare,
+                    1.0);
+}
+
 // A stripe's first write needs no reads, so it goes home as cheaply.
-Spiller::Choice Spiller::choose(uint64_t most_blocks) const {
+Spiller::Choice Spiller::choose(uint64_t least_blocks, uint64_t most_blocks) const {
   const Session& session = *pool_.session();
   const Backlog& backlog = session.backlog();
   std::vector<WriteCache::Oldest> candidates = cache_.oldest_writes();
@@ -92,17 +120,22 @@ Spiller::Choice Spiller::choose(uint64_t most_blocks) const {
     blocks += it.blocks;
     choice.stripes.push_back(it.stripe);
   }
-  if (blocks < std::max(backlog.area().stripe_blocks, cache_.scattered_blocks() / 4)) return {};
+  if (blocks < least_blocks) return {};
   std::ranges::sort(choice.stripes);
   return choice;
 }
 
-void Spiller::try_spill(TaskGroup& tasks, uint64_t blocks) {
+void Spiller::try_spill(TaskGroup& tasks, bool for_a_flush) {
   if (work_ != Work::none || pool_.runtime().now() < rests_until_ || !allowed()) return;
-  const uint64_t most = std::min(blocks, room());
   const SessionRef& session = pool_.session();
-  if (most < session->backlog().area().stripe_blocks || !needless_stripes(1).empty()) return;
-  Choice choice = choose(most);
+  const uint64_t span = session->backlog().area().stripe_blocks;
+  const uint64_t blocks = cache_.scattered_blocks();
+  const uint64_t least = for_a_flush ? std::min(span, kLeastSpillForAFlush)
+                                     : std::max(std::min(span, kLeastSpill), blocks / 4);
+  // The newest stay, since they are the likeliest to be written or read again.
+  const uint64_t most = std::min(for_a_flush ? blocks : blocks - blocks / 8, room());
+  if (most < least || !needless_stripes(1).empty()) return;
+  Choice choice = choose(least, most);
   if (choice.stripes.empty()) return;
   tasks.start(perform(
       Work::spill, session->backlog().open() ? spill(session, std::move(choice)) : open(session)));
@@ -183,6 +216,7 @@ Task<bool> Spiller::spill(SessionRef session, Choice choice) {
   if (written) {
     log_debug("spilled {} blocks to position {}", list.stored.size(), backlog.head());
     backlog.add(list, pool_.runtime().now());
+    spilled_ += list.stored.size() + list.trimmed.size() + list.zeroed.size();
     cache_.note_progress_of(*session);
   }
   for (const uint64_t stripe : choice.stripes) {

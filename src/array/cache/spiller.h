@@ -26,15 +26,21 @@ class Spiller {
   Spiller(Pool& pool, WriteCache& cache, Homing& homing, std::function<void()> on_change)
       : pool_(pool), cache_(cache), homing_(homing), on_change_(std::move(on_change)) {}
 
-  // Starts a spill of up to so many blocks, if one is possible and worth its commit.
-  void try_spill(TaskGroup& tasks, uint64_t blocks);
+  // Starts a spill if one is possible, and worth its commit and its run.
+  void try_spill(TaskGroup& tasks, bool for_a_flush);
   // Starts to free what the ring no longer needs, and at last the ring itself.
   void tidy_up(TaskGroup& tasks);
   bool spilling() const { return work_ == Work::spill; }
+  bool tidying() const { return work_ == Work::tidying; }
   // How many of a spill's stripes are not committed yet.
   size_t underway() const { return underway_; }
   // Whether the backlog is to go home now, although clients are busy.
   bool wants_sweep() const;
+  // How many new blocks the backlog can take for each that goes home, so that its room lasts until
+  // the sweep has gone round. Nothing while there is plenty, or no spill is allowed.
+  std::optional<double> affordable_share() const;
+  // The blocks of all spills so far.
+  uint64_t spilled() const { return spilled_; }
 
  private:
   enum class Work : uint8_t { none, spill, tidying };
@@ -49,8 +55,10 @@ class Spiller {
 
   bool allowed() const;
   Limits limits() const;
+  uint64_t room_in_ring() const;
   uint64_t room() const;
-  Choice choose(uint64_t most_blocks) const;
+  bool ring_crowded() const;
+  Choice choose(uint64_t least_blocks, uint64_t most_blocks) const;
   Task<> perform(Work work, Task<bool> task);
   Task<bool> open(SessionRef session);
   Task<bool> spill(SessionRef session, Choice choice);
@@ -67,6 +75,7 @@ class Spiller {
   unsigned pauses_ = 0;
   Work work_ = Work::none;
   size_t underway_ = 0;
+  uint64_t spilled_ = 0;
   // After a failure, and after the ring has closed.
   Duration rests_until_{};
 };

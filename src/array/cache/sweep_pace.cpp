@@ -18,6 +18,8 @@ constexpr int kBusyBacklogBatch = 2;
 constexpr uint64_t kLeastBlocksOfABatch = 64;
 constexpr uint64_t kLeastStripesOfABatch = 16;
 constexpr uint64_t kMostStripesOfABatch = 512;
+// A spill takes these in one commit. Smaller ones would soon use up the ring's runs.
+constexpr uint64_t kLeastStripesBesideABacklog = 512;
 // Each second. On faster members, a spill would cost more than denser sweeps gain.
 constexpr uint64_t kMostStripesThatSeek = 2000;
 // Scattered blocks that the log has no room for must be able to go home in this time.
@@ -64,10 +66,12 @@ bool SweepPace::fuller_than(double share) const {
            share * static_cast<double>(std::min(limit, cache_.room()));
   };
   const uint64_t blocks = cache_.scattered_blocks();
+  const uint64_t least_stripes =
+      pool_.session()->backlog().empty() ? 4 * kLeastStripesOfABatch : kLeastStripesBesideABacklog;
   const bool too_slow =
       above(blocks, std::max(4 * stripe_blocks(), of_cache_.blocks.work_in(kLongestDrain))) ||
       above(cache_.scattered_stripes(),
-            std::max(4 * kLeastStripesOfABatch, of_cache_.stripes.work_in(kLongestDrain)));
+            std::max(least_stripes, of_cache_.stripes.work_in(kLongestDrain)));
   if (!too_slow) return false;
   const uint64_t log = pool_.session()->intents().capacity();
   return above(blocks, beyond(log, stripe_blocks()));

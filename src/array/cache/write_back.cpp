@@ -62,7 +62,7 @@ Delivery::Listener WriteBack::listen_to_delivery() {
           [this] { work_.notify(); },
           [this](uint64_t stripe, bool others_commit) {
             return cache_.unlogged_since(stripe) <= intent_writer_.demanded() ||
-                   (!has_room(false) && !others_commit);
+                   (!below_limits() && !others_commit);
           }};
 }
 
@@ -77,6 +77,7 @@ Task<> WriteBack::run() {
   tasks_.start(intent_writer_.run());
   while (!pool_.stopping()) {
     if (pool_.session()->writable()) start_work();
+    review_ration();
     gather_streams();
     co_await work_.wait();
   }
@@ -103,16 +104,14 @@ void WriteBack::consider_spilling() {
   const bool pressed = for_a_flush || (!delivery_.winding_down() && pace_.spill_due());
   if (pressed && pace_.slower_than(slow_drain_)) {
     spill_ticket_ = cache_.last_ticket() + cache_.capacity() / 32;
-    // The newest stay, since they are the likeliest to be written or read again.
-    const uint64_t blocks = cache_.scattered_blocks();
-    spiller_.try_spill(tasks_, for_a_flush ? blocks : blocks - blocks / 8);
+    spiller_.try_spill(tasks_, for_a_flush);
   }
   spiller_.tidy_up(tasks_);
 }
 
 bool WriteBack::backlog_due() const {
-  return revoker_.stuck() ||
-         (!backlog().empty() && !delivery_.winding_down() && (idle() || spiller_.wants_sweep()));
+  return revoker_.stuck() || (!backlog().empty() && !delivery_.winding_down() &&
+                              (idle() || spiller_.wants_sweep() || ration_waits_for_ring()));
 }
 
 // Only free cells, and half of those that are about to be. Taking all at once would keep writers
@@ -127,7 +126,8 @@ void WriteBack::start_sweep() {
   const uint64_t room = cache_.room();
   with_backlog ? set_cells_aside(0) : cache_.set_aside(0);
   if (cache_.room() > room) progress_.notify();
-  if (spiller_.spilling() && !with_backlog) return;
+  // It would pass over the stripes of the spill, and those would hold the ring for another round.
+  if (spiller_.spilling() && !revoker_.stuck()) return;
   const bool for_a_flush = flush_waits();
   const bool all_due = !for_a_flush && (idle() || pace_.sweep_due());
   const bool some_due = all_due || (worth_looking_ && home_through_ != 0);
@@ -150,6 +150,17 @@ void WriteBack::start_sweep() {
     batch = claim({.written_through = due});
   worth_looking_ = !batch.stripes.empty();
   if (worth_looking_) tasks_.start(sweep(pool_.session(), kind, std::move(batch)));
+}
+
+// It holds only while sweeps and spills follow one another, since nothing else raises it. A stream
+// needs room to complete its stripes.
+void WriteBack::review_ration() {
+  const bool due = (sweeping_ || spiller_.spilling()) &&
+                   (spiller_.affordable_share() || ration_waits_for_ring());
+  if (due == ration_.holds()) return;
+  if (due) return ration_.begin(taken() + 2 * pool_.geometry().stripe_blocks);
+  ration_.lift();
+  progress_.notify();
 }
 
 WriteCache::Claim WriteBack::claim(WriteCache::Choice choice) {
@@ -216,7 +227,7 @@ Task<> WriteBack::age_writes() {
     const uint64_t before = cache_.last_ticket();
     co_await pool_.pause(kAgeTick);
     const uint64_t ticket = cache_.last_ticket();
-    quiet = ticket == before ? quiet + 1 : 0;
+    quiet = ticket == before && writers_waiting_ == 0 ? quiet + 1 : 0;
     if (quiet == kTicksToIdle) {
       idle_ticket_ = ticket;
       intent_writer_.tidy_up();
@@ -225,6 +236,10 @@ Task<> WriteBack::age_writes() {
     if (tick % kTicksToHome == 0) {
       home_through_ = std::max(home_through_, std::exchange(to_home, ticket));
       worth_looking_ = true;
+    }
+    if (ration_.holds()) {
+      ration_.pay_out();
+      progress_.notify();
     }
     spill_ticket_ = 0;
     work_.notify();
@@ -235,7 +250,11 @@ Task<> WriteBack::age_writes() {
 
 Task<> WriteBack::sweep(SessionRef session, SweepPace::Sweep kind, WriteCache::Claim claim) {
   sweeping_ = true;
+  uint64_t spilled = 0;
+  for (const uint64_t stripe : claim.stripes) spilled += session->backlog().count_of(stripe);
   const Duration took = co_await delivery_.send_batch(session, claim.stripes);
+  ration_.earn(spiller_.affordable_share().value_or(1) * static_cast<double>(spilled));
+  ration_.pay_out();
   pace_.record(kind, {claim.stripes.size(), claim.blocks}, took);
   if (cache_.empty() && idle()) {
     intent_writer_.tidy_up();
@@ -304,7 +323,9 @@ Task<Status> WriteBack::wait_for_room(bool whole) {
     const Status status = co_await pool_.wait_until_ready();
     if (!status || has_room(whole)) co_return status;
     work_.notify();
+    ++writers_waiting_;
     co_await progress_.wait();
+    --writers_waiting_;
   }
 }
 

@@ -7,6 +7,7 @@
 #include "array/cache/intent_writer.h"
 #include "array/cache/spiller.h"
 #include "array/cache/sweep_pace.h"
+#include "array/cache/write_ration.h"
 
 namespace nmraid {
 
@@ -26,12 +27,14 @@ class WriteBack {
   Task<> discard(SessionRef session, uint64_t stripe);
 
   // Whether the cache takes a whole stripe now, or a part of one.
-  bool has_room(bool whole) const { return !cache_.full() && (whole || !pace_.at_limit()); }
+  bool has_room(bool whole) const {
+    return whole ? !cache_.full() : below_limits() && ration_.allows(taken());
+  }
   Task<Status> wait_for_room(bool whole);
   // Whether zeros may enter the cache although other writes are refused. They come with the trims
   // that give room back.
   bool takes_zeros() const {
-    return !pool_.stopping() && pool_.session()->commits() && has_room(false);
+    return !pool_.stopping() && pool_.session()->commits() && below_limits();
   }
   // Makes the writes so far durable.
   Task<Status> flush();
@@ -55,11 +58,16 @@ class WriteBack {
 
  private:
   const Backlog& backlog() const { return pool_.session()->backlog(); }
+  bool below_limits() const { return !cache_.full() && !pace_.at_limit(); }
+  // As in WriteRation.
+  uint64_t taken() const { return cache_.scattered_blocks() + spiller_.spilled(); }
   bool idle() const { return idle_ticket_ == cache_.last_ticket(); }
   bool flush_waits() const {
     return worth_looking_ && intent_writer_.overflowing() &&
            !cache_.durable_through(intent_writer_.demanded());
   }
+  // The room at the ring's tail takes no spill until its stripes are discarded.
+  bool ration_waits_for_ring() const { return ration_.holds() && spiller_.tidying(); }
   bool backlog_due() const;
   Delivery::Listener listen_to_delivery();
   void look_again();
@@ -68,6 +76,7 @@ class WriteBack {
   void consider_spilling();
   void set_cells_aside(uint64_t coming_free);
   void start_sweep();
+  void review_ration();
   WriteCache::Claim claim(WriteCache::Choice choice);
   WriteCache::Claim claim_with_backlog();
   void gather_streams();
@@ -88,6 +97,7 @@ class WriteBack {
   Spiller spiller_;
   Delivery delivery_;
   SweepPace pace_;
+  WriteRation ration_;
   // Writes up to this ticket are to go home now.
   uint64_t home_through_ = 0;
   // The last ticket, once it has been the last for a while.
@@ -102,6 +112,8 @@ class WriteBack {
   bool ageing_ = false;
   // Callers that wait for commits.
   size_t waiting_ = 0;
+  // Those that wait for room in the cache. They are not idle.
+  size_t writers_waiting_ = 0;
   // Writes since the last flush, and how many flushes in a row have followed a single write.
   uint64_t unflushed_writes_ = 0;
   uint64_t lone_writes_ = 0;

@@ -20,6 +20,8 @@ namespace nmraid {
 
 namespace {
 
+constexpr unsigned kMostHamperedPasses = 64;
+
 // One pass may bring a single free region to a single seat, and each seat may need several.
 size_t most_futile_passes(size_t seats) {
   return 16 * seats + 32;
@@ -52,6 +54,12 @@ bool Mover::draining(SlotId slot) const {
   return found != parts_.space.groups().end() && found->second->draining;
 }
 
+// Each pass frees slots, and their discards can hamper the next. So at some point the mover rests
+// until they have ended.
+bool Mover::waits_for_discards() const {
+  return hampered_passes_ > kMostHamperedPasses && parts_.roster.any_discarding();
+}
+
 // The backlog has borrowed slots, and needs more on its way home. It is swept while a move is due.
 bool Mover::waits_for_backlog() const {
   return parts_.manifest.backlog.open() && parts_.pressure.held().empty() &&
@@ -67,14 +75,15 @@ Status Mover::begin_pass(const MovesDue& due) {
   // Gathering free regions on the right seats can take several passes that gain nothing else.
   if (!fewest_moves_ || due < *fewest_moves_) {
     fewest_moves_ = due;
-    futile_passes_ = 0;
+    futile_passes_ = hampered_passes_ = 0;
   } else if (held_back_ && futile_passes_ >= 2) {
     return fail(Errc::refused,
                 "some stripes stay where they are, because they have lost blocks that a missing "
                 "member could still complete; add it again, or overwrite the lost ranges, and "
                 "repeat the command");
-  } else if (!met_discards_ &&
-             ++futile_passes_ > most_futile_passes(parts_.manifest.seats.size())) {
+  } else if (met_discards_) {
+    ++hampered_passes_;
+  } else if (++futile_passes_ > most_futile_passes(parts_.manifest.seats.size())) {
     return fail(Errc::no_space,
                 "there is no room left to move stripes to; add a member or shrink the volume, and "
                 "repeat the command");
@@ -100,7 +109,7 @@ Task<Result<size_t>> Mover::step(size_t limit) {
   if (cursor_ == kAllStripes) {
     if (met_discards_ || waits_for_backlog()) {
       co_await sleep_for(parts_.context.runtime, kPauseWithoutRoom);
-      if (waits_for_backlog()) co_return 0;
+      if (waits_for_backlog() || (met_discards_ && waits_for_discards())) co_return 0;
     }
     // A slot that was handed out before the last pass may not have reached the map in time for it.
     co_await parts_.gate.wait_for_changes();

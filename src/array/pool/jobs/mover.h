@@ -65,6 +65,7 @@ class Mover final : public Job {
   Progress progress() const override;
 
  private:
+  bool waits_for_discards() const;
   bool waits_for_backlog() const;
   Status begin_pass(const MovesDue& due);
   Task<Status> finish();
@@ -76,7 +77,9 @@ class Mover final : public Job {
 
   uint64_t cursor_ = kAllStripes;
   std::optional<MovesDue> fewest_moves_;
+  // Since the last gain. Those that have met discards count apart, since they prove nothing.
   unsigned futile_passes_ = 0;
+  unsigned hampered_passes_ = 0;
   // A stripe stayed because a member that is away could still complete it.
   bool held_back_ = false;
   bool lacked_room_ = false;

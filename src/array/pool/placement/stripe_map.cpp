@@ -1,7 +1,7 @@
 #include "array/pool/placement/stripe_map.h"
 
 #include <algorithm>
-#include <set>
+
 #include "array/pool/placement/space.h"
 
 namespace nmraid {
@@ -59,12 +59,20 @@ PageRef StripeMap::leaf_ref(uint64_t number) const {
 
 Task<LeafRef> StripeMap::leaf(uint64_t stripe) {
   const uint64_t number = stripe / kLeafEntries;
-  for (;;) {
+  // Callers share one read. If that fails they all try at once, since each try can take minutes.
+  for (bool first_try = true;; first_try = false) {
     if (LeafRef cached = leaves_.find(number)) co_return cached;
+    if (first_try && being_read_.contains(number)) {
+      while (being_read_.contains(number)) co_await read_ended_.wait();
+      continue;
+    }
     const Page page{leaf_block(number, side_of(leaf_ref(number))), leaf_ref(number)};
     auto loaded = std::make_shared<Leaf>(Leaf{number});
     if (page.ref != 0) {
+      if (first_try) being_read_.insert(number);
       const Buffer buffer = co_await read_page(page);
+      if (first_try) being_read_.erase(number);
+      read_ended_.notify();
       if (leaves_.find(number) || leaf_ref(number) != page.ref) continue;
       if (buffer.empty()) co_return nullptr;
       loaded->entries = decode_leaf(buffer);

@@ -4,6 +4,7 @@
 #include <map>
 #include <memory>
 #include <optional>
+#include <set>
 #include <vector>
 
 #include "array/pool/api/reservations.h"
@@ -49,7 +50,8 @@ class StripeMap {
         roster_(roster),
         manifest_(manifest),
         reservations_(reservations),
-        leaves_(context.memory.metadata / 4) {}
+        leaves_(context.memory.metadata / 4),
+        read_ended_(context.runtime) {}
 
   // A directory that cannot be read leaves all its leaves unreadable.
   Task<> load(const std::vector<MapRoot>& roots);
@@ -119,6 +121,8 @@ class StripeMap {
   uint64_t moved_to_ = 0;
   std::map<uint64_t, Directory> directories_;
   LruCache<Leaf> leaves_;
+  std::set<uint64_t> being_read_;
+  Signal read_ended_;
 };
 
 }  // namespace nmraid
