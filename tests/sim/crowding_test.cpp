@@ -75,7 +75,10 @@ class CrowdedArray {
     }
     if (kind == 1) return resize({});
     if (kind == 2) {
-      const MemberId member = random_.pick(status.members).id;
+      const MemberStatus leaver = random_.pick(status.members);
+      // Its rebuild would fail, and rightly.
+      if (leaver.state != MemberState::active) return fail(Errc::busy, "it is not complete");
+      const MemberId member = leaver.id;
       trace("remove member {}", member);
       return shrinking_until_it_fits(
           [&] { return clock().run("remove", engine().remove(member)); });

@@ -68,6 +68,18 @@ TEST(FullArray, OtherWritersClaimsRefuseNoCommand) {
   EXPECT_TRUE(written.value());
 }
 
+TEST(FullArray, ANewVolumeGetsTheRoomThatCachedTrimsWillFree) {
+  VolumeRig rig;
+  rig.create("thin", 1024);
+  rig.snapshot("thin@a");
+  for (uint64_t stripe = 0; stripe < 40; ++stripe) rig.put("thin", stripe * rig.stripe, 1);
+  rig.settle();
+  const uint64_t free = rig.volumes().space().free / kBlockSize;
+  for (uint64_t stripe = 0; stripe < 40; ++stripe) rig.put("thin", stripe * rig.stripe, 0);
+  rig.create("new", free + 25 * rig.stripe, false);
+  EXPECT_TRUE(rig.has("new"));
+}
+
 // The new member's room can be used only once stripes have moved to it, and the mover takes turns
 // with commands.
 TEST(FullArray, AWriteThatNeedsAMoveOutwaitsSlowCommands) {

@@ -131,7 +131,7 @@ BUGS = [
     ("a slot that is handed over is freed too", "journal.cpp",
      "change.slot && !staged.leaves_slot_to_heir", "change.slot"),
     ("a slot is handed over while only the redo log has its table", "stripe_routes.cpp",
-     "&& !parts_.versions.dirty(stripe)", ""),
+     "&& !parts.versions.dirty(stripe)", ""),
     ("a slot is handed over although a member has dropped out", "stripe_routes.cpp",
      "step.staged.departures = parts_.roster.departures();", ""),
     ("a block is given up after a spell of read errors", "stripe_fetch.cpp",

@@ -164,17 +164,17 @@ void WriteBack::review_ration() {
 }
 
 WriteCache::Claim WriteBack::claim(WriteCache::Choice choice) {
-  const SweepPace::Batch most = pace_.next_batch(SweepPace::Sweep::cache, idle());
+  const SweepPace::Batch most = pace_.next_batch(SweepPace::Sweep::cache, at_leisure());
   return cache_.claim_scattered(choice, cursor_, most.stripes, most.blocks);
 }
 
 // Every stripe that has writes, from the cursor on, which goes round.
 WriteCache::Claim WriteBack::claim_with_backlog() {
-  const SweepPace::Batch most = pace_.next_batch(SweepPace::Sweep::backlog, idle());
+  const SweepPace::Batch most = pace_.next_batch(SweepPace::Sweep::backlog, at_leisure());
   const PendingWrites pending(cache_, backlog());
   WriteCache::Claim batch;
   // Each batch reads in every run, so it takes as many blocks as there are cells for.
-  const uint64_t free = cache_.capacity() - (idle() ? cache_.blocks() : cache_.room());
+  const uint64_t free = cache_.capacity() - (at_leisure() ? cache_.blocks() : cache_.room());
   const uint64_t cells = std::max(free, cache_.room_for_recalls() / 4);
   uint64_t spilled = 0;
   const uint64_t start = cursor_;
@@ -227,7 +227,7 @@ Task<> WriteBack::age_writes() {
     const uint64_t before = cache_.last_ticket();
     co_await pool_.pause(kAgeTick);
     const uint64_t ticket = cache_.last_ticket();
-    quiet = ticket == before && writers_waiting_ == 0 ? quiet + 1 : 0;
+    quiet = ticket == before ? quiet + 1 : 0;
     if (quiet == kTicksToIdle) {
       idle_ticket_ = ticket;
       intent_writer_.tidy_up();

@@ -62,6 +62,8 @@ class WriteBack {
   // As in WriteRation.
   uint64_t taken() const { return cache_.scattered_blocks() + spiller_.spilled(); }
   bool idle() const { return idle_ticket_ == cache_.last_ticket(); }
+  // Writers that wait for room seem idle too, but a long batch would hold them up.
+  bool at_leisure() const { return idle() && writers_waiting_ == 0; }
   bool flush_waits() const {
     return worth_looking_ && intent_writer_.overflowing() &&
            !cache_.durable_through(intent_writer_.demanded());
@@ -112,7 +114,7 @@ class WriteBack {
   bool ageing_ = false;
   // Callers that wait for commits.
   size_t waiting_ = 0;
-  // Those that wait for room in the cache. They are not idle.
+  // For room in the cache.
   size_t writers_waiting_ = 0;
   // Writes since the last flush, and how many flushes in a row have followed a single write.
   uint64_t unflushed_writes_ = 0;

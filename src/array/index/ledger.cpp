@@ -181,7 +181,7 @@ uint64_t Ledger::free() const {
   return beyond(session_.capacity(), total_.wanted);
 }
 
-uint64_t Ledger::free_when_settled() const {
+uint64_t Ledger::free_without_estimates() const {
   return beyond(session_.capacity() + total_.estimated, total_.wanted);
 }
 

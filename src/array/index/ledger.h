@@ -67,8 +67,7 @@ class Ledger {
   uint64_t overdraft() const;
 
   uint64_t free() const;
-  // The most that will be free when the claims have settled.
-  uint64_t free_when_settled() const;
+  uint64_t free_without_estimates() const;
   // The slots that are neither written nor claimed, and how many stripes have a claim.
   uint64_t untaken() const;
   uint64_t claims() const { return claims_; }

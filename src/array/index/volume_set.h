@@ -87,9 +87,9 @@ class VolumeSet {
   }
   // Says who has the room, when `what` needs this many slots.
   Error lacks_room(const std::string& what, uint64_t slots);
-  // Whether only claims for the worst case stand in the way of what was refused last.
-  bool may_have_room_when_settled() const {
-    return ledger_.has_estimates() && last_refused_ <= ledger_.free_when_settled();
+  // Of what was refused last.
+  bool only_estimates_stand_in_the_way() const {
+    return last_refused_ <= ledger_.free_without_estimates();
   }
   // After the cache has taken in the writes that a start has found.
   void recount_claims();

@@ -74,16 +74,16 @@ Task<uint64_t> VolumeTable::next_data(ViewId id, uint64_t stripe, uint64_t end) 
 }
 
 // Whatever a drain has done, the next look at the room decides. The first may take minutes, so it
-// lets writers go on.
+// lets writers go on. It also takes trims home, which may free the room.
 Task<Status> VolumeTable::reserve(SetRef set, std::function<Task<Status>()> edit) {
   Status status = co_await edit();
-  const auto worth_settling = [&] {
-    return !status && status.error().code == Errc::no_space && set->may_have_room_when_settled();
+  const auto refused_beside_estimates = [&] {
+    return !status && status.error().code == Errc::no_space && set->ledger().has_estimates();
   };
-  if (!worth_settling()) co_return status;
+  if (!refused_beside_estimates()) co_return status;
   static_cast<void>(co_await cache_->drain());
   status = co_await edit();
-  if (!worth_settling()) co_return status;
+  if (!refused_beside_estimates() || !set->only_estimates_stand_in_the_way()) co_return status;
 
   const auto turn = co_await tight_turn();
   settling_ = true;

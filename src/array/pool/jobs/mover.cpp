@@ -21,6 +21,7 @@ namespace nmraid {
 namespace {
 
 constexpr unsigned kMostHamperedPasses = 64;
+constexpr unsigned kRestsBetweenPasses = 120;
 
 // One pass may bring a single free region to a single seat, and each seat may need several.
 size_t most_futile_passes(size_t seats) {
@@ -55,9 +56,10 @@ bool Mover::draining(SlotId slot) const {
 }
 
 // Each pass frees slots, and their discards can hamper the next. So at some point the mover rests
-// until they have ended.
-bool Mover::waits_for_discards() const {
-  return hampered_passes_ > kMostHamperedPasses && parts_.roster.any_discarding();
+// until they have ended. It still tries now and then, since a note may last for good.
+bool Mover::rests_for_discards() {
+  return met_discards_ && hampered_passes_ > kMostHamperedPasses &&
+         parts_.roster.any_discarding() && ++rests_ % kRestsBetweenPasses != 0;
 }
 
 // The backlog has borrowed slots, and needs more on its way home. It is swept while a move is due.
@@ -109,7 +111,7 @@ Task<Result<size_t>> Mover::step(size_t limit) {
   if (cursor_ == kAllStripes) {
     if (met_discards_ || waits_for_backlog()) {
       co_await sleep_for(parts_.context.runtime, kPauseWithoutRoom);
-      if (waits_for_backlog() || (met_discards_ && waits_for_discards())) co_return 0;
+      if (waits_for_backlog() || rests_for_discards()) co_return 0;
     }
     // A slot that was handed out before the last pass may not have reached the map in time for it.
     co_await parts_.gate.wait_for_changes();

@@ -65,7 +65,7 @@ class Mover final : public Job {
   Progress progress() const override;
 
  private:
-  bool waits_for_discards() const;
+  bool rests_for_discards();
   bool waits_for_backlog() const;
   Status begin_pass(const MovesDue& due);
   Task<Status> finish();
@@ -80,6 +80,7 @@ class Mover final : public Job {
   // Since the last gain. Those that have met discards count apart, since they prove nothing.
   unsigned futile_passes_ = 0;
   unsigned hampered_passes_ = 0;
+  unsigned rests_ = 0;
   // A stripe stayed because a member that is away could still complete it.
   bool held_back_ = false;
   bool lacked_room_ = false;
