@@ -18,13 +18,26 @@ std::string figures_of(Volumes& volumes) {
   return text;
 }
 
-// A walk may be waiting for room, so it counts as over when nothing has changed for a while.
+bool writes_within(Machine& machine, Duration span) {
+  const auto writes = [&] {
+    uint64_t sum = 0;
+    for (const Disk* disk : machine.disks()) sum += disk->counts.writes;
+    return sum;
+  };
+  const uint64_t before = writes();
+  machine.clock.run_for(span);
+  return writes() != before;
+}
+
+// A walk may be waiting for room, so it counts as over when nothing has changed for a while. One
+// with little memory can work that long before it frees a slot.
 std::string figures_at_rest(Machine& machine) {
   std::string figures;
   for (unsigned rounds = 0; rounds < 100; ++rounds) {
-    machine.clock.run_for(20s);
+    machine.clock.run_for(19s);
+    const bool works = writes_within(machine, 1s);
     const std::string before = std::exchange(figures, figures_of(machine.volumes()));
-    if (figures == before && machine.engine().status().cache_used == 0) return figures;
+    if (figures == before && !works && machine.engine().status().cache_used == 0) return figures;
   }
   broken("an idle array does not come to rest: " + figures);
 }
