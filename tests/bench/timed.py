@@ -19,7 +19,8 @@ from timed_options import real_path, run_timed, timed_parser
 
 WAITS = {"waits": "nothing", "waits-scrub": "scrub", "waits-rebuild": "rebuild",
          "waits-trim": "trim"}
-ON_THEIR_OWN_ARRAY = ["rw-snapshot", "many-volumes", "large-volume", "large-map", "one-disk"]
+ON_THEIR_OWN_ARRAY = ["rw-snapshot", "many-volumes", "large-volume", "large-map", "one-disk",
+                      "waits-sparse"]
 PARTS = [*LOADS, *BACKLOG_LOADS, *WAITS, "skewed-mix", "restart", "log-members", "snapshots",
          "send", *ON_THEIR_OWN_ARRAY]
 COSTS = ["Reads", "Writes", "Flushes", "Blocks written"]
@@ -127,6 +128,17 @@ def large_map(rig: Rig) -> Iterator[list[str]]:
             yield [memory, f"{result['iops']:,.0f}", reads]
 
 
+def sparse_waits(rig: Rig) -> list[str]:
+    """The backlog fills within seconds, with about two blocks for each stripe."""
+    size = round(50 * rig.share) * GIB
+    with rig.array(6, 32 * GIB) as array:
+        with array.running(), array.disks.instant():
+            fio(array.uri, f"--rw=write:1020k --bs=4k --iodepth=32 --size={size} "
+                           f"--io_size={size // 256} --end_fsync=1")
+            timed_snapshots.settle(array)
+        return timed_waits.request_waits(array, "nothing", size, 60 * rig.share, "16M")
+
+
 def one_disk(rig: Rig) -> Iterator[list[str]]:
     with scratch(Path("/dev/shm")) as folder, \
             timed_disks(rig.plugin, folder, rig.model, 1, DISK_SIZE) as disks:
@@ -168,6 +180,8 @@ def measure_parts(rig: Rig, parts: Sequence[str]) -> None:
                         timed_snapshots.measure(array, SPAN, rig.share))
     section("Scattered 4 KiB overwrites on 6+2 members of 12 TiB", ["Overwrites", *COSTS],
             ["large-volume"], parts, lambda _: large_volume(rig))
+    section("Waits with a full backlog that lies thinly", timed_waits.HEADER, ["waits-sparse"],
+            parts, lambda _: sparse_waits(rig))
     if "large-map" in parts:
         print_table("Cold 4 KiB reads, with a map that fits its cache and one that does not",
                     ["--memory", "Per second", "Reads"], large_map(rig))

@@ -65,12 +65,13 @@ def run_beside(array: TimedArray, beside: str, span: int, start: float, end: flo
     return "" if beside == "nothing" else f"{time.monotonic() - start:.1f} s"
 
 
-def request_waits(array: TimedArray, beside: str, span: int, seconds: float) -> list[str]:
+def request_waits(array: TimedArray, beside: str, span: int, seconds: float,
+                  memory: str = "256M") -> list[str]:
     """The cache fills in the first third. Flushes come only in the last, since they drain it."""
     # A trim must not hold up writes to other blocks, so it gets a half of its own.
     flooded = span // 2 if beside == "trim" else span
     reader = f"--rw=randread --bs=4k --size={flooded} --time_based --runtime={seconds * 1000:.0f}ms"
-    with array.running(), ThreadPoolExecutor() as pool:
+    with array.running(["--memory", memory]), ThreadPoolExecutor() as pool:
         began = time.monotonic()
         end = began + seconds
         took = pool.submit(run_beside, array, beside, span, began + seconds / 3, end)

@@ -333,7 +333,7 @@ Action create_command(Arguments& arguments) {
       .member_size(call->member_size)
       .count("--spare-room", "COUNT", layout.spare_room,
              "Keep room to rebuild this many members with no new disk")
-      .size("--growth-limit", layout.growth_limit, "Let the volume grow this large later")
+      .size("--growth-limit", layout.growth_limit, "Let the volumes sum to this size later")
       .size("--strip-size", call->strip_size, "A member's part of a stripe (default 256K or more)")
       .count("--format", "1|2|3", layout.format,
              "On-disk format (default 3); release 1.1 opens 1 and 2, and 1.0 only 1")
