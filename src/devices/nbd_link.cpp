@@ -111,6 +111,10 @@ int wanted_events(nbd_handle* handle) {
 }
 
 bool notify_events(nbd_handle* handle, int events) {
+  // io_uring can report bytes that have been read already. Told of those, libnbd would wait for a
+  // reply that nobody owes, and send no more commands.
+  pollfd now{.fd = nbd_aio_get_fd(handle), .events = POLLIN};
+  if ((events & POLLIN) != 0 && ::poll(&now, 1, 0) <= 0) events &= ~POLLIN;
   // The read or write that follows learns what went wrong.
   if ((events & (POLLERR | POLLHUP)) != 0) events |= POLLIN | POLLOUT;
   if ((events & wanted_events(handle) & POLLIN) != 0 && nbd_aio_notify_read(handle) != 0) {

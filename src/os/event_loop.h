@@ -80,7 +80,8 @@ class EventLoop final : public Runtime {
   Task<int> send(int socket, std::span<const iovec> pieces, Duration limit = kForever);
   // 0 once everything is sent. `limit` is for the whole.
   Task<int> send_all(int socket, Bytes bytes, Duration limit = kForever);
-  // Waits for POLLIN or POLLOUT on any descriptor, and returns the events that came.
+  // Waits for POLLIN or POLLOUT on any descriptor, and returns the events that came. They may be
+  // over by then.
   Task<int> poll(int fd, int events, Duration limit = kForever);
 
   // Like recv() and send(), for bytes that are all due. Another thread may make a large copy, and

@@ -1,5 +1,9 @@
+#include <libnbd.h>
+#include <poll.h>
+
 #include "base/size.h"
 #include "devices/member_opener.h"
+#include "devices/nbd_link.h"
 #include "devices/nbd_uri.h"
 #include "os/socket.h"
 #include "unit/io/scratch.h"
@@ -74,6 +78,14 @@ TEST_P(Remote, TransfersBuffersOfAnySize) {
     expect_round_trip(3 * kMiB, piece);
   }
   EXPECT_EQ(read(*device, 16 * kMiB, {Buffer::allocate(kBlockSize)}), EIO);
+}
+
+TEST_P(Remote, StaysReadyAfterNewsOfBytesThatAreNotThere) {
+  serve({"memory", "1M"});
+  const Result<NbdLink> link = loop->run(connect_nbd(*loop, uri, {}, false, 60s));
+  ASSERT_TRUE(link);
+  EXPECT_TRUE(notify_events(link->handle.get(), POLLIN));
+  EXPECT_NE(nbd_aio_is_ready(link->handle.get()), 0);
 }
 
 TEST_P(Remote, KeepsToAdvertisedBlockSizes) {
