@@ -4,6 +4,7 @@ namespace nmraid {
 namespace {
 
 constexpr size_t kMaxPendingRepairs = 1024;
+constexpr size_t kMostFutileSalvages = 1024;
 
 }  // namespace
 
@@ -77,6 +78,11 @@ std::optional<KnownDamage::Repair> KnownDamage::take_repair(std::optional<uint64
   last_taken_ = {found->first, {found->second.begin(), found->second.end()}};
   repairs_.erase(found);
   return last_taken_;
+}
+
+void KnownDamage::note_beyond_salvage(uint64_t remnants) {
+  if (beyond_salvage_.size() >= kMostFutileSalvages) beyond_salvage_.clear();
+  beyond_salvage_.insert(remnants);
 }
 
 void KnownDamage::pass_on(uint64_t stripe, uint64_t heir) {

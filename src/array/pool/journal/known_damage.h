@@ -54,6 +54,10 @@ class KnownDamage {
   // What is known of a stripe holds for the heir of its slot too.
   void pass_on(uint64_t stripe, uint64_t heir);
 
+  // By a hash of all that a salvage had to go by. It would find nothing in that again.
+  bool beyond_salvage(uint64_t remnants) const { return beyond_salvage_.contains(remnants); }
+  void note_beyond_salvage(uint64_t remnants);
+
  private:
   const Context& context_;
   const Roster& roster_;
@@ -66,6 +70,7 @@ class KnownDamage {
   std::map<uint64_t, std::set<uint32_t>> repairs_;
   // It may still wait for its stripe's lock.
   Repair last_taken_;
+  std::set<uint64_t> beyond_salvage_;
   Duration last_loss_report_ = Duration::min();
 };
 

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <vector>
 
+#include "array/pool/journal/known_damage.h"
 #include "array/pool/journal/manifest_keeper.h"
 #include "array/pool/placement/stripe_versions.h"
 
@@ -18,6 +19,7 @@ class StripeFetch {
   struct Parts {
     const Context& context;
     Roster& roster;
+    KnownDamage& damage;
     ManifestKeeper& keeper;
   };
 

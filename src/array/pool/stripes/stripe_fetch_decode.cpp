@@ -4,6 +4,7 @@
 
 #include "array/pool/stripes/stripe_fetch.h"
 #include "base/checksum.h"
+#include "format/wire.h"
 #include "nmraid/salvage.h"
 
 namespace nmraid {
@@ -40,6 +41,15 @@ void salvage_without_strips(const StripeLayout& layout, std::vector<Remnant>& re
         remnants[i].sectors_read = as_read[i].sectors_read;
     }
   }
+}
+
+uint64_t hash_of(const Stripe& stripe, uint32_t row, const std::vector<Remnant>& remnants) {
+  std::vector<uint64_t> facts = {stripe.entry.slot, stripe.entry.table_hash, row};
+  for (const Remnant& remnant : remnants) {
+    facts.push_back(hash64({remnant.bytes, kBlockSize}));
+    facts.push_back(remnant.verified ? UINT64_MAX : remnant.sectors_read);
+  }
+  return hash64(to_wire(facts));
 }
 
 }  // namespace
@@ -182,8 +192,15 @@ Task<> StripeFetch::salvage(uint32_t row) {
   const ElementCheck check = [&](unsigned element, const uint8_t* contents) {
     return block_checksum(contents) == table_.checksums[blocks[element]];
   };
-  salvage_row(*layout_.code, remnants, kBlockSize, check);
-  if (layout_.depth > 1) salvage_without_strips(layout_, remnants, check);
+  // In a wide xor row the search can take a second, and each read of a lost block comes here.
+  if (const uint64_t input = hash_of(*stripe_, row, remnants);
+      !parts_.damage.beyond_salvage(input)) {
+    const auto verified = [&] { return std::ranges::count_if(remnants, &Remnant::verified); };
+    const auto before = verified();
+    salvage_row(*layout_.code, remnants, kBlockSize, check);
+    if (layout_.depth > 1) salvage_without_strips(layout_, remnants, check);
+    if (verified() == before) parts_.damage.note_beyond_salvage(input);
+  }
   for (unsigned element = 0; element < count; ++element) {
     if (room[element].empty() || !remnants[element].verified) continue;
     cell(blocks[element]).bytes = room[element];

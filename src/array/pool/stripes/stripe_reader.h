@@ -35,7 +35,7 @@ class StripeReader {
   // For those who need parity too. The stripe has a table.
   StripeFetch fetch(StripeRef stripe, std::vector<StripImage> images = {},
                     Urgency urgency = Urgency::background) const {
-    return {{parts_.context, parts_.roster, parts_.keeper},
+    return {{parts_.context, parts_.roster, parts_.damage, parts_.keeper},
             std::move(stripe),
             std::move(images),
             urgency};
