@@ -172,6 +172,8 @@ def measure_parts(rig: Rig, parts: Sequence[str]) -> None:
                 parts, lambda _: timed_waits.restart_waits(array, SPAN, 20 * rig.share))
         section("Waits under scattered writes", timed_waits.HEADER, WAITS, parts,
                 lambda name: timed_waits.request_waits(array, WAITS[name], SPAN, 30 * rig.share))
+        if "waits-trim" in parts:
+            array.fill(SPAN)
         section("A full send, and waits under scattered writes beside one", timed_send.HEADER,
                 ["send"], parts, lambda _: timed_send.send_figures(array, SPAN, 30 * rig.share))
         # Last, since it leaves the array with clones and an unfinished rollback.
