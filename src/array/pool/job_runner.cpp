@@ -116,6 +116,7 @@ void JobRunner::emit(EventKind kind, LogLevel level, const std::string& what) co
 void JobRunner::follow_array(Store& store) {
   if (!rebuild_due()) store.pressure.defer_move(false);
   const JobsRecord& jobs = store.manifest.jobs;
+  store.pressure.note_heard();
   if (store.pressure.wants_move() && !move_failed_ && !jobs.moving) {
     if (store.drain_plan.moves_due().any() || store.drain_plan.outgrows_open_seats())
       store.keeper.apply(edit::BeginMove{});

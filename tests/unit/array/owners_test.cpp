@@ -34,6 +34,20 @@ TEST(WritePressure, AWriteWithoutRoomAsksForAMoveAndThenStarves) {
   EXPECT_FALSE(pressure.wants_move() || pressure.starving());
 }
 
+TEST(WritePressure, AWriteOutwaitsAStepThatKeepsTheJobsFromHearingOfIt) {
+  Clock clock(Random(1));
+  Signal wake(clock);
+  WritePressure pressure(wake);
+  const WritePressure::JobStep step(pressure);
+  WritePressure::WaitingWrite write(pressure, 0s);
+  for (Duration now = 0s; now <= 30s; now += 1s) write.blocked(Obstacle::room, {}, now, false);
+  EXPECT_FALSE(pressure.starving());
+  // They have found no move to make.
+  pressure.note_heard();
+  for (Duration now = 31s; now <= 41s; now += 1s) write.blocked(Obstacle::room, {}, now, false);
+  EXPECT_TRUE(pressure.starving());
+}
+
 TEST(KnownDamage, MergedRangesAreOnlySuspectThroughAnyNumberOfStarts) {
   Clock clock(Random(1));
   Signal wake(clock);

@@ -41,7 +41,9 @@ void WritePressure::WaitingWrite::blocked(Obstacle obstacle, Error refusal, Dura
   if (obstacle != Obstacle::room) without_room_since_ = now;
   const bool slots_move =
       std::exchange(placed_, pressure_.placed_) != pressure_.placed_ || pressure_.placing_ > 0;
-  const bool mover_works = move_wanted && !pressure_.move_deferred_ && pressure_.job_at_work_;
+  // No move can begin while another job's step waits for a member.
+  const bool may_move = move_wanted || (wanting_ && !pressure_.heard_);
+  const bool mover_works = may_move && !pressure_.move_deferred_ && pressure_.job_at_work_;
   if ((slots_move || mover_works) && obstacle != Obstacle::member && obstacle != Obstacle::discard)
     last_progress_ = now;
   const bool starves = now - last_progress_ > kPatience;

@@ -93,6 +93,8 @@ class WritePressure {
   void note_placed() { ++placed_; }
   // The rest of the running step waits for clients' writes, so it cannot be what they wait for.
   void job_waits_for_writes() { job_at_work_ = false; }
+  // Between two steps, the jobs have heard of the writes that want a move.
+  void note_heard() { heard_ = wants_move(); }
   // The move that writes wait for has failed, and will be tried again after the rebuild.
   void defer_move(bool deferred) { move_deferred_ = deferred; }
 
@@ -122,6 +124,7 @@ class WritePressure {
   Held held_;
   bool move_deferred_ = false;
   bool job_at_work_ = false;
+  bool heard_ = false;
 };
 
 }  // namespace nmraid
