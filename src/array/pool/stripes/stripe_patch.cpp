@@ -81,7 +81,8 @@ class PatchBuilder {
       }
     }
     if (!to_encode.empty()) encode(to_encode);
-    mend_recovered();
+    mend_recovered(fetch_.damaged());
+    for (const RowChange* row : to_encode) mend_recovered(needed_on_members_behind(*row));
     std::ranges::sort(patch_.writes, {}, &BlockWrite::block);
     co_return std::move(patch_);
   }
@@ -189,11 +190,34 @@ class PatchBuilder {
     }
   }
 
-  // Writes the damaged blocks that were decoded on the way. They cannot wait for a later repair: if
+  // With more strips absent or behind than the parity covers, a row can be decoded only while
+  // enough of it is zeros. This patch may end that.
+  std::vector<uint32_t> needed_on_members_behind(const RowChange& row) const {
+    const Stripe& stripe = fetch_.stripe();
+    const auto lacks = [&](uint32_t strip) {
+      return std::ranges::none_of(
+          roster_.members_of(stripe.slot->seat(strip)), [&](const MemberRef& member) {
+            return member->drive && !member->missed(stripe.number, stripe.entry);
+          });
+    };
+    const auto to_absent_member = [&](const BlockWrite& write) {
+      return !roster_.online(stripe.slot->seat_of(write.block));
+    };
+    if (!code_.systematic() || std::ranges::none_of(row.writes, to_absent_member) ||
+        std::ranges::count_if(block_run(0, layout_.width()), lacks) <= layout_.shape.tolerance())
+      return {};
+    std::vector<uint32_t> blocks = row.rest;
+    std::erase_if(blocks, [&](uint32_t block) {
+      return !lacks(layout_.strip_of(block)) || !roster_.online(stripe.slot->seat_of(block));
+    });
+    return blocks;
+  }
+
+  // Writes blocks that were decoded on the way. They cannot wait for a later repair or rebuild: if
   // this patch writes a block of an absent member, the row has one loss more to cover afterwards.
-  void mend_recovered() {
+  void mend_recovered(const std::vector<uint32_t>& blocks) {
     const Table& old = *fetch_.stripe().table;
-    for (const uint32_t block : fetch_.damaged()) {
+    for (const uint32_t block : blocks) {
       const bool stays = patch_.table.checksums[block] == old.checksums[block] &&
                          std::ranges::count(patch_.writes, block, &BlockWrite::block) == 0;
       const bool known = old.checksums[block] != Table::kUnknown;
