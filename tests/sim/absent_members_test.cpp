@@ -26,6 +26,33 @@ Task<> try_to_flush(Volume& volume) {
   static_cast<void>(co_await volume.flush());
 }
 
+// One member is an old copy and one absent, which is more than the parity covers. The row can be
+// decoded all the same, until the absent member's block is no longer zeros.
+TEST(AbsentMembers, APatchLeavesNoBlockThatOnlyZerosMadeReadable) {
+  constexpr uint64_t kLast = kMiB - 2 * kSmallStrip;
+  Rig rig(small_array(2, 1));
+  rig.write(kLast, filled(1));
+  rig.rest();
+  const std::vector<RowBlock> row = rig.row(kLast);
+  const Medium old = rig.disk_of(row[0]).medium;
+  rig.write(0, filled(9, kLast));
+  rig.write(kLast, filled(2));
+  rig.rest();
+  ASSERT_TRUE(rig.machine.clock.run("limit", rig.engine().limit_jobs(kKiB)));
+  rig.machine.crash(Crash::power_cut);
+  rig.disk_of(row[0]).medium = old;
+  ASSERT_TRUE(rig.machine.start());
+  rig.engine().member_gone(row[1].member, "unplugged");
+  rig.write(kLast + kSmallStrip, filled(3));
+  rig.machine.clock.run_for(10s);
+  ASSERT_EQ(rig.engine().status().cache_used, 0U);
+  ASSERT_TRUE(rig.machine.clock.run("limit", rig.engine().limit_jobs(0)));
+  rig.add(rig.disk_of(row[1]));
+  rig.machine.clock.run_for(10s);
+  EXPECT_TRUE(rig.holds(kLast, filled(2)));
+  EXPECT_TRUE(rig.holds(kLast + kSmallStrip, filled(3)));
+}
+
 // A stripe of 4+2, whose first row has a bad sector that nobody has seen.
 class UnseenBadSector : public testing::TestWithParam<uint32_t> {
  protected:

@@ -54,6 +54,8 @@ BUGS = [
      "context.runtime.now() + kLongestDiscard;", "context.runtime.now();"),
     ("a write does not wait for an absent member", "stripe_routes.cpp",
      "if (patch.incomplete) {", "if (false) {"),
+    ("a patch leaves a decoded block to a rebuild that can no longer get it", "stripe_patch.cpp",
+     "mend_recovered(needed_on_members_behind(*row));", "static_cast<void>(row);"),
     ("a patch is committed although its members have gone meanwhile", "stripe_staging.cpp",
      "staged.departures = patch.departures;", ""),
     ("a returning member's own log is ignored", "stranded_log.cpp",
