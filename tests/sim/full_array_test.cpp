@@ -84,23 +84,22 @@ TEST(FullArray, ANewVolumeGetsTheRoomThatCachedTrimsWillFree) {
 // with commands.
 TEST(FullArray, AWriteThatNeedsAMoveOutwaitsSlowCommands) {
   Rig::Options options = array_for_volumes(1, 1);
-  options.member_size = 16 * kMiB;
+  options.member_size = 48 * kMiB;
   VolumeRig rig(options);
-  rig.create("rest", 24 * kMiB / kBlockSize);
-  uint64_t written = rig.volumes().space().free / kBlockSize - 4 * rig.stripe;
+  rig.create("rest", 72 * kMiB / kBlockSize);
+  const uint64_t written = rig.volumes().space().free / kBlockSize - 4 * rig.stripe;
   rig.put("rest", 0, 1, written);
   rig.settle();
   rig.add(rig.blank_disk());
   rig.wait_for_jobs();
-  rig.disk(0).ailments.extra_latency = 1s;
-  for (; rig.volumes().space().free > 8 * rig.stripe * kBlockSize; written += 8 * rig.stripe) {
-    std::array<std::optional<Status>, 8> answers;
-    for (auto& answer : answers) rig.launch(rig.engine().limit_jobs(0), answer);
-    rig.put("rest", written, 2, 8 * rig.stripe);
-    rig.flush();
-    rig.wait_for_calls();
-  }
-  EXPECT_EQ(rig.get("rest", written - 1), 2);
+  rig.disk(0).ailments.extra_latency = 200ms;
+  std::array<std::optional<Status>, 200> answers;
+  for (auto& answer : answers) rig.launch(rig.engine().limit_jobs(0), answer);
+  const uint64_t more = rig.volumes().space().free / kBlockSize - 4 * rig.stripe;
+  rig.put("rest", written, 2, more);
+  rig.flush();
+  rig.wait_for_calls();
+  EXPECT_EQ(rig.get("rest", written + more - 1), 2);
 }
 
 // `main` has reserved all of it.
