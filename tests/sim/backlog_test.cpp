@@ -139,10 +139,12 @@ TEST(Backlog, KeepsAWriterWaitingForOneBatchOnly) {
 // A sweep seldom meets a cached block here, so that alone would give the writers little room.
 TEST(Backlog, KeepsWritersGoingWhenItIsFullAndLiesThinly) {
   constexpr uint64_t kStripes = 20'000;
-  constexpr uint64_t kStrip = 16 * kKiB;
-  Rig rig(
-      {.size = kStripes * 4 * kStrip, .memory = 2 * kMiB, .strip_size = kStrip, .spinning = true});
-  for (uint64_t stripe = 0; stripe < kStripes; ++stripe) rig.write(stripe * 4 * kStrip, filled(1));
+  Rig rig({.size = kStripes * 4 * kSmallStrip,
+           .memory = 2 * kMiB,
+           .strip_size = kSmallStrip,
+           .spinning = true});
+  for (uint64_t stripe = 0; stripe < kStripes; ++stripe)
+    rig.write(stripe * 4 * kSmallStrip, filled(1));
   rig.rest();
   Random random(1);
   // For as many writes as a client has under way.
